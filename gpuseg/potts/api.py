@@ -1,0 +1,121 @@
+"""`gpuseg.solve`: the Potts model for costs that the caller provides."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuseg import checks, defaults
+from gpuseg.arrays import (
+    Array,
+    all_finite,
+    as_real_array,
+    bounding_box,
+    device_of,
+    extent,
+    namespace,
+    whole,
+)
+from gpuseg.errors import InputError
+from gpuseg.potts import backends
+from gpuseg.potts.problem import Problem
+from gpuseg.potts.settings import Callback, Settings
+from gpuseg.potts.solution import Frame, Solution, solve_in
+
+
+def solve(
+    costs: Any,
+    alpha: Any = None,
+    tau: float = defaults.TAU,
+    *,
+    mask: Any = None,
+    spacing: Any = None,
+    metric: str = "euclidean",
+    method: str = "alm",
+    beta: float | None = None,
+    tol: float = defaults.TOL,
+    max_num_iter: int = defaults.MAX_NUM_ITER,
+    backend: str = "auto",
+    callback: Callback | None = None,
+    α: Any = None,
+    τ: float | None = None,
+) -> Solution:
+    """Minimise the sum of u_i cost_i + alpha |grad u_i| over memberships u on the simplex.
+
+    Parameters
+    ----------
+    costs : array of shape (labels, *grid)
+        2 to 255 labels on a 2-D or 3-D grid. They must be finite inside the mask.
+    alpha : float, or array shaped like the grid
+        The weight of boundaries, in the unit of the costs. A face between two labels costs twice
+        this. It is required, and may be spelled `α`.
+    tau : float
+        The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
+    mask : array shaped like the grid, optional
+        Only its non-zero voxels are labelled, and its edge is no boundary.
+    spacing : one float for each axis, optional
+        The voxel's size. Only the ratios matter.
+    metric : {"euclidean", "grid"}
+        How boundaries are measured: by length, or by counting faces as graph cuts do.
+    method : {"alm", "pda"}
+        The I-IDL-ALM, or the Chambolle-Pock algorithm, which ignores `tau`.
+    beta : float, optional
+        The paper's penalty. Giving it runs the paper's scheme with fixed steps and no coarse start.
+    tol : float
+        Stop when the relative duality gap is this small. 0 runs exactly `max_num_iter` iterations.
+    max_num_iter : int
+        Reaching it before `tol` gives a `ConvergenceWarning`.
+    backend : {"auto", "cuda", "cpu", "numpy"}
+    callback : function, optional
+        Called now and then with a `Progress`. An exception from it ends the solve.
+
+    Returns
+    -------
+    Solution
+        `labels` numbers the classes from 0, and is -1 outside the mask.
+    """
+    alpha = checks.one_spelling("alpha", alpha, α, None)
+    tau = checks.one_spelling("tau", tau, τ, defaults.TAU)
+    settings = Settings(tau, tol, max_num_iter, backend, callback, method, beta)
+    costs = as_real_array(costs, "costs")
+    shape, xp = costs.shape[1:], namespace(costs)
+    checks.grid(shape, "costs", "; their first axis is that of the labels")
+    count = checks.integer(
+        len(costs), "the number of labels (costs.shape[0])", 2, checks.MAX_LABELS
+    )
+
+    with device_of(costs):
+        inside = checks.mask(mask, shape, xp)
+        box = whole(shape) if inside is None else bounding_box(inside)
+        cropped, inside = costs[(slice(None), *box)], None if inside is None else inside[box]
+        if np.ndim(alpha) == 0:
+            alpha = checks.number(alpha, "alpha")
+        else:
+            alpha = _alpha_field(checks.on_grid(alpha, "alpha", shape, xp)[box], inside)
+        problem = Problem(
+            extent(box),
+            count,
+            lambda rows: cropped[:, rows],
+            alpha,
+            checks.spacing(spacing, len(shape)),
+            inside,
+            checks.choice(metric, "metric", defaults.METRICS),
+        )
+        frame = Frame(
+            shape, lambda array: array[(..., *box)], np.arange(count, dtype=np.int16), -1, xp
+        )
+        return backends.dispatch(
+            backend,
+            problem.shape,
+            count,
+            lambda name: solve_in(frame, problem, replace(settings, backend=name))[0],
+        )
+
+
+def _alpha_field(alpha: Array, inside: Array | None) -> Array:
+    alpha = alpha.astype(np.result_type(alpha.dtype, np.float32), order="C", copy=False)
+    if inside is not None:
+        alpha = namespace(alpha).where(inside, alpha, 0)
+    if not all_finite(alpha) or alpha.min() < 0:
+        raise InputError("alpha must be finite and at least 0 at every voxel of the mask")
+    return alpha

@@ -1,0 +1,70 @@
+"""Plain threads for kernels that release the GIL.
+
+Numba's own thread pools are avoided: one aborts when two Python threads enter it, another after
+a fork. These threads belong to one solve and end with it.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numba
+
+Item = TypeVar("Item")
+
+_limit: ContextVar[int | None] = ContextVar("gpuseg_threads", default=None)
+
+
+def count() -> int:
+    """Return the threads that a solve may use: the usable cores, or NUMBA_NUM_THREADS."""
+    return _limit.get() or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+@contextmanager
+def limit(threads: int) -> Iterator[None]:
+    """Set the thread count for solves that the calling thread starts."""
+    token = _limit.set(threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+class Team:
+    """The calling thread and `size - 1` helpers."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.stopped = False
+        self._pool = ThreadPoolExecutor(max(1, size - 1), "gpuseg")
+
+    def run(self, task: Callable[[Item], object], items: Iterable[Item]) -> None:
+        """Start `task` on the items in their order. An error or Ctrl-C stops every thread."""
+        waiting, lock = iter(items), threading.Lock()
+
+        def work() -> None:
+            try:
+                while not self.stopped:
+                    with lock:
+                        item = next(waiting, None)
+                    if item is None:
+                        return
+                    task(item)
+            except BaseException:
+                self.stopped = True
+                raise
+
+        helpers = []
+        try:
+            for _ in range(self.size - 1):
+                helpers.append(self._pool.submit(work))
+            work()
+            for helper in helpers:
+                helper.result()
+        except BaseException:
+            self.stopped = True
+            wait(helpers)
+            raise

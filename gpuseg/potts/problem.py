@@ -1,0 +1,210 @@
+"""The relaxed Potts problem, in the form that every back end takes.
+
+    minimise  sum over voxels x and labels i of  u_i(x) cost_i(x) + alpha(x) |grad u_i(x)|
+
+with u(x) on the simplex. Differences are forward, and zero across the border and the mask's edge.
+"""
+
+import math
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpuseg.arrays import Array, Box, Module, along, move, namespace, row_runs, whole
+from gpuseg.errors import InputError
+
+FORBIDDEN = 1e30
+"""The cost of a label that a voxel cannot take. It is finite so that zero times it is zero."""
+
+# Bits of `Problem.flags`. Bit `axis`, for axis 0, 1 or 2, says that the voxel and the next one
+# along that axis are both inside the mask.
+INSIDE = 8
+SCORED = 16
+
+
+class Summary(NamedTuple):
+    """What the reduction takes out of the costs."""
+
+    offset: float
+    """The sum of the cheapest costs over the scored voxels."""
+    spread: float
+    """The largest difference between two costs of one voxel, in `Problem.unit`."""
+
+    @classmethod
+    def of(cls, parts: Collection["Summary"]) -> "Summary":
+        return cls(math.fsum(part.offset for part in parts), max(part.spread for part in parts))
+
+
+class Reduced(NamedTuple):
+    """Some rows of the costs, prepared for the iteration."""
+
+    costs: Array
+    """float32, in `Problem.unit`; zero for each voxel's cheapest label, or FORBIDDEN."""
+    options: Array
+    """uint8: how many labels are not forbidden."""
+    summary: Summary
+
+
+class State(NamedTuple):
+    """The iterates, with flows in `Problem.unit`."""
+
+    u: Array
+    """(labels, *grid): the multipliers, which become the memberships."""
+    p: Array
+    """grid: the source flow."""
+    q: Array
+    """(axes, labels, *grid): the spatial flows."""
+
+    def rows(self, rows: slice) -> "State":
+        return State(self.u[:, rows], self.p[rows], self.q[:, :, rows])
+
+
+Start: TypeAlias = Callable[[slice], State]
+"""Gives some rows of a warm start. They begin at an even row."""
+
+
+class Sums(NamedTuple):
+    """The terms of the certificate, on the reduced costs."""
+
+    energy: float
+    label_energy: float
+    lower_bound: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    shape: tuple[int, ...]
+    num_labels: int
+    costs: Callable[[slice], Array]
+    """Gives the costs of some rows of the first axis, so that they need never exist as a whole."""
+    alpha: float | Array
+    spacing: tuple[float, ...]
+    mask: Array | None = None
+    metric: str = "euclidean"
+    scored: Box | None = None
+    """The voxels that the certificate covers, if this is a piece of a larger problem."""
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def weights(self) -> tuple[float, ...]:
+        """The factor on the differences along each axis."""
+        return tuple(min(self.spacing) / step for step in self.spacing)
+
+    @cached_property
+    def max_alpha(self) -> float:
+        return self.alpha if isinstance(self.alpha, float) else float(self.alpha.max())
+
+    @cached_property
+    def mean_alpha(self) -> float:
+        if isinstance(self.alpha, float):
+            return self.alpha
+        inside = self.alpha if self.mask is None else self.alpha[self.mask]
+        return float(inside.mean(dtype=np.float64))
+
+    @cached_property
+    def unit(self) -> float:
+        """A power of two that divides costs and alpha, lest their squares leave float32's range."""
+        if self.max_alpha == 0 or 1e-6 < self.max_alpha < 1e6:
+            return 1.0
+        return 2.0 ** math.frexp(self.max_alpha)[1]
+
+    @cached_property
+    def reach(self) -> float:
+        """The excess over a voxel's cheapest cost beyond which a label is absent at any optimum.
+
+        Moving membership between two labels at one voxel changes each one's boundary term by at
+        most the largest feasible divergence. So forbidding such labels changes neither the optimum
+        nor the lower bound of any feasible flow.
+        """
+        own = math.hypot(*self.weights) if self.metric == "euclidean" else sum(self.weights)
+        return 2.0001 * self.max_alpha / self.unit * (own + sum(self.weights))
+
+    def radius(self, xp: Module) -> Array:
+        """Return alpha in `unit`, as float32: a 0-d array, or one over the grid."""
+        return move(namespace(self.alpha).asarray(self.alpha / self.unit, dtype=np.float32), xp)
+
+    def flags(self, xp: Module) -> Array:
+        """Return one byte for each voxel: its links to the next ones, INSIDE and SCORED."""
+        inside = xp.ones(self.shape, np.uint8)
+        if self.mask is not None:
+            inside[...] = move(self.mask, xp)
+        flags = inside * np.uint8(INSIDE)
+        scored = self.scored or whole(self.shape)
+        flags[scored] |= inside[scored] * np.uint8(SCORED)
+        for axis in range(self.ndim):
+            here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
+            flags[here] |= (inside[here] & inside[there]) * np.uint8(1 << axis)
+        return flags
+
+    def slabs(self, entries: int, multiple: int = 1) -> Iterator[slice]:
+        """Split the first axis into runs of rows that hold about `entries` costs."""
+        return row_runs(self.shape, entries // self.num_labels, multiple)
+
+    def reduce(self, rows: slice, flags: Array) -> Reduced:
+        """Subtract each voxel's cheapest cost, and forbid the labels that cannot win there."""
+        xp, flags = namespace(flags), flags[rows]
+        costs = move(self.costs(rows), xp)
+        costs = costs.astype(np.result_type(costs.dtype, np.float32), order="C", copy=False)
+        inside = (flags & INSIDE) != 0
+        with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
+            cheapest, dearest = costs.min(axis=0), costs.max(axis=0)
+            if not (xp.isfinite(cheapest) & xp.isfinite(dearest) | ~inside).all():
+                raise InputError(
+                    "costs contain NaN or infinity; use a large finite cost to rule a label out"
+                )
+            spread = float(xp.where(inside, dearest - cheapest, 0).max()) / self.unit
+            excess = costs - cheapest
+            if self.unit != 1:
+                excess = excess.astype(np.float64) / self.unit
+            excess = excess.astype(np.float32, copy=False)
+            viable = (excess <= np.float32(self.reach)) & inside
+        offset = xp.where((flags & SCORED) != 0, cheapest, 0).sum(dtype=np.float64)
+        # Arithmetic, not `where`, whose branches cost ten times as much on noisy data.
+        xp.fmin(excess, np.float32(FORBIDDEN), out=excess)
+        xp.maximum(excess, ~viable * np.float32(FORBIDDEN), out=excess)
+        options = viable.view(np.uint8).sum(axis=0, dtype=np.uint8)
+        return Reduced(excess, options, Summary(float(offset), spread))
+
+    def reduce_all(self, flags: Array, entries: int) -> Reduced:
+        """Reduce the costs of the whole grid, `entries` at a time."""
+        xp, parts = namespace(flags), []
+        costs = xp.empty((self.num_labels, *self.shape), np.float32)
+        options = xp.empty(self.shape, np.uint8)
+        for rows in self.slabs(entries):
+            costs[:, rows], options[rows], part = self.reduce(rows, flags)
+            parts.append(part)
+        return Reduced(costs, options, Summary.of(parts))
+
+    def admit(self, start: Start, rows: slice, flags: Array) -> State:
+        """Return a copy of some rows of `start`, with nothing outside the mask or leaving it."""
+        xp, flags = namespace(flags), flags[rows]
+        u, p, q = (move(part, xp).astype(np.float32, order="C") for part in start(rows))
+        u *= (flags & INSIDE) != 0
+        for axis in range(self.ndim):
+            q[axis] *= (flags & (1 << axis)) != 0
+        return State(u, p, q)
+
+    def initial_state(self, costs: Array, flags: Array, start: Start | None) -> State:
+        """Return the whole of `start`, or else a cold start."""
+        if start is None:
+            return cold_start(costs)
+        return self.admit(start, slice(0, self.shape[0]), flags)
+
+
+def cold_start(costs: Array) -> State:
+    """Return the optimum for alpha = 0 of the reduced `costs`: each voxel's cheapest label."""
+    xp, cheapest = namespace(costs), costs.argmin(axis=0)
+    u = xp.empty_like(costs)
+    for label in range(len(costs)):
+        u[label] = (cheapest == label) & (costs[label] == 0)
+    return State(u, xp.zeros_like(costs[0]), xp.zeros((costs.ndim - 1, *costs.shape), costs.dtype))

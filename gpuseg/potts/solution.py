@@ -1,0 +1,112 @@
+"""The result of a solve, and the step from a finished back end to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpuseg import memory
+from gpuseg.arrays import Array, Module, move, row_runs, to_host
+from gpuseg.potts import loop
+from gpuseg.potts.problem import Problem
+from gpuseg.potts.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A label map and the proof of its quality. `numpy.asarray(solution)` is the label map.
+
+    Attributes
+    ----------
+    labels : array of integers, shaped like the grid
+    memberships : float32 array of shape (classes, *grid)
+        They sum to 1 inside the mask and are 0 outside. They are not calibrated probabilities.
+    energy, label_energy : float
+        The Potts energy of `memberships` and of `labels`.
+    lower_bound : float
+        No labelling, hard or relaxed, has a lower energy (up to float32 rounding).
+    gap : float
+        (energy - lower_bound) / (energy - the sum of each voxel's cheapest cost).
+    iterations : int
+    converged : bool
+        Whether `gap` is within `tol`.
+    backend : str
+        The back end that ran: "cuda", "cpu" or "numpy".
+    """
+
+    labels: Array = field(repr=False)
+    memberships: Array = field(repr=False)
+    energy: float
+    label_energy: float
+    lower_bound: float
+    gap: float
+    iterations: int
+    converged: bool
+    backend: str
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        labels = np.asarray(to_host(self.labels), dtype)
+        return labels.copy() if copy else labels
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where a problem lies in the arrays that the caller gets, and how they number its labels."""
+
+    shape: tuple[int, ...]
+    view: Callable[[Array], Array]
+    """Takes an array of shape (..., *shape) to the part of it that the problem covers."""
+    values: Array
+    """The label map's value for each class. Its dtype is the map's."""
+    outside: int
+    xp: Module
+
+
+def solve_in(frame: Frame, problem: Problem, settings: Settings) -> tuple[Solution, Array]:
+    """Solve `problem` on a named back end, and place the result in `frame`.
+
+    Also returns the class index of each voxel of the problem: `num_labels` outside the mask.
+    """
+    xp, count = frame.xp, problem.num_labels
+    try:  # on the host, this takes no memory until it is written
+        memberships = xp.zeros((count, *frame.shape), np.float32)
+    except MemoryError as error:
+        if xp is not np:
+            raise
+        need = 4 * count * np.prod(frame.shape, dtype=float)
+        raise memory.too_large(need, memory.available(), "the array of memberships") from error
+    backend, certificate = loop.run(problem, settings)
+    certificate.warn_if_capped(settings.tol)
+    classes = xp.zeros(problem.shape, np.uint8)
+    backend.finish(classes, None if certificate.rounded else frame.view(memberships))
+    del backend
+
+    if problem.mask is not None:
+        classes = xp.where(move(problem.mask, xp), classes, np.uint8(count))
+    if certificate.rounded:
+        _one_hot(classes, frame.view(memberships), xp)
+    labels = xp.full(frame.shape, frame.outside, frame.values.dtype)
+    table = np.append(frame.values, frame.outside).astype(frame.values.dtype)
+    frame.view(labels)[...] = move(table, xp).take(classes)
+    solution = Solution(
+        labels,
+        memberships,
+        certificate.energy,
+        certificate.label_energy,
+        certificate.lower_bound,
+        certificate.gap,
+        certificate.iterations,
+        certificate.converged,
+        settings.backend,
+    )
+    return solution, classes
+
+
+def _one_hot(classes: Array, out: Array, xp: Module) -> None:
+    """Set the ones in zeroed `out`, touching no row from which a class is absent."""
+    for rows in row_runs(classes.shape, 1 << 20 if xp is np else classes.size):
+        for label in range(len(out)):
+            member = classes[rows] == label
+            if member.any():
+                out[label, rows] = member
