@@ -1,0 +1,85 @@
+"""Whether the GPU can be trusted with a problem."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpuseg import memory
+from gpuseg.errors import BackendError
+from gpuseg.potts.backends import trial
+from gpuseg.potts.backends.cuda import Cuda
+
+Result = TypeVar("Result")
+
+_INSTALL = (
+    'it needs an NVIDIA driver and CuPy with NVRTC: pip install "cupy-cuda13x[ctk]", or '
+    '"cupy-cuda12x[ctk]" for a CUDA 12 driver or a card older than sm_75'
+)
+_verdicts: dict[int, str | None] = {}
+_lock = threading.Lock()
+
+
+class DeviceMemoryError(BackendError, MemoryError):
+    """The problem does not fit on the GPU."""
+
+
+def require_gpu() -> None:
+    """Raise unless the current device solves a tiny problem as the numpy back end does."""
+    try:
+        import cupy
+
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            raise RuntimeError("no CUDA device is visible")
+        device = cupy.cuda.runtime.getDevice()
+    except Exception as error:  # a broken installation can raise anything
+        raise BackendError(f"backend 'cuda' cannot run ({_cause(error)}); {_INSTALL}") from error
+    with _lock:
+        if device not in _verdicts:
+            _verdicts[device] = _try_out(cupy)
+    if _verdicts[device] is not None:
+        raise BackendError(f"backend 'cuda' {_verdicts[device]}")
+
+
+def _try_out(cupy: Any) -> str | None:
+    try:
+        difference = trial.disagreement(Cuda)
+        # The class fit needs these, and CuPy loads their libraries only on first use.
+        ones = cupy.ones((2, 2), np.float32)
+        float(cupy.sort(ones @ ones).sum())
+    except MemoryError as error:  # this may pass, so it is no verdict
+        raise DeviceMemoryError(f"the GPU's memory is full ({_cause(error)})") from error
+    except Exception as error:
+        return f"cannot run ({_cause(error)}); {_INSTALL}"
+    if not difference <= trial.AGREEMENT:
+        return (
+            f"failed its self-test: it differs from the numpy back end by {difference:.2g}; "
+            "please report this with the output of: gpuseg doctor"
+        )
+    return None
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
+def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Result]) -> Result:
+    """Run `job`, or raise `DeviceMemoryError` if the problem does not fit on the current device."""
+    import cupy
+
+    # u, w, costs, flows and the memberships; then the arrays that have no label axis.
+    need = math.prod(shape) * (4 * (len(shape) + 4) * num_labels + 32)
+    pool = cupy.get_default_memory_pool()
+    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    if need <= free:
+        try:
+            return job()
+        except cupy.cuda.memory.OutOfMemoryError:
+            pass  # leaving this block lets go of the traceback, and with it of the arrays
+        pool.free_all_blocks()
+    raise DeviceMemoryError(
+        f"{memory.describe(shape, num_labels)} does not fit in the GPU's memory (it needs at least "
+        f"{memory.size(need)}, and {memory.size(free)} is free); use backend 'cpu', or --block-size"
+    )
