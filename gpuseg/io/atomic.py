@@ -1,0 +1,116 @@
+"""Write a set of files so that a failure leaves the earlier ones as they were."""
+
+import os
+import secrets
+import shutil
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from gpuseg.errors import InputError, OutputExistsError
+
+Writer = Callable[[Path], object]
+
+
+def check(outputs: Iterable[Path], inputs: Iterable[Path] = (), overwrite: bool = False) -> None:
+    """Refuse, before any work is done, outputs that could not or should not be written."""
+    inputs, seen = [path for path in inputs if path.exists()], set()
+    for path in outputs:
+        try:
+            _check_one(path, inputs, overwrite)
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror}") from error
+        if path.resolve() in seen:
+            raise InputError(f"{path} is named for two outputs; give each its own name")
+        seen.add(path.resolve())
+
+
+def _check_one(path: Path, inputs: list[Path], overwrite: bool) -> None:
+    real = path.resolve()
+    for source in inputs:
+        if (real.exists() and real.samefile(source)) or real in source.resolve().parents:
+            raise InputError(f"{path} is also an input; choose another name for the output")
+        if source.suffix.lower() == ".zarr" and source.resolve() in real.parents:
+            raise InputError(f"{path} lies inside the input {source}; write it elsewhere")
+    if not real.parent.is_dir():
+        raise InputError(f"the folder {path.parent} does not exist; create it, or write elsewhere")
+    if real.is_dir() and not any((real / name).exists() for name in ("zarr.json", ".zattrs")):
+        raise InputError(f"{path} is a folder; name a file in it")
+    if real.exists() and not (real.is_file() or real.is_dir()):
+        raise InputError(f"{path} is no ordinary file; choose another name for the output")
+    if os.path.lexists(path) and not overwrite:
+        raise _exists(path)
+    probe = temporary_for(real)
+    probe.touch()
+    probe.unlink()
+
+
+def _exists(path: Path) -> OutputExistsError:
+    return OutputExistsError(
+        f"{path} exists; choose another name, or replace it with --force (in Python, overwrite=True)"
+    )
+
+
+def temporary_for(path: Path) -> Path:
+    """Return a hidden name beside `path` that no pattern for results matches."""
+    return path.with_name(f".gpuseg-{secrets.token_hex(6)}.partial")
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def write_all(writers: Mapping[Path, Writer], overwrite: bool) -> None:
+    """Let each writer fill a temporary file. Once all have, give them their names, in order."""
+    staged = {path: temporary_for(path.resolve()) for path in writers}
+    try:
+        for path, temporary in staged.items():
+            try:
+                writers[path](temporary)
+                if temporary.is_file():
+                    with temporary.open("rb+") as file:
+                        os.fsync(file.fileno())
+            except OSError as error:
+                cause = error.strerror or str(error)
+                raise OSError(error.errno, f"cannot write {path}: {cause}") from error
+        with _signals_deferred():
+            for path in staged:
+                if os.path.lexists(path) and not overwrite:  # it appeared in the meantime
+                    raise _exists(path)
+            for path, temporary in staged.items():
+                _rename(temporary, path.resolve())
+    finally:
+        for temporary in staged.values():
+            remove(temporary)
+
+
+def _rename(source: Path, target: Path) -> None:
+    if target.is_dir() or (source.is_dir() and target.exists()):  # no call swaps folders
+        old = temporary_for(target)
+        target.rename(old)
+        source.rename(target)
+        remove(old)
+    else:
+        source.replace(target)
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Let Ctrl-C wait, so that it cannot leave new files beside old ones."""
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = ()  # type: ignore[assignment]
+    before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        for number in caught[:1]:  # type: ignore[assignment]
+            signal.raise_signal(number)

@@ -1,0 +1,127 @@
+"""Where voxels lie in the world, and the one orientation in which they are solved."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpuseg.arrays import Array
+from gpuseg.errors import InputError
+
+_SAME_PLACE = 0.01  # in voxels, at the grid's corners
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...] | None = None
+    """In mm; 0 where the file's is unusable, and None if its format has none."""
+    affine: Array | None = None
+    """From voxel indices to RAS+ in mm, if the file gives an orientation."""
+    header: Any = field(default=None, repr=False)
+    """The NIfTI header that it came from, whose transforms a result keeps."""
+    ome: dict[str, Any] | None = field(default=None, repr=False)
+    """Likewise the axes, scale and translation of an OME-Zarr image."""
+
+    def describe(self) -> str:
+        text = " x ".join(map(str, self.shape))
+        if self.spacing is not None:
+            text += f" voxels of {' x '.join(f'{step:g}' for step in self.spacing)} mm"
+        if self.affine is not None:
+            columns = self.affine[:3, : len(self.shape)].T
+            letters = ["RASLPI"[abs(c).argmax() + 3 * (c[abs(c).argmax()] < 0)] for c in columns]
+            origin = ", ".join(f"{value:g}" for value in self.affine[:3, 3].round(3) + 0.0)
+            text += f" towards {''.join(letters)} from ({origin})"
+        return text
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A permutation and flips of the grid's axes. It acts on the last axes of an array, by views."""
+
+    order: tuple[int, ...]
+    """For each new axis, the stored one. An axis of length 1 may be left out."""
+    flipped: tuple[bool, ...]
+    """For each stored axis."""
+
+    @classmethod
+    def canonical(cls, geometry: Geometry) -> "Layout":
+        """Bring the axes nearest to RAS+, and drop one of length 1 from a volume.
+
+        Forward differences are not mirror-symmetric, so without this the labels would depend on
+        the order in which a scan happens to be stored.
+        """
+        ndim = len(geometry.shape)
+        order, flipped = tuple(range(ndim)), (False,) * ndim
+        if geometry.affine is not None:
+            order, flipped = _nearest_ras(geometry.affine[:3, :ndim])
+        flat = [axis for axis in order if geometry.shape[axis] == 1]
+        if ndim == 3 and flat:
+            order = tuple(axis for axis in order if axis != flat[-1])
+        return cls(order, flipped)
+
+    def reversed(self) -> "Layout":
+        return Layout(self.order[::-1], self.flipped)
+
+    def apply(self, array: Array) -> Array:
+        lead = array.ndim - len(self.flipped)
+        dropped = [axis for axis in range(len(self.flipped)) if axis not in self.order]
+        array = array[(..., *(slice(None, None, -1 if flip else 1) for flip in self.flipped))]
+        array = array.transpose(*range(lead), *(lead + axis for axis in (*self.order, *dropped)))
+        return array[..., 0] if dropped else array
+
+    def pick(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(per_axis[axis] for axis in self.order)
+
+
+def _nearest_ras(columns: Array) -> tuple[tuple[int, ...], tuple[bool, ...]]:
+    """Choose among all orders and flips by the resulting directions alone, also at 45 degrees."""
+    directions, ndim = columns / np.linalg.norm(columns, axis=0), columns.shape[1]
+
+    def merit(choice: tuple[tuple[int, ...], tuple[bool, ...]]) -> tuple[float, ...]:
+        turned = (directions * np.where(choice[1], -1, 1))[:, choice[0]]
+        pairings = itertools.combinations(range(3), ndim)
+        nearness = max(turned[list(rows), range(ndim)].sum() for rows in pairings)
+        return (round(nearness, 4), *turned.T.ravel().round(4))
+
+    flips = itertools.product((False, True), repeat=ndim)
+    return max(itertools.product(itertools.permutations(range(ndim)), flips), key=merit)
+
+
+def usable_affine(affine: Array | None, ndim: int) -> Array | None:
+    """Return `affine` unless it is missing, not finite, or flattens the grid."""
+    if affine is None or not np.isfinite(affine).all():
+        return None
+    columns = np.asarray(affine, float)[:3, :ndim]
+    lengths = np.linalg.norm(columns, axis=0)
+    if not lengths.all() or np.linalg.matrix_rank(columns / lengths, tol=1e-6) < ndim:
+        return None
+    return np.array(affine, float)
+
+
+def align(array: Array, own: Geometry, target: Geometry, name: str) -> Array:
+    """Return (..., *own.shape) in the axis order of `target`, if the two are the same voxels."""
+    lead = array.shape[: array.ndim - len(own.shape)]
+    own_shape, target_shape = (*own.shape, 1)[:3], (*target.shape, 1)[:3]
+    if own.affine is None or target.affine is None:
+        if own_shape == target_shape:
+            return array.reshape(*lead, *target.shape)
+    else:
+        corners = np.array([*itertools.product(*((0, size - 1) for size in target_shape))], float)
+        wanted = corners @ target.affine[:3, :3].T + target.affine[:3, 3]
+        voxel = np.linalg.norm(target.affine[:3, : len(target.shape)], axis=0).min()
+        slack = max(_SAME_PLACE * voxel, 1e-6 * abs(wanted).max())  # headers hold float32
+        flips = itertools.product((False, True), repeat=3)
+        for order, flipped in itertools.product(itertools.permutations(range(3)), flips):
+            layout = Layout(order, flipped)
+            if layout.pick(own_shape) != target_shape:
+                continue
+            index = corners[:, np.argsort(order)]
+            index = np.where(flipped, np.subtract(own_shape, 1) - index, index)
+            if abs(index @ own.affine[:3, :3].T + own.affine[:3, 3] - wanted).max() <= slack:
+                return layout.apply(array.reshape(*lead, *own_shape)).reshape(*lead, *target.shape)
+    raise InputError(
+        f"{name} is on another grid than the image: its shape is {own.describe()}, the image's "
+        f"{target.describe()}; resample it onto the image's grid"
+    )

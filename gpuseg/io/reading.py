@@ -1,0 +1,154 @@
+"""Open any supported file. The content decides how, not the name."""
+
+import logging
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from gpuseg import memory
+from gpuseg.arrays import Array, as_real_array
+from gpuseg.errors import InputError
+from gpuseg.io import itk, nifti
+from gpuseg.io.geometry import Geometry
+from gpuseg.io.volume import Volume
+
+NNUNET_KEYS = ("probabilities", "softmax")
+
+_SIGNATURES = {
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "picture": (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"BM", b"RIFF"),
+    "npy": (b"\x93NUMPY",),
+    "npz": (b"PK\x03\x04",),
+    "NrrdImageIO": (b"NRRD",),
+    "MetaImageIO": (b"ObjectType", b"NDims"),
+    "nifti": (b"\0\0\0\x01",),  # MGH
+}
+
+
+@contextmanager
+def reporting(path: Path) -> Iterator[None]:
+    """Turn any failure to read a file into one line that names it."""
+    quiet = logging.NullHandler()  # without a handler, tifffile's complaints go to the terminal
+    logging.getLogger("tifffile").addHandler(quiet)
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or path} does not exist") from error
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: permission denied") from error
+    except Exception as error:  # each decoder has its own exceptions for damaged data
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(
+            f"{path} cannot be read; it may be truncated or damaged ({cause})"
+        ) from error
+    finally:
+        logging.getLogger("tifffile").removeHandler(quiet)
+
+
+def kind_of(path: Path) -> str:
+    with reporting(path):
+        if path.is_dir():
+            zarr = any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+            return "zarr" if zarr else "dicom"
+        if path.stat().st_size == 0:
+            raise InputError(f"{path} is empty")
+        if nifti.pair_of(path):
+            return "nifti"
+        with nifti.open_stream(path) as stream:
+            start = stream.read(132)
+    if start[128:] == b"DICM":
+        return "GDCMImageIO"
+    if nifti.header_version(start):
+        return "nifti"
+    for kind, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return kind
+    if path.suffix.lower() in (".mha", ".mhd"):
+        return "MetaImageIO"
+    raise InputError(
+        f"{path} is not an image in a known format; those are NIfTI, MGH, .npy, PNG, JPEG, TIFF, "
+        "NRRD, MetaImage, DICOM and Zarr"
+    )
+
+
+def read(path: Path, *, indices: bool = False, last_axis_frames: bool = False) -> Volume:
+    """Read an image.
+
+    `indices` is for masks and seeds, whose palette means nothing. `last_axis_frames` says that a
+    plain array with three axes is a stack of pictures along its last.
+    """
+    kind = kind_of(path)
+    with reporting(path):
+        if kind == "nifti":
+            return nifti.read(path)
+        if kind in ("picture", "tiff"):
+            from gpuseg.io import pictures
+
+            reader = pictures.read_tiff if kind == "tiff" else pictures.read_picture
+            return reader(path, indices)
+        if kind == "zarr":
+            from gpuseg.io import zarrs
+
+            return zarrs.read(path)
+        if kind == "dicom":
+            return itk.read_dicom_folder(path)
+        if kind.endswith("ImageIO"):
+            return itk.read(path, kind)
+        data = read_array(path)[0]
+    if data.ndim not in (2, 3, 4) or data.size == 0:
+        raise InputError(f"{path} holds an array of shape {data.shape}, which is no image")
+    if data.ndim == 4 or (data.ndim == 3 and last_axis_frames):
+        return Volume(np.moveaxis(data, -1, 0)[:, None], Geometry(data.shape[:-1]), str(path))
+    return Volume(data[None, None], Geometry(data.shape), str(path))
+
+
+def read_array(path: Path) -> tuple[Array, str | None]:
+    """Return the array of a .npy or .npz file, and its key. Pickles are never loaded."""
+    with reporting(path):
+        if kind_of(path) == "npy":
+            with nifti.open_stream(path) as stream:
+                return _read_npy(stream, path), None
+        with zipfile.ZipFile(path) as archive:
+            keys = [
+                name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")
+            ]
+            known = [key for key in NNUNET_KEYS if key in keys] or keys
+            if len(known) != 1:
+                raise InputError(
+                    f"{path} holds the arrays {keys}; it must hold just one, or one "
+                    f"named {NNUNET_KEYS[0]}"
+                )
+            with archive.open(f"{known[0]}.npy") as stream:
+                return _read_npy(stream, path), known[0]
+
+
+def _read_npy(stream: IO[bytes], path: Path) -> Array:
+    formats: Any = np.lib.format
+    old = formats.read_magic(stream) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        stream
+    )
+    memory.require(math.prod(shape) * dtype.itemsize, f"reading {path}, of shape {shape},")
+    stream.seek(0)
+    return as_real_array(formats.read_array(_Plain(stream), allow_pickle=False), str(path))
+
+
+class _Plain:
+    """Only `read`, lest NumPy take a gzip stream's file descriptor for the data's."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self.read = stream.read
+
+
+def files_behind(path: Path) -> list[Path]:
+    """Return the files that reading `path` may touch."""
+    if path.is_dir():
+        return [path, *(() if kind_of(path) == "zarr" else sorted(path.iterdir()))]
+    return list(nifti.pair_of(path) or [path]) if path.exists() else [path]

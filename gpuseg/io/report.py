@@ -1,0 +1,107 @@
+"""The table and the JSON report that go beside a label map."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpuseg import __version__
+from gpuseg.arrays import Array
+from gpuseg.errors import InputError
+from gpuseg.io import tables, writing
+from gpuseg.io.atomic import Writer
+from gpuseg.io.colours import colour
+from gpuseg.io.geometry import Geometry
+
+FORMAT_VERSION = 1
+_CERTIFICATE = (
+    "iterations",
+    "gap",
+    "converged",
+    "backend",
+    "energy",
+    "label_energy",
+    "lower_bound",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What is known of a result beyond its arrays and its certificate."""
+
+    geometry: Geometry
+    spacing: tuple[float, ...] | None
+    """In mm, along the stored axes. None if nobody said."""
+    parameters: dict[str, Any]
+    values: list[int]
+    """The label of each class."""
+    voxels: list[int]
+    means: Array | None = None
+    """(classes, channels): of the image as given, over each class. NaN for an empty one."""
+    model: dict[str, Any] | None = None
+    inputs: tuple[Path, ...] = field(default=())
+
+    def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
+        names = check_names(names, len(self.values)) or [f"class_{value}" for value in self.values]
+        is_volume = self.spacing is not None and len(self.spacing) == 3
+        millilitres = math.prod(self.spacing or ()) / 1000
+        rows = []
+        for index, (value, voxels) in enumerate(zip(self.values, self.voxels, strict=True)):
+            row = {
+                "index": value,
+                "name": names[index],
+                "color": f"#{bytes(colour(value)).hex()}",
+                "voxels": voxels,
+                "volume_ml": voxels * millilitres if is_volume else None,
+            }
+            for channel, mean in enumerate([math.nan] if self.means is None else self.means[index]):
+                key = f"mean_{channel + 1}" if channel else "mean"
+                row[key] = float(mean) if math.isfinite(mean) else None
+            rows.append(row)
+        return rows
+
+    def report(self, certified: object, names: Sequence[str] | None) -> dict[str, Any]:
+        """Return the content of the JSON file. `certified` has the attributes of a `Solution`."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "gpuseg_version": __version__,
+            "parameters": self.parameters,
+            "shape": list(self.geometry.shape),
+            "spacing_mm": self.spacing and list(self.spacing),
+            "model": self.model,
+            "classes": self.classes(names),
+            **{key: getattr(certified, key) for key in _CERTIFICATE},
+        }
+
+
+def check_names(names: Sequence[str] | None, count: int) -> Sequence[str] | None:
+    if names is None:
+        return None
+    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+        raise InputError(f"names must be a list of non-empty strings, not {names!r}")
+    if len(names) != count:
+        raise InputError(f"names has {len(names)} entries for {count} classes; give one for each")
+    if len(set(names)) != count:
+        raise InputError(f"names must differ from each other, but they are {list(names)}")
+    return names
+
+
+def sidecars_of(output: Path) -> tuple[Path, Path]:
+    stem = output.name[: -len(writing.ending_of(output))]
+    stem = stem[:-4] if stem.lower().endswith(".ome") else stem
+    return output.with_name(f"{stem}.tsv"), output.with_name(f"{stem}.json")
+
+
+def to_json(report: dict[str, Any]) -> str:
+    return json.dumps(report, indent=2, allow_nan=False) + "\n"
+
+
+def sidecar_writers(output: Path, report: dict[str, Any]) -> dict[Path, Writer]:
+    """The report comes last, so that its presence says that the rest is complete."""
+    table, details = sidecars_of(output)
+    return {
+        table: lambda path: tables.write_tsv(path, report["classes"]),
+        details: lambda path: path.write_text(to_json(report), "utf-8"),
+    }

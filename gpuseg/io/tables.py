@@ -1,0 +1,36 @@
+"""Write tables whose text stays text in a spreadsheet."""
+
+import csv
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_NOT_TEXT = re.compile(
+    r"\s*[=+\-@']"  # a formula, or the apostrophe that marks text
+    r"|[\t\r\n]"
+    r"|\s*[$€£(]?[\d.,:/\s%)-]*\d[\d.,:/\s%)-]*(e[+-]?\d+|[ap]m)?\s*$"  # a number, date or time
+    rf"|\s*(\d+[\s/-]*{_MONTH}[\s/\d-]*|{_MONTH}[\s/-]*\d[\s/\d,-]*|true|false|n/a|#.*)\s*$",
+    re.IGNORECASE,
+)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "n/a"
+    if isinstance(value, str):
+        is_colour = re.fullmatch(r"#[0-9a-f]{6}", value)
+        return f"'{value}" if _NOT_TEXT.match(value) and not is_colour else value
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def write_tsv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows as BIDS has them. An apostrophe precedes text that a spreadsheet would convert."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        for cells in (columns, *([row.get(key) for key in columns] for row in rows)):
+            texts = [_cell(cell) for cell in cells]
+            # The csv module leaves a lone carriage return unquoted.
+            quoting = csv.QUOTE_ALL if any("\r" in text for text in texts) else csv.QUOTE_MINIMAL
+            csv.writer(file, delimiter="\t", lineterminator="\n", quoting=quoting).writerow(texts)

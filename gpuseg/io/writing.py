@@ -1,0 +1,114 @@
+"""Write an array in the format that a file's name asks for."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from gpuseg.arrays import Array
+from gpuseg.errors import InputError
+from gpuseg.io import itk, nifti
+from gpuseg.io.atomic import Writer
+from gpuseg.io.geometry import Geometry
+
+ENDINGS = (
+    ".nii.gz",
+    ".nii",
+    ".mgz",
+    ".mgh",
+    ".npy",
+    ".png",
+    ".tif",
+    ".tiff",
+    ".nrrd",
+    ".mha",
+    ".zarr",
+)
+
+
+def stem_of(path: Path) -> str:
+    """Return a file's name without its image extension."""
+    name = path.name or path.resolve().name
+    found = re.search(r"(\.ome)?\.[a-z][a-z0-9]{1,3}(\.gz)?$", name, re.IGNORECASE)
+    return name[: found.start()] if found and found.start() else name
+
+
+def default_name(source: Path, kind: str) -> Path:
+    """Return the BIDS name of a label map beside `source`, which `reading.kind_of` calls `kind`."""
+    stem = stem_of(source)
+    if re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_[A-Za-z0-9]+", stem):
+        stem = stem.rpartition("_")[0]  # dseg replaces a BIDS suffix such as T1w
+    ending = {"picture": ".png", "tiff": ".tif", "zarr": ".zarr"}.get(kind, ".nii.gz")
+    folder = source.parent if source.name not in ("", "..") else source.resolve().parent
+    return folder / f"{stem}_dseg{ending}"
+
+
+def ending_of(path: Path, ndim: int | None = None, labels: bool = True) -> str:
+    """Return the format of an output, or refuse one that cannot hold it."""
+    ending = next((end for end in ENDINGS if path.name.lower().endswith(end)), None)
+    if ending is None:
+        raise InputError(f"{path} must end in one of {', '.join(ENDINGS)}")
+    if ending == ".png" and (ndim == 3 or not labels):
+        what = "a volume" if labels else "real numbers"
+        raise InputError(f"{path}: a PNG cannot hold {what}; use .nii.gz, .tif or .npy")
+    if ending in (".nrrd", ".mha"):
+        itk.library(path)
+    if ending == ".zarr":
+        from gpuseg.io import zarrs
+
+        zarrs.library()
+    return ending
+
+
+def writer(
+    path: Path, data: Array, geometry: Geometry, spacing: tuple[float, ...] | None
+) -> Writer:
+    """Return what writes labels, (*grid), or real numbers, (*grid) or (n, *grid), for `path`."""
+    ending = ending_of(path, len(geometry.shape), data.dtype.kind != "f")
+    return lambda temporary: _write(temporary, ending, data, geometry, spacing)
+
+
+def _write(
+    path: Path, ending: str, data: Array, geometry: Geometry, spacing: tuple[float, ...] | None
+) -> None:
+    ndim, steps = len(geometry.shape), spacing or (1.0,) * len(geometry.shape)
+    last = np.moveaxis(data, 0, -1) if data.ndim > ndim else data
+    if ending == ".npy":
+        with path.open("wb") as file:
+            np.save(file, data)
+    elif ending == ".zarr":
+        from gpuseg.io import zarrs
+
+        zarrs.create(path, data.shape, data.dtype, geometry, spacing)[...] = data
+    elif ending in (".png", ".tif", ".tiff"):
+        from gpuseg.io import pictures
+
+        if ending == ".png":
+            pictures.write_png(path, data)
+        else:
+            pictures.write_tiff(path, last, ndim, spacing)
+    elif ending in (".nrrd", ".mha"):
+        itk.write(path, ending, last, ndim, nifti.placement(geometry, steps))
+    else:
+        image = nifti.to_image(last, geometry, steps, "none" if data.dtype.kind == "f" else "label")
+        if ending in (".mgz", ".mgh"):
+            stored = np.asarray(image.dataobj, np.int32 if data.dtype == np.uint16 else None)
+            image = nib.MGHImage(stored, nifti.placement(geometry, steps))
+        with open_output(path, ending.endswith("z")) as stream:
+            image.to_file_map(image.make_file_map({"image": stream}))
+
+
+@contextmanager
+def open_output(path: Path, zipped: bool) -> Iterator[IO[bytes]]:
+    """Open a file for writing. Its bytes depend on the data alone, not on its name or the time."""
+    with path.open("wb") as file:
+        if zipped:
+            with igzip.IGzipFile("", "wb", 2, file, mtime=0) as stream:
+                yield stream  # type: ignore[misc]
+        else:
+            yield file

@@ -1,0 +1,123 @@
+"""A smooth multiplicative field: the exponential of a cubic polynomial, for each channel."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from gpuseg.arrays import Array, Box, Module, namespace, to_host
+
+_DEGREE = 3
+_RIDGE = 1e-3  # times the square of a term's degree: scanners shade smoothly
+_VOXELS_PER_TERM = 50
+_MARGIN = 0.1  # how far the log of the field may go beyond its range in the sample
+_MAX_POINTS = 1 << 15
+_OVERSHOOT = 1.6  # the labels follow the field and hide a part of it, so plain steps fall short
+
+
+def _polynomials(size: int) -> Array:
+    """Return the Legendre polynomials along an axis, (size, degree + 1)."""
+    return legendre.legvander(np.linspace(-1, 1, size), _DEGREE).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class BiasField:
+    shape: tuple[int, ...]
+    coefficients: Array
+    """(channels, degree + 1, ...): of the products of one polynomial along each axis."""
+    limits: tuple[float, float] = (0.0, 0.0)
+    """On the log of the field: a polynomial runs away where it has no data."""
+
+    def on(self, box: Box, xp: Module) -> Array:
+        """Return the field on a box of the grid, (channels, ...)."""
+        log = xp.asarray(self.coefficients.astype(np.float32))
+        for size, part in zip(self.shape, box, strict=True):
+            terms = xp.asarray(_polynomials(size)[part])
+            # Sums of products, not a matrix product, whose rounding would depend on the box.
+            log = sum(log[:, k][..., None] * terms[:, k] for k in range(_DEGREE + 1))
+        return xp.exp(xp.clip(log, *self.limits))
+
+
+class BiasFit:
+    """Gauss-Newton steps for the field, on fixed voxels whose classes change between steps."""
+
+    def __init__(self, shape: tuple[int, ...], positions: Array, channels: int) -> None:
+        xp, self.shape = namespace(positions), shape
+        self.terms = self._terms(positions.shape[1])
+        self.basis = xp.ones((len(self.terms), positions.shape[1]), np.float32)
+        for axis, size in enumerate(shape):
+            table = xp.asarray(np.ascontiguousarray(_polynomials(size).T))
+            along = table.take(positions[axis], axis=1)
+            for row, powers in enumerate(self.terms):
+                if powers[axis]:
+                    self.basis[row] *= along[powers[axis]]
+        # The field's geometric mean is 1: its level belongs to the class means.
+        self.level = self.basis.mean(axis=1)
+        self.basis -= self.level[:, None]
+        self.weights = np.zeros((channels, len(self.terms)))
+        self.trust = np.ones(channels)
+
+    def _terms(self, voxels: int) -> list[tuple[int, ...]]:
+        every = itertools.product(*(range(min(_DEGREE + 1, size)) for size in self.shape))
+        terms = [powers for powers in every if 0 < sum(powers) <= _DEGREE]
+        while len(terms) * _VOXELS_PER_TERM > voxels:
+            degree = max(map(sum, terms))
+            terms = [powers for powers in terms if sum(powers) < degree]
+        return terms
+
+    def log(self) -> Array:
+        """Return the log of the field at the voxels, (channels, n)."""
+        return namespace(self.basis).asarray(self.weights.astype(np.float32)) @ self.basis
+
+    def step(self, values: Array, classes: Array, weights: Array, count: int) -> None:
+        """Fit the field that `values`, (channels, n), have beyond the present one."""
+        xp, every = namespace(values), slice(None, None, -(-len(classes) // _MAX_POINTS))
+        if not self.terms:
+            return
+        classes, weights, basis = classes[every], weights[every], self.basis[:, every]
+        normal, right, mass = [], [], []
+        for label in range(count):
+            (members,) = xp.nonzero(classes == label)
+            own, weight = basis.take(members, axis=1), weights[members]
+            total = max(float(weight.sum()), 1e-30)
+            # Each class has a free mean, so only variation within a class speaks for a field.
+            own -= (own @ weight / total)[:, None]
+            points = values[:, every].take(members, axis=1)
+            level = to_host(points @ weight).astype(float) / total
+            gram, moments = to_host((own * weight) @ own.T), to_host((points * weight) @ own.T)
+            normal.append(level[:, None, None] ** 2 * gram)
+            right.append(level[:, None] * moments)
+            mass.append(level**2 * total)
+        for channel in range(len(values)):
+            self._solve(channel, *(np.array(part)[:, channel] for part in (normal, right, mass)))
+
+    def _solve(self, channel: int, normal: Array, right: Array, mass: Array) -> None:
+        """Solve the normal equations, which are given for each class."""
+        degrees = np.array([sum(powers) for powers in self.terms])
+        ridge = np.diag(_RIDGE * mass.sum() * degrees**2 + 1e-30)
+        right, total = right + normal @ self.weights[channel], normal.sum(axis=0)
+        whole = np.linalg.solve(total + ridge, right.sum(axis=0))
+        self.weights[channel] += _OVERSHOOT * (whole - self.weights[channel])
+
+        top, rest = mass.argmax(), np.arange(len(mass)) != mass.argmax()
+        apart = np.linalg.solve(normal[top] + ridge / 2, right[top])
+        apart -= np.linalg.solve(normal[rest].sum(axis=0) + ridge / 2, right[rest].sum(axis=0))
+        self.trust[channel] = max(0, 1 - (apart @ total @ apart) / (whole @ total @ whole + 1e-30))
+
+    def shrink(self) -> None:
+        """Keep the share of the field on which the classes agree.
+
+        Shading is common to all tissues, and anatomy is not. The difference between the field of
+        the weightiest class and that of the rest measures what an unshaded scan would show too.
+        """
+        self.weights *= self.trust[:, None]
+
+    def field(self) -> BiasField:
+        weights, log = self.weights, self.log()
+        coefficients = np.zeros((len(weights), *(_DEGREE + 1,) * len(self.shape)))
+        for powers, column in zip(self.terms, weights.T, strict=True):
+            coefficients[(slice(None), *powers)] = column
+        coefficients[(slice(None), *(0,) * len(self.shape))] = -weights @ to_host(self.level)
+        limits = (float(log.min()) - _MARGIN, float(log.max()) + _MARGIN)
+        return BiasField(self.shape, coefficients, limits)

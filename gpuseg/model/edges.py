@@ -1,0 +1,67 @@
+"""Make boundaries cheaper where the image has an edge."""
+
+import numpy as np
+
+from gpuseg.arrays import Array, along, namespace
+
+_LEAST = 0.1
+_TYPICAL = 2.0  # the strength at which a weight of 1 takes away half
+
+
+def smooth(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+    """Average (channels, *grid) over about one of the shortest voxel sides, within the mask."""
+    for axis, step in enumerate(spacing):
+        here, there = _pair(axis)
+        flux = _differences(values, inside, axis) * np.float32((min(spacing) / step) ** 2 / 3)
+        values = values.copy()
+        values[here] += flux
+        values[there] -= flux
+    return values
+
+
+def slope(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+    """Return the length of the gradient of (channels, *grid), per shortest voxel side.
+
+    The differences are forward, as are those that alpha weighs.
+    """
+    xp = namespace(values)
+    squares = xp.zeros(values.shape[1:], np.float32)
+    for axis, step in enumerate(spacing):
+        change = _differences(values, inside, axis) * np.float32(min(spacing) / step)
+        squares[along(axis, slice(None, -1))] += (change * change).sum(axis=0)
+    return xp.sqrt(squares)
+
+
+def edge_strength(smoothed: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+    """Return the slope of a smoothed image as a multiple of its mean, which has no unit."""
+    strength = slope(smoothed, inside, spacing)
+    count = strength.size if inside is None else int(inside.sum())
+    mean = float(strength.sum(dtype=np.float64)) / count
+    if mean > 0:  # one stray voxel must not set the scale
+        capped = namespace(strength).minimum(strength, np.float32(100 * mean))
+        mean = float(capped.sum(dtype=np.float64)) / count
+    return strength / np.float32(mean) if mean > 0 else strength
+
+
+def weigh(
+    alpha: float,
+    edge_weight: float,
+    values: Array,
+    inside: Array | None,
+    spacing: tuple[float, ...],
+) -> Array:
+    """Return alpha for each voxel: whole where the image is flat, down to a tenth at an edge."""
+    strength = edge_strength(smooth(values, inside, spacing), inside, spacing)
+    return alpha * (_LEAST + (1 - _LEAST) / (1 + edge_weight * (strength / _TYPICAL) ** 2))
+
+
+def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:
+    return along(axis + 1, slice(None, -1)), along(axis + 1, slice(1, None))
+
+
+def _differences(values: Array, inside: Array | None, axis: int) -> Array:
+    here, there = _pair(axis)
+    change = values[there] - values[here]
+    if inside is not None:
+        change *= inside[None][here] & inside[None][there]
+    return change

@@ -1,0 +1,129 @@
+"""A deterministic k-means that neither a stray voxel nor a huge class can lead astray.
+
+The points are binned where they live. Only the bins come to the host, to be clustered.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.arrays import Array, namespace, to_host
+
+_BINS = {1: 1024, 2: 64, 3: 24}  # for each of that many principal axes
+_MAX_STEPS = 100
+
+
+class TooFewValues(Exception):
+    def __init__(self, found: int) -> None:
+        self.found = found
+
+
+class _Bins(NamedTuple):
+    centres: Array
+    """(bins, channels), in order along the first principal axis."""
+    counts: Array
+    pairs: Array
+    """(2, pairs): the bins of neighbouring voxels. On the points' device."""
+
+
+def strays(values: Array, neighbours: Array, paired: Array) -> Array:
+    """Mark the points that lie far beyond all the rest, and whose neighbour does not."""
+    xp, count = namespace(values), values.shape[1]
+    ordered, rank = xp.sort(values, axis=1), min(-(-count // 1000), (count - 1) // 2)
+    low, high = ordered[:, rank, None], ordered[:, count - 1 - rank, None]
+
+    def beyond(points: Array) -> Array:
+        return ((points > high + (high - low) / 2) | (points < low - (high - low) / 2)).any(axis=0)
+
+    return beyond(values) & ~(paired & beyond(neighbours))
+
+
+def cluster(values: Array, count: int, neighbours: Array | None = None) -> Array:
+    """Return `count` centres, (count, channels), of `values`, (channels, n).
+
+    Least squares alone would rather halve the noise of a large class than give a small class a
+    centre. Such halves lie interleaved in the image, which `neighbours` reveal.
+    """
+    bins = _bin(values, neighbours)
+    if len(bins.counts) < count:
+        raise TooFewValues(len(bins.counts))
+    fits = sorted((_lloyd(bins, start) for start in _starts(bins, count)), key=lambda fit: fit[0])
+    if neighbours is not None:
+        for _, centres, members in fits:
+            if _coherent(bins, centres, members):
+                return centres
+    return fits[0][1]
+
+
+def _bin(values: Array, neighbours: Array | None) -> _Bins:
+    xp, count = namespace(values), values.shape[1]
+    axes = np.ones((1, 1))
+    if len(values) > 1:
+        centred = values - values.mean(axis=1, keepdims=True)
+        spread, vectors = np.linalg.eigh(to_host(centred @ centred.T).astype(float))
+        axes = vectors.T[spread >= 1e-6 * spread[-1]][::-1][:3]
+        axes *= np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])[:, None]
+    points = values if neighbours is None else xp.concatenate([values, neighbours], axis=1)
+    key, size = xp.zeros(points.shape[1], np.int64), 1
+    for line in xp.asarray(axes.astype(np.float32)) @ points:
+        # Half of the edges follow the density and half the range, so that rare values stand apart.
+        ordered, half = xp.sort(line[:count]), _BINS[len(axes)] // 2
+        quantiles = to_host(ordered[xp.asarray(np.linspace(0, count - 1, half).astype(int))])
+        edges = np.union1d(quantiles, np.linspace(quantiles[0], quantiles[-1], half))
+        edges = xp.asarray((edges[1:] + edges[:-1]).astype(np.float32) / 2)
+        key, size = key * (len(edges) + 1) + xp.searchsorted(edges, line), size * (len(edges) + 1)
+    counts = to_host(xp.bincount(key[:count], minlength=size))
+    (used,) = np.nonzero(counts)
+    sums = [to_host(xp.bincount(key[:count], row.astype(np.float64), size))[used] for row in values]
+    nearest = xp.asarray(np.minimum(np.searchsorted(used, np.arange(size)), len(used) - 1))
+    pairs = nearest[key].reshape(-1, count)
+    return _Bins(np.array(sums).T / counts[used, None], counts[used], pairs)
+
+
+def _squares(points: Array, centres: Array) -> Array:
+    return ((points[:, None] - centres) ** 2).sum(axis=2)
+
+
+def _starts(bins: _Bins, count: int) -> Iterator[Array]:
+    shares = np.cumsum(bins.counts) / bins.counts.sum()
+    yield bins.centres[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]
+    # Add the bin with the most error, again and again: by its mass, its root, or distance alone.
+    for weights in (bins.counts, np.sqrt(bins.counts), 1):
+        chosen = [int(np.searchsorted(shares, 0.5))]
+        nearest = np.full(len(shares), np.inf)
+        while len(chosen) < count:
+            nearest = np.minimum(nearest, _squares(bins.centres, bins.centres[chosen[-1:]])[:, 0])
+            chosen.append(int((weights * nearest).argmax()))
+        yield bins.centres[chosen]
+
+
+def _lloyd(bins: _Bins, centres: Array) -> tuple[float, Array, Array]:
+    """Return the sum of squares, the centres and each bin's cluster."""
+    members = np.full(len(bins.counts), -1)
+    for _ in range(_MAX_STEPS):
+        squares = _squares(bins.centres, centres)
+        before, members = members, squares.argmin(axis=1)
+        errors = bins.counts * squares[np.arange(len(members)), members]
+        if np.array_equal(before, members):
+            break
+        sizes = np.bincount(members, bins.counts, len(centres))
+        sums = [np.bincount(members, bins.counts * row, len(centres)) for row in bins.centres.T]
+        centres = np.array(sums).T / np.maximum(sizes, 1)[:, None]
+        (empty,) = np.nonzero(sizes == 0)
+        centres[empty] = bins.centres[np.argsort(-errors, kind="stable")[: len(empty)]]
+    return float(errors.sum()), centres, members
+
+
+def _coherent(bins: _Bins, centres: Array, members: Array) -> bool:
+    """Whether neighbours agree more than by chance between each cluster and the nearest one."""
+    xp, count = namespace(bins.pairs), len(centres)
+    first, second = xp.asarray(members)[bins.pairs]
+    table = to_host(xp.bincount(first * count + second, minlength=count * count))
+    table = table.reshape(count, count).astype(float)
+    a = np.arange(count)
+    b = (_squares(centres, centres) + np.diag(np.full(count, np.inf))).argmin(axis=1)
+    aa, ab, ba, bb = table[a, a], table[a, b], table[b, a], table[b, b]
+    margins = np.sqrt((aa + ab) * (ba + bb) * (aa + ba) * (ab + bb))
+    correlation = (aa * bb - ab * ba) / np.maximum(margins, 1)
+    return bool((correlation > 0.05 + 2 / np.sqrt(aa + ab + ba + bb + 16)).all())

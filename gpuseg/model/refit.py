@@ -1,0 +1,126 @@
+"""Improve classes and bias field by alternating with short Potts solves on patches."""
+
+import numpy as np
+
+from gpuseg import defaults
+from gpuseg.arrays import Array, along, to_host
+from gpuseg.errors import InputError
+from gpuseg.model import sample
+from gpuseg.model.bias import BiasField, BiasFit
+from gpuseg.model.gaussian import Gaussians, class_sums, scatter
+from gpuseg.model.priors import prior_costs
+from gpuseg.model.scene import Source
+from gpuseg.potts import loop
+from gpuseg.potts.problem import Problem
+from gpuseg.potts.settings import Settings
+
+_MAX_ROUNDS = 6
+_SETTLED = 0.04  # in standard deviations of the noise
+_ITERATIONS = 12
+
+
+class Refit:
+    """Arrays of shape (..., n) list the voxels of the patches that are inside the mask."""
+
+    def __init__(
+        self, source: Source, points: sample.Points, limits: tuple[Array, Array], backend: str
+    ) -> None:
+        self.source, self.scale, self.xp = source, points.scale, source.xp
+        self.settings = Settings(tol=0, max_num_iter=_ITERATIONS, backend=backend)
+        self.patches = sample.cut_patches(source, points)
+        (self.index,) = self.xp.nonzero(self.patches.inside.ravel())
+        self.raw = self._listed(self.patches.values)
+        self.values = self.scale.apply(self.raw, None)
+        self.usable = ((self.values >= limits[0]) & (self.values <= limits[1])).all(axis=0)
+        # Exact repeats, as in a zeroed background, say nothing of the noise.
+        equal, present = self._neighbours(self.patches.values)
+        self.noisy = self.usable & ((equal < present) | (present == 0))
+        self.sizes = np.zeros(0)
+        self.field: BiasField | None = None
+
+    def run(self, classes: Gaussians, free: bool, bias: bool, prior_weight: float) -> Gaussians:
+        """Alternate until nothing moves. The means stay as they are unless `free`."""
+        priors, shading = self.patches.priors, None
+        if priors is not None:
+            priors = prior_weight * prior_costs(priors)
+        if bias:
+            positions = self._listed(self.patches.positions)
+            shading = BiasFit(self.source.shape, positions, len(self.raw))
+        for _ in range(_MAX_ROUNDS):
+            labels, weights = self._label(classes, priors)
+            moved = 0.0 if shading is None else self._correct(shading, classes, labels, weights)
+            before, classes = classes, self._estimate(classes, labels, weights, free)
+            shift = abs((classes.means - before.means) @ classes.whitening.T).max()
+            if max(moved, shift) < _SETTLED:
+                break
+        if shading is not None:
+            shading.shrink()
+            self._apply(shading)
+            self.field, classes = shading.field(), self._estimate(classes, labels, weights, free)
+        self.sizes = to_host(self.xp.bincount(labels, minlength=len(classes.means)))
+        return classes
+
+    def _listed(self, fields: Array) -> Array:
+        return fields.reshape(len(fields), -1).take(self.index, axis=1)
+
+    def _neighbours(self, fields: Array) -> tuple[Array, Array]:
+        """Count each voxel's neighbours that equal it in every field, and those in the mask."""
+        inside = self.patches.inside
+        counts = self.xp.zeros((2, *inside.shape), np.uint8)
+        for axis in range(inside.ndim):
+            here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
+            linked = inside[here] & inside[there]
+            equal = (fields[(slice(None), *here)] == fields[(slice(None), *there)]).all(axis=0)
+            for side in (here, there):
+                counts[0][side] += equal & linked
+                counts[1][side] += linked
+        equal, present = self._listed(counts)
+        return equal, present
+
+    def _label(self, classes: Gaussians, priors: Array | None) -> tuple[Array, Array]:
+        """Return each voxel's class, and its weight in that class's mean."""
+        xp, inside = self.xp, self.patches.inside
+        values = xp.zeros(self.patches.values.shape, np.float32)
+        for target, row in zip(values, self.values, strict=True):
+            target.reshape(-1)[self.index] = row
+
+        def costs(rows: slice) -> Array:
+            costs = classes.costs(values[:, rows])
+            return costs if priors is None else costs + priors[:, rows]
+
+        count, grid = len(classes.means), xp.zeros((1, *inside.shape), np.uint8)
+        problem = Problem(inside.shape, count, costs, defaults.ALPHA, self.source.spacing, inside)
+        loop.run(problem, self.settings)[0].finish(grid[0], None)
+        # A voxel at a boundary is a mixture of two classes, and would pull their means together.
+        sides = 2 * max(1, sum(size > 1 for size in inside.shape))
+        purity = self._neighbours(grid)[0] * np.float32(1 / sides)
+        return self._listed(grid)[0].astype(np.int64), (purity * purity + 0.01) * self.usable
+
+    def _estimate(self, classes: Gaussians, labels: Array, weights: Array, free: bool) -> Gaussians:
+        xp, means = self.xp, classes.means
+        if free:
+            rows = xp.concatenate([weights[None], weights * self.values])
+            sums = class_sums(labels, rows, len(means))
+            # A class that the patches miss stays where it was.
+            means = np.where(sums[:, :1] > 0, sums[:, 1:] / np.maximum(sums[:, :1], 1e-30), means)
+        residuals = self.values - xp.asarray(means.T.astype(np.float32)).take(labels, axis=1)
+        return Gaussians(means, scatter(residuals, self.noisy))
+
+    def _apply(self, shading: BiasFit) -> None:
+        self.values = self.scale.apply(self.raw, None, self.xp.exp(shading.log()))
+
+    def _correct(
+        self, shading: BiasFit, classes: Gaussians, labels: Array, weights: Array
+    ) -> float:
+        """Improve the field. Returns how far that moved the values, in units of the noise."""
+        zero, before = -self.scale.origin / self.scale.unit, self.values
+        if (classes.means.min(axis=0) < zero - 2 * np.sqrt(classes.covariance.diagonal())).any():
+            raise InputError(
+                "bias=True needs intensities whose zero means no signal, but a class of image is "
+                "negative; undo any z-scoring or offset first"
+            )
+        signal = before - self.xp.asarray(zero.astype(np.float32))[:, None]
+        shading.step(signal, labels, weights, len(classes.means))
+        self._apply(shading)
+        change = scatter(self.values - before, self.usable)
+        return float(np.sqrt(np.trace(classes.whitening @ change @ classes.whitening.T)))

@@ -1,0 +1,120 @@
+"""The checked input of a segmentation, in one layout."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpuseg.arrays import Array, Box, Module, move, namespace, whole
+
+
+class Voxels(NamedTuple):
+    """The data at some voxels. The last axis of each array runs over them."""
+
+    values: Array
+    """(channels, n), as stored."""
+    inside: Array
+    priors: Array | None
+
+
+class Source(Protocol):
+    """What a class fit reads. A volume on disk can offer it as well as one in memory."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def spacing(self) -> tuple[float, ...]: ...
+
+    @property
+    def count(self) -> int:
+        """The number of voxels to segment."""
+
+    @property
+    def xp(self) -> Module: ...
+
+    def take(self, index: Array) -> Voxels:
+        """Read the voxels with these flat indices."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An image and what comes with it, cropped to the mask. The arrays are C-contiguous."""
+
+    values: Array
+    """(channels, *grid). Outside the mask they can be anything, NaN too."""
+    inside: Array | None
+    spacing: tuple[float, ...]
+    seeds: Array | None = None
+    """uint8: 0, or one more than the index of the class."""
+    priors: Array | None = None
+    """(classes, *grid)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    @property
+    def xp(self) -> Module:
+        return namespace(self.values)
+
+    @property
+    def box(self) -> Box:
+        return whole(self.shape)
+
+    @cached_property
+    def count(self) -> int:
+        if self.inside is None:
+            return math.prod(self.shape)
+        return int(self.xp.count_nonzero(self.inside))
+
+    def take(self, index: Array) -> Voxels:
+        def at(fields: Array) -> Array:
+            return fields.reshape(len(fields), -1).take(index, axis=1)
+
+        inside = self.xp.ones(len(index), bool) if self.inside is None else at(self.inside[None])[0]
+        return Voxels(at(self.values), inside, None if self.priors is None else at(self.priors))
+
+    def on(self, xp: Module) -> "Scene":
+        """Return the scene with its arrays on the host or the device."""
+        if xp is self.xp:
+            return self
+        arrays = {name: getattr(self, name) for name in ("values", "inside", "seeds", "priors")}
+        return replace(self, **{k: move(v, xp) for k, v in arrays.items() if v is not None})
+
+
+class Scale(NamedTuple):
+    """The change of unit and offset that brings each channel to about zero, give or take one."""
+
+    origin: Array
+    unit: Array
+
+    def apply(self, values: Array, inside: Array | None, field: Array | None = None) -> Array:
+        """Return (channels, ...) in float32: divided by any bias field, and 0 outside the mask."""
+        xp, column = namespace(values), (-1,) + (1,) * (values.ndim - 1)
+        # float32 is enough unless the offset or the unit would use up its digits or its range.
+        mild = (abs(self.origin) < 100 * self.unit) & (abs(np.log10(self.unit)) < 15)
+        dtype = np.float32 if mild.all() else np.float64
+        origin, unit = (xp.asarray(part.astype(dtype)).reshape(column) for part in self)
+        with np.errstate(over="ignore", invalid="ignore"):
+            out = values.astype(dtype)
+            if field is not None:
+                out /= field
+            out -= origin
+            out /= unit
+            # These also replace NaN. A voxel so far out is in the outermost class anyway.
+            out = xp.fmax(xp.fmin(out, _FAR, out=out), -_FAR, out=out).astype(
+                np.float32, copy=False
+            )
+        if inside is not None:
+            out *= inside
+        return out
+
+    def restore(self, means: Array) -> Array:
+        """Return class means, (classes, channels), in the image's own unit."""
+        return self.origin + self.unit * means
+
+
+_FAR = 1e4
