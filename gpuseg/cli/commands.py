@@ -1,0 +1,151 @@
+"""The commands. Each collects its arguments into a job, makes one call, and reports."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gpuseg.cli import options
+from gpuseg.cli.console import Console, preload_kernels
+from gpuseg.errors import InputError
+
+if TYPE_CHECKING:
+    from gpuseg.jobs import Job
+
+_OF_OUTPUTS = ("memberships", "bias_field", "preview", "names")
+_OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "probabilities")
+
+
+def _job(
+    images: tuple[Path, ...], output: Path | None, force: bool, given: dict[str, Any]
+) -> "Job":
+    from gpuseg.io import reading, writing
+    from gpuseg.jobs import Job, Outputs
+
+    if output is None:
+        source = given.get("probabilities") or images[0]
+        output = writing.default_name(source, reading.kind_of(source))
+    given = {key: value for key, value in given.items() if value is not None}
+    outputs = Outputs(
+        output, overwrite=force, **{k: given.pop(k) for k in _OF_OUTPUTS if k in given}
+    )
+    return Job(outputs, images, **{k: given.pop(k) for k in _OF_JOB if k in given}, options=given)
+
+
+@click.command(cls=options.Command)
+@click.argument("images", metavar="INPUT...", nargs=-1, required=True, type=options.FILE)
+@options.output
+@options.classes
+@options.model
+@options.extras
+@click.option("--bias-field", type=options.FILE, help="Also write the field of --bias.")
+@options.solver
+@click.option(
+    "--block-size",
+    type=int,
+    metavar="N",
+    help="Solve a volume that is larger than memory in blocks with sides of N voxels.",
+)
+@options.cluster
+@options.behaviour
+def segment(
+    images: tuple[Path, ...],
+    output: Path | None,
+    block_size: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    force: bool,
+    as_json: bool,
+    quiet: bool,
+    **given: Any,
+) -> None:
+    """Segment one subject. Several INPUTs are its channels.
+
+    Beside the label map go a table of the classes (.tsv) and a report (.json).
+    """
+    if block_size is None and (workers or scheduler):
+        raise InputError("--workers and --scheduler need --block-size; for many scans, see batch")
+    with Console(quiet, as_json) as console:
+        job = _job(images, output, force, given)
+        job.check()
+        if block_size is None:
+            preload_kernels(given["backend"])
+            details = job.run(console.progress)
+        else:
+            from gpuseg.distributed.files import run_in_blocks
+
+            details = run_in_blocks(job, block_size, workers, scheduler, console.progress)
+        console.summary(details, job.outputs.labels)
+
+
+@click.command()
+@click.argument("probabilities", type=options.FILE)
+@click.option("--image", "images", type=options.FILE, multiple=True, help="Follow its edges.")
+@options.output
+@click.option("--logits", is_flag=True, help="The values are taken before the softmax or sigmoid.")
+@options.model
+@options.extras
+@options.solver
+@options.behaviour
+def refine(
+    images: tuple[Path, ...],
+    output: Path | None,
+    force: bool,
+    as_json: bool,
+    quiet: bool,
+    **given: Any,
+) -> None:
+    """Turn a network's PROBABILITIES into a clean label map.
+
+    They can be a 4-D NIfTI, a .npy with the classes first, the .npz of nnU-Net, or one map of the
+    foreground. Classes are numbered from 0.
+    """
+    with Console(quiet, as_json) as console:
+        job = _job(images, output, force, given)
+        console.summary(job.run(console.progress), job.outputs.labels)
+
+
+@click.command(cls=options.Command)
+@click.argument("sources", metavar="INPUT...", nargs=-1, required=True)
+@click.option("-o", "--output-dir", type=options.FILE, required=True, help="Where all results go.")
+@options.classes
+@options.model
+@click.option("--memberships", is_flag=True, help="Also write each subject's memberships.")
+@click.option("--preview", is_flag=True, help="Also draw each result.")
+@click.option("--bias-field", is_flag=True, help="Also write each field of --bias.")
+@options.solver
+@options.cluster
+@options.behaviour
+def batch(
+    sources: tuple[str, ...],
+    output_dir: Path,
+    workers: int | None,
+    scheduler: str | None,
+    force: bool,
+    as_json: bool,
+    quiet: bool,
+    **given: Any,
+) -> int:
+    """Segment many subjects, and write one table for all of them.
+
+    An INPUT is an image, a pattern in quotes, or a CSV or TSV list with the columns image and, if
+    wanted, subject, mask and seeds. Run again, it skips what is finished and current.
+    """
+    with Console(quiet, as_json) as console:
+        from gpuseg.distributed import cohort, subjects
+
+        wanted = {key: given.pop(key) for key in ("memberships", "preview", "bias_field")}
+        template = _job((), output_dir / "unused.nii", force, given)
+        plan = cohort.plan(subjects.collect(sources), output_dir, template, **wanted)
+        rows = cohort.run(plan, workers, scheduler, console.counter(len(plan.jobs)))
+        return console.cohort_summary(rows, plan.table)
+
+
+@click.command()
+def doctor() -> None:
+    """Show which back ends run, whether they agree, and how fast they are."""
+    from gpuseg.diagnosis import diagnose
+
+    with Console(quiet=False, as_json=False):
+        for line in diagnose():
+            click.echo(line)

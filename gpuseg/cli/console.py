@@ -1,0 +1,142 @@
+"""All that the commands print. Results go to standard output, and the rest to standard error."""
+
+import contextlib
+import importlib
+import json
+import logging
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+def preload_kernels(backend: str) -> None:
+    """Import Numba while the input is read, which mostly runs outside the interpreter's lock."""
+
+    def load() -> None:
+        with contextlib.suppress(Exception):  # the solve will meet it again, and report it
+            importlib.import_module("gpuseg.potts.backends.cpu")
+
+    if backend in ("auto", "cpu"):
+        threading.Thread(target=load).start()
+
+
+class Console(logging.Handler):
+    """While it is entered, it shows the package's warnings and notes as single lines."""
+
+    def __init__(self, quiet: bool, as_json: bool) -> None:
+        super().__init__()
+        self.quiet, self.as_json = quiet, as_json
+        self.began = time.perf_counter()
+        self.bar: Any = None
+        self.exits = contextlib.ExitStack()
+
+    def __enter__(self) -> "Console":
+        logger = logging.getLogger("gpuseg")
+        self.exits.callback(logger.setLevel, logger.level)
+        self.exits.callback(logger.removeHandler, self)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(self)
+        self.exits.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: self.say(f"warning: {message}")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close_bar()
+        self.exits.close()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
+
+    def say(self, text: str, always: bool = False) -> None:
+        line = f"gpuseg: {' '.join(text.splitlines())}"
+        if self.bar is not None:
+            self.bar.write(line, file=sys.stderr)
+        elif always or not self.quiet:
+            click.echo(line, err=True)
+
+    def _show_bar(self, **options: Any) -> bool:
+        if self.bar is None and not self.quiet and sys.stderr.isatty():
+            from tqdm import tqdm
+
+            self.bar = tqdm(file=sys.stderr, leave=False, **options)
+        return self.bar is not None
+
+    def _close_bar(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
+
+    def progress(self, progress: Any) -> None:
+        if self._show_bar(bar_format="{desc} [{elapsed}]"):
+            self.bar.set_description_str(f"iteration {progress.iteration}, gap {progress.gap:.2e}")
+
+    def counter(self, total: int) -> Callable[[dict[str, Any]], None]:
+        """Return what to call with each subject's row."""
+        done = 0
+
+        def count(row: dict[str, Any]) -> None:
+            nonlocal done
+            done += 1
+            if row["status"] == "failed":
+                self.say(f"error: {row['subject']}: {row['message']}", always=True)
+            elif row["message"]:
+                self.say(f"warning: {row['subject']}: {row['message']}")
+            if self.bar is not None:
+                self.bar.update()
+            elif row["status"] != "failed":
+                self.say(f"[{done}/{total}] {row['subject']}: {row['status']}")
+
+        self._show_bar(total=total, unit="subject")
+        return count
+
+    def summary(self, details: dict[str, Any], output: Path) -> None:
+        self._close_bar()
+        if self.as_json:
+            click.echo(json.dumps(details, indent=2))
+        elif not self.quiet:
+            click.echo(_table(details["classes"]))
+            blocks = f", {details['blocks']} blocks" if "blocks" in details else ""
+            click.echo(
+                f"{details['iterations']} iterations, gap {details['gap']:.1e}{blocks}, back end "
+                f"{details['backend']}, {time.perf_counter() - self.began:.1f} s; wrote {output}"
+            )
+
+    def cohort_summary(self, rows: list[dict[str, Any]], table: Path) -> int:
+        """Print the outcome of a batch, and return its exit status."""
+        self._close_bar()
+        statuses = [row["status"] for row in rows]
+        if self.as_json:
+            click.echo(json.dumps(rows, indent=2))
+        elif not self.quiet:
+            counts = ", ".join(f"{statuses.count(s)} {s}" for s in ("done", "skipped", "failed"))
+            click.echo(f"{counts}, {time.perf_counter() - self.began:.1f} s; wrote {table}")
+        return int("failed" in statuses)
+
+
+def _table(classes: list[dict[str, Any]]) -> str:
+    rows = [("label", "name", "mean", "voxels", "mL")]
+    for row in classes:
+        means = [value for key, value in row.items() if key.startswith("mean")]
+        volume = row["volume_ml"]
+        rows.append(
+            (
+                str(row["index"]),
+                " ".join(row["name"].split()),
+                " ".join("-" if mean is None else f"{mean:.5g}" for mean in means),
+                f"{row['voxels']:,}",
+                "-" if volume is None else f"{volume:.1f}" if volume >= 10 else f"{volume:.3g}",
+            )
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, "><>>>", widths, strict=True)
+        )
+        for row in rows
+    )

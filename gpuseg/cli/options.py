@@ -1,0 +1,168 @@
+"""The options that commands share, and the parsers of their values."""
+
+import csv
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gpuseg import defaults
+
+FILE = click.Path(path_type=Path, readable=False)
+Decorator = Callable[[Any], Any]
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text.strip()!r} is not a number") from None
+    if not math.isfinite(value):
+        raise click.BadParameter(f"{text.strip()!r} is not finite")
+    return value
+
+
+def parse_labels(text: str) -> int | list[Any]:
+    """Read "3", "0,0.16,0.4", or with channels "10:200,90:40"."""
+    if "," not in text:
+        try:
+            return int(text)
+        except ValueError:
+            raise click.BadParameter(
+                f"{text!r} is neither a number of classes, such as 3, nor a list of intensities, "
+                "such as 0,0.16,0.4"
+            ) from None
+    means = [[_number(part) for part in mean.split(":")] for mean in text.split(",")]
+    if len({len(mean) for mean in means}) > 1:
+        raise click.BadParameter("each class needs the same number of channels")
+    return [mean[0] for mean in means] if len(means[0]) == 1 else means
+
+
+def parse_spacing(text: str) -> tuple[float, ...]:
+    return tuple(_number(part) for part in text.lower().replace("x", ",").split(","))
+
+
+def parse_names(text: str) -> tuple[str, ...]:
+    """Split at commas. A name that holds one goes in double quotes."""
+    if '"' not in text:
+        return tuple(name.strip(" ") for name in text.split(","))
+    try:
+        return tuple(next(csv.reader([text], skipinitialspace=True, strict=True)))
+    except csv.Error as error:
+        raise click.BadParameter(f"its quotes do not pair up ({error})") from None
+
+
+def parse_mask(text: str) -> Path | str:
+    return text if text == "nonzero" else Path(text)
+
+
+def _parsed(parser: Callable[[str], Any]) -> Callable[..., Any]:
+    return lambda _context, _parameter, text: None if text is None else parser(text)
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _defaulted(name: str, default: Any, text: str, **more: Any) -> Decorator:
+    return click.option(name, default=default, show_default=True, help=text, **more)
+
+
+output = click.option(
+    "-o", "--output", type=FILE, help="The label map.  [default: NAME_dseg beside the input]"
+)
+
+classes = _together(
+    click.option(
+        "--labels",
+        metavar="N|A,B,...",
+        callback=_parsed(parse_labels),
+        help="The number of classes, or their intensities (channels apart by colons).  "
+        "[default: those of the seeds or priors, else 2]",
+    ),
+    click.option("--seeds", type=FILE, help="Strokes: 0, or the label that a voxel must get."),
+    click.option(
+        "--priors",
+        type=FILE,
+        multiple=True,
+        metavar="FILE...",
+        help="A probability map for each class, or one 4-D file.",
+    ),
+    _defaulted("--prior-weight", defaults.PRIOR_WEIGHT, "The factor on the log of the priors."),
+    click.option("--bias", is_flag=True, help="Estimate and remove smooth shading."),
+)
+
+model = _together(
+    _defaulted("--alpha", defaults.ALPHA, "The weight of boundaries; larger is smoother."),
+    click.option(
+        "--mask",
+        metavar="FILE|nonzero",
+        callback=_parsed(parse_mask),
+        help="Label only where this file, or the image itself, is not zero.",
+    ),
+    click.option(
+        "--edge-weight",
+        type=float,
+        help="How much cheaper boundaries are along the image's edges; 0 is off.  "
+        "[default: 1 with --seeds or --image, else 0]",
+    ),
+    click.option(
+        "--spacing",
+        metavar="A,B[,C]",
+        callback=_parsed(parse_spacing),
+        help="The voxel size in mm, in place of the header's.",
+    ),
+    click.option("--volume", type=int, metavar="N", help="Take volume N of a series, from 0."),
+    click.option("--channels", is_flag=True, help="Take the volumes of a series as channels."),
+    click.option(
+        "--names", metavar="A,B,...", callback=_parsed(parse_names), help="The classes' names."
+    ),
+)
+
+solver = _together(
+    _defaulted("--tau", defaults.TAU, "The method's proximal factor, at least 0.75."),
+    _defaulted("--tol", defaults.TOL, "Stop at this relative duality gap."),
+    _defaulted("--max-num-iter", defaults.MAX_NUM_ITER, "Stop after this many iterations."),
+    _defaulted(
+        "--metric", "euclidean", "How to measure boundaries.", type=click.Choice(defaults.METRICS)
+    ),
+    _defaulted("--backend", "auto", "Where to solve.", type=click.Choice(defaults.BACKENDS)),
+)
+
+extras = _together(
+    click.option("--memberships", type=FILE, help="Also write each class's membership."),
+    click.option("--preview", type=FILE, metavar="FILE.png", help="Also draw the result."),
+)
+
+cluster = _together(
+    click.option("--workers", type=click.IntRange(1), help="Start this many local workers."),
+    click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster."),
+)
+
+behaviour = _together(
+    click.option("-f", "--force", is_flag=True, help="Replace existing files."),
+    click.option("--json", "as_json", is_flag=True, help="Print the report as JSON."),
+    click.option("-q", "--quiet", is_flag=True, help="Print nothing but errors."),
+)
+
+
+class Command(click.Command):
+    """Lets --priors take every value up to the next option, as a shell pattern gives them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        taking = False
+        for argument in args:
+            if argument.startswith("-"):
+                taking = argument == "--priors"
+            elif taking and spread[-1] != "--priors":
+                spread.append("--priors")
+            spread.append(argument)
+        return super().parse_args(ctx, spread)
