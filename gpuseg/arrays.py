@@ -111,5 +111,24 @@ def whole(shape: tuple[int, ...]) -> Box:
     return tuple(slice(0, size) for size in shape)
 
 
+def grown(box: Box, margin: int, within: Box) -> Box:
+    return overlap(tuple(slice(part.start - margin, part.stop + margin) for part in box), within)
+
+
+def overlap(first: Box, second: Box) -> Box:
+    """Return what two boxes share. If that is nothing, its `extent` has a zero."""
+    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
+    stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
+    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
+
+
+def shifted(box: Box, origin: Box, sign: int = -1) -> Box:
+    """Return `box` as counted from the corner of `origin`; with `sign` 1, the reverse."""
+    return tuple(
+        slice(part.start + sign * base.start, part.stop + sign * base.start)
+        for part, base in zip(box, origin, strict=True)
+    )
+
+
 def extent(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)

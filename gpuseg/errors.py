@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -25,8 +28,25 @@ class ConvergenceWarning(UserWarning):
     """A solve reached `max_num_iter` before its tolerance."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("gpuseg_warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings in place of issuing them, as `catch_warnings` cannot."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the caller's code that entered the package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     package, frame, level = Path(__file__).parent, sys._getframe(), 1
     while frame.f_back is not None and package in Path(frame.f_code.co_filename).parents:
         frame, level = frame.f_back, level + 1

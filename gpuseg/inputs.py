@@ -65,7 +65,7 @@ def contiguous(array: Array) -> Array:
 def read_image(
     image: Any, channel_axis: Any, name: str = "image"
 ) -> tuple[Array, Geometry, int | None]:
-    """Return (channels, *grid), the geometry, and where the caller's channel axis is, if anywhere."""
+    """Return (channels, *grid), the geometry, and the place of the caller's channel axis."""
     if isinstance(image, list | tuple) and image and (first := as_volume(image[0], name)):
         parts = [first.channels()]
         for other in image[1:]:
@@ -118,9 +118,10 @@ class Grid:
         elif geometry.spacing is not None:
             known = zip(geometry.spacing, geometry.shape, strict=True)
             if not all(0 < step < math.inf or size == 1 for step, size in known):
+                sides = " x ".join(f"{step:g}" for step in geometry.spacing)
                 raise InputError(
-                    f"the image has a voxel size of {' x '.join(f'{s:g}' for s in geometry.spacing)}"
-                    " and no affine to take one from; give it with --spacing (in Python, spacing=)"
+                    f"the image has a voxel size of {sides} and no affine to take one from; give "
+                    "it with --spacing (in Python, spacing=)"
                 )
             spacing = tuple(step or 1.0 for step in geometry.spacing)
         return cls(geometry, spacing, Layout.canonical(geometry), xp)
@@ -210,8 +211,8 @@ def number_seeds(fields: Array, inside: Array | None) -> tuple[Array, list[int]]
     wrong |= xp.abs(xp.where(wrong, 0, raw) - xp.where(wrong, 0, numbers)) > _SEED_SLACK
     if wrong.any():
         raise InputError(
-            f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is {float(raw[wrong][0]):g}; "
-            "if they were resampled, use nearest-neighbour interpolation"
+            f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is "
+            f"{float(raw[wrong][0]):g}; if they were resampled, use nearest-neighbour interpolation"
         )
     values = [int(value) for value in to_host(xp.unique(numbers)) if value]
     if inside is not None and (lost := set(np.rint(everywhere).tolist()) - {0, *values}):

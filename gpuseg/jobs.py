@@ -1,19 +1,19 @@
 """One subject from files to files: what the commands do, and what a worker does in a batch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuseg import inputs
+from gpuseg import checks, defaults, inputs
 from gpuseg.arrays import Array
 from gpuseg.errors import InputError
 from gpuseg.io import atomic, reading, report, writing
 from gpuseg.io.geometry import align
 from gpuseg.io.volume import Volume
-from gpuseg.potts.settings import Callback
+from gpuseg.model import classes
+from gpuseg.potts.settings import Callback, Settings
 from gpuseg.refinement import refine
 from gpuseg.results import Placed
 from gpuseg.segmentation import segment
@@ -99,19 +99,35 @@ class Job:
         for paths in self.sources().values():
             for path in paths:
                 reading.kind_of(path)
+        self.check_options()
+        self.outputs.check_formats()
+        atomic.check(self.outputs.paths(), self.files(), self.outputs.overwrite)
+
+    def check_options(self) -> None:
+        """Refuse what would be wrong for any image."""
+        self.settings()
+        for key in ("alpha", "prior_weight", "edge_weight"):
+            checks.number(self.options.get(key, 0), key)
+        checks.choice(self.options.get("metric", "euclidean"), "metric", defaults.METRICS)
         if self.volume is not None and self.channels:
             raise InputError("--volume and --channels exclude each other; give one")
         if self.outputs.bias_field is not None and not self.options.get("bias"):
             raise InputError("--bias-field needs --bias")
-        self.outputs.check_formats()
-        atomic.check(self.outputs.paths(), self.files(), self.outputs.overwrite)
+        labels: Any = self.options.get("labels")
+        if labels is not None or not (self.seeds or self.priors or self.probabilities):
+            channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
+            report.check_names(self.outputs.names, classes.parse_labels(labels, channels)[0] or 2)
 
-    def run(
-        self,
-        callback: Callback | None = None,
-        annotate: Callable[[Placed], dict[str, Any]] | None = None,
-    ) -> dict[str, Any]:
-        """Read, compute and write. Returns the report, to which `annotate` can add."""
+    def settings(self) -> Settings:
+        keys = ("tau", "tol", "max_num_iter", "backend")
+        return Settings(**{key: self.options[key] for key in keys if key in self.options})
+
+    def described(self) -> dict[str, Any]:
+        sources = {role: list(map(str, paths)) for role, paths in self.sources().items()}
+        return {"inputs": sources | {"volume": self.volume}}
+
+    def run(self, callback: Callback | None = None) -> dict[str, Any]:
+        """Read, compute and write. Returns the report."""
         self.check()
         images = [self.read_image(path) for path in self.images]
         mask = reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
@@ -123,11 +139,7 @@ class Job:
             backdrop = align(
                 images[0].channels(), images[0].geometry, result._record.geometry, "image"
             )
-        sources = {role: list(map(str, paths)) for role, paths in self.sources().items()}
-        extra = {"inputs": sources | {"volume": self.volume}} | (
-            annotate(result) if annotate else {}
-        )
-        return self.outputs.write(result, backdrop, extra)
+        return self.outputs.write(result, backdrop, self.described())
 
     def read_image(self, path: Path) -> Volume:
         volume = reading.read(path, last_axis_frames=self.channels)
@@ -139,10 +151,6 @@ class Job:
         self.outputs.check_formats(len(images[0].geometry.shape))
         seeds = self.seeds and reading.read(self.seeds, indices=True)
         priors = [_read_maps(path, images[0]) for path in self.priors]
-        labels = options.get("labels")
-        if labels is not None or not (seeds or priors):
-            count = len(labels) if isinstance(labels, list) else labels or 2
-            report.check_names(self.outputs.names, count)
         return segment(images, seeds=seeds, priors=priors or None, **options), None
 
     def _refine(self, images: list[Volume], options: dict[str, Any]) -> tuple[Placed, Array]:

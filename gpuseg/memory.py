@@ -44,7 +44,7 @@ def too_large(count: float, free: float, what: str) -> TooLargeError:
 
 
 def require_for_solve(shape: tuple[int, ...], inside: int, num_labels: int) -> None:
-    """Refuse at once a grid that could not fit even if one label ruled out all others everywhere."""
+    """Refuse at once a grid that would not fit even with one label open to each voxel."""
     each = 4 * len(shape) + 10
     try:
         require(12 * math.prod(shape) + each * inside, "")

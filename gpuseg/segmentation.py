@@ -111,22 +111,10 @@ def segment(
         described = energy.describe(model, chosen.from_strokes)
         means = np.array(described["means"]) if "means" in described else classes.means_of(sums)
         means = means if chosen.means is None else chosen.means
-        parameters = {
-            "labels": wish.count if chosen.means is None else chosen.means.tolist(),
-            "alpha": alpha,
-            **settings.described(),
-            "metric": metric,
-            "bias": bias,
-            "edge_weight": edge_weight,
-            "prior_weight": prior_weight,
-            "mask": mask is not None,
-            "seeds": seeds is not None,
-            "priors": priors is not None,
-        }
         record = Record(
             geometry,
             grid.spacing,
-            parameters,
+            options.described(mask, seeds, priors) | settings.described(),
             chosen.values,
             sums[:, 0].astype(int).tolist(),
             classes.means_of(sums),

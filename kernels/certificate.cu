@@ -46,9 +46,10 @@ __device__ inline void sum_block(const double (&own)[SUMS], double* out) {
         for (int k = 0; k < SUMS; ++k) out[k] = tree[k][0];
 }
 
-// Writes (blocks, SUMS): energy, label energy and bound over each block's share of the voxels.
+// Writes (blocks, SUMS): energy, label energy and bound over each block's share of the voxels
+// that have `flag`.
 template <int NDIM, bool EUCLIDEAN>
-__global__ void measure(GRID_PARAMETERS, const Byte* __restrict__ flags,
+__global__ void measure(GRID_PARAMETERS, const Byte* __restrict__ flags, int flag,
                         const float* __restrict__ alphas, int alpha_stride,
                         const float* __restrict__ costs, const float* __restrict__ u,
                         const float* __restrict__ q, const float* __restrict__ scales,
@@ -57,7 +58,7 @@ __global__ void measure(GRID_PARAMETERS, const Byte* __restrict__ flags,
     double sums[SUMS] = {0.0, 0.0, 0.0};
     for (Index voxel = own_voxel(); voxel < voxels; voxel += (Index)gridDim.x * BLOCK) {
         const int own = flags[voxel];
-        if (!(own & SCORED)) continue;
+        if (!(own & flag)) continue;
         const float alpha = alphas[voxel * alpha_stride];
         float energy = 0.0f, label_energy = 0.0f, bound = FORBIDDEN;
         for (int label = 0; label < labels; ++label) {

@@ -1,7 +1,7 @@
 // What the kernels share. The host puts this text in front of the .cu files; an #include would
 // escape CuPy's kernel cache, which does not look inside headers.
 //
-// The host defines BLOCK, INSIDE, SCORED and FORBIDDEN. One thread has one voxel and loops over its
+// The host defines BLOCK, INSIDE and FORBIDDEN. One thread has one voxel and loops over its
 // labels. Arrays are (labels, voxels) and flows (axes, labels, voxels), so that neighbouring threads
 // touch neighbouring words. No kernel needs coordinates: bit `axis` of a voxel's flags says that the
 // next voxel along that axis exists, and a flow without that bit is zero.

@@ -72,7 +72,7 @@ def segment(
             preload_kernels(given["backend"])
             details = job.run(console.progress)
         else:
-            from gpuseg.distributed.files import run_in_blocks
+            from gpuseg.distributed.api import run_in_blocks
 
             details = run_in_blocks(job, block_size, workers, scheduler, console.progress)
         console.summary(details, job.outputs.labels)

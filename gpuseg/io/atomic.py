@@ -49,7 +49,8 @@ def _check_one(path: Path, inputs: list[Path], overwrite: bool) -> None:
 
 def _exists(path: Path) -> OutputExistsError:
     return OutputExistsError(
-        f"{path} exists; choose another name, or replace it with --force (in Python, overwrite=True)"
+        f"{path} exists; choose another name, or replace it with --force "
+        "(in Python, overwrite=True)"
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.arrays import Array
+from gpuseg.arrays import Array, Box
 from gpuseg.errors import InputError
 
 _SAME_PLACE = 0.01  # in voxels, at the grid's corners
@@ -38,7 +38,7 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Layout:
-    """A permutation and flips of the grid's axes. It acts on the last axes of an array, by views."""
+    """A permutation and flips of the grid's axes. It acts on an array's last axes, by views."""
 
     order: tuple[int, ...]
     """For each new axis, the stored one. An axis of length 1 may be left out."""
@@ -70,6 +70,15 @@ class Layout:
         array = array[(..., *(slice(None, None, -1 if flip else 1) for flip in self.flipped))]
         array = array.transpose(*range(lead), *(lead + axis for axis in (*self.order, *dropped)))
         return array[..., 0] if dropped else array
+
+    def stored_box(self, box: Box, shape: tuple[int, ...]) -> Box:
+        """Return where a box of the new layout lies in a stored grid of `shape`."""
+        parts = dict(zip(self.order, box, strict=True))
+        stored = (parts.get(axis, slice(0, 1)) for axis in range(len(shape)))
+        return tuple(
+            slice(size - part.stop, size - part.start) if flip else part
+            for part, size, flip in zip(stored, shape, self.flipped, strict=True)
+        )
 
     def pick(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(per_axis[axis] for axis in self.order)

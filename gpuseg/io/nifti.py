@@ -10,6 +10,7 @@ from typing import IO, Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from nibabel import imageglobals, spatialimages
 
 from gpuseg import memory
 from gpuseg.arrays import Array, as_real_array
@@ -26,11 +27,14 @@ _TRANSFORM_FIELDS = (
 )
 
 
+def is_zipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
 def open_stream(path: Path) -> IO[bytes]:
     """Open a file, through gzip if its content says so, whatever its name."""
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return igzip.open(path, "rb") if zipped else path.open("rb")  # type: ignore[return-value]
+    return igzip.open(path, "rb") if is_zipped(path) else path.open("rb")  # type: ignore[return-value]
 
 
 def header_version(start: bytes) -> int | None:
@@ -62,7 +66,7 @@ def pair_of(path: Path) -> tuple[Path, Path] | None:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Path, verify: bool = True) -> Iterator[Any]:
     """Give the nibabel image of a file, with its data still unread."""
     header_path, data_path = pair_of(path) or (path, path)
     with ExitStack() as stack:
@@ -84,7 +88,7 @@ def opened(path: Path) -> Iterator[Any]:
                 f"{' x '.join(map(str, image.shape))} voxels, more than the file holds"
             )
         yield image
-        while ratio > 1 and data.read(1 << 20):  # gzip's checksum is tested only at the end
+        while verify and ratio > 1 and data.read(1 << 20):  # gzip's checksum comes last
             pass
 
 
@@ -118,11 +122,11 @@ def _without_log() -> Iterator[None]:
     def silence(_: logging.LogRecord) -> bool:
         return False
 
-    nib.imageglobals.logger.addFilter(silence)
+    imageglobals.logger.addFilter(silence)
     try:
         yield
     finally:
-        nib.imageglobals.logger.removeFilter(silence)
+        imageglobals.logger.removeFilter(silence)
 
 
 def from_image(image: Any, name: str) -> Volume:
@@ -141,7 +145,7 @@ def from_image(image: Any, name: str) -> Volume:
 def geometry_of(image: Any, name: str) -> Geometry:
     header = image.header
     is_nifti = isinstance(header, nib.Nifti1Header)
-    if not isinstance(image, nib.spatialimages.SpatialImage) or (
+    if not isinstance(image, spatialimages.SpatialImage) or (
         is_nifti and int(header["intent_code"]) in _CIFTI_INTENTS
     ):
         raise InputError(
@@ -166,7 +170,7 @@ def geometry_of(image: Any, name: str) -> Geometry:
         if (differs & (zooms != 0) & (zooms != 1)).any():
             warn(
                 f"{name} has a voxel size of {zooms.round(4).tolist()} in its header but "
-                f"{lengths.round(4).tolist()} in its affine; using the first unless spacing is given"
+                f"{lengths.round(4).tolist()} in its affine; taking the header's"
             )
         else:  # 0, or the 1 that tools write when they know none
             zooms = np.where(differs, lengths, zooms)
@@ -187,9 +191,9 @@ def _transforms(image: Any) -> Any:
     if not isinstance(image.header, nib.Nifti1Header):
         return None
     header = image.header.copy()
-    if image.affine is not None and _is_oriented(image):
-        if not np.allclose(image.affine, header.get_best_affine(), equal_nan=True):
-            header.set_sform(image.affine)  # the affine was edited in memory
+    placed = image.affine is not None and _is_oriented(image)
+    if placed and not np.allclose(image.affine, header.get_best_affine(), equal_nan=True):
+        header.set_sform(image.affine)  # the affine was edited in memory
     return header
 
 

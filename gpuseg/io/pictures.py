@@ -77,7 +77,7 @@ def read_tiff(path: Path, indices: bool) -> Volume:
             data, axes = (table >> 8 if table.max() > 255 else table)[data], axes + "S"
         elif photometric == tifffile.PHOTOMETRIC.MINISWHITE and data.dtype.kind in "bu":
             data = ~data if data.dtype.kind == "b" else (1 << page.bitspersample) - 1 - data
-        spacing = _tiff_spacing(file, page)
+        spacing: tuple[float, ...] | None = _tiff_spacing(file, page)
 
     colours = [axis for axis, letter in enumerate(axes) if letter in "CS"]
     others = [axis for axis, letter in enumerate(axes) if letter not in "CSYX"]
@@ -88,9 +88,8 @@ def read_tiff(path: Path, indices: bool) -> Volume:
     data = data.reshape(int(np.prod(data.shape[: len(frames)])), -1, *grid)
     data = _without_alpha(_upright(data, orientation), extra[-1:] in ([1], [2]), indices)
     if spacing is not None:
-        spacing = (spacing if orientation < 5 else (spacing[0], spacing[2], spacing[1]))[
-            -len(grid) :
-        ]
+        z, y, x = spacing
+        spacing = ((z, y, x) if orientation < 5 else (z, x, y))[-len(grid) :]
     return _volume(data, spacing, path)
 
 

@@ -34,7 +34,7 @@ def write_preview(
 
     cuts: list[tuple[slice | int, ...]] = [(slice(None),) * 2]
     if labels.ndim == 3:
-        cuts = [(*(slice(None),) * axis, at) for axis, at in enumerate(_centre(labels))]
+        cuts = [(*(slice(None),) * axis, at) for axis, at in enumerate(_centre(labels, oriented))]
     planes = [image[(slice(None), *cut)] for cut in cuts]
     masked = 0 not in names and any(labels[cut].any() for cut in cuts)
     shown = [p[:, labels[cut] != 0] if masked else p for p, cut in zip(planes, cuts, strict=True)]
@@ -51,12 +51,15 @@ def write_preview(
     _assemble(columns, names, side_by_side=labels.ndim == 2).save(path, "PNG")
 
 
-def _centre(labels: Array) -> list[int]:
+def _centre(labels: Array, oriented: bool) -> list[int]:
     """Return the middle of what was labelled, or of the smallest class if that is compact."""
     values, counts = np.unique(labels[labels != 0], return_counts=True)
     if not len(values):
         return [size // 2 for size in labels.shape]
-    middle = [(part.start + part.stop) // 2 for part in bounding_box(labels != 0)]
+    box = bounding_box(labels != 0)
+    middle = [(part.start + part.stop) // 2 for part in box]
+    if oriented:  # the very middle of a brain is the gap between its halves
+        middle[0] += (box[0].stop - box[0].start) // 16
     if counts.min() > 0.08 * labels.size or counts.min() > 0.08 * counts.sum() > 0:
         return middle
     where = np.argwhere(labels == values[counts.argmin()])

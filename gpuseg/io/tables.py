@@ -6,7 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_MONTH = (
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+)
 _NOT_TEXT = re.compile(
     r"\s*[=+\-@']"  # a formula, or the apostrophe that marks text
     r"|[\t\r\n]"
@@ -28,9 +31,9 @@ def _cell(value: Any) -> str:
 def write_tsv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Write rows as BIDS has them. An apostrophe precedes text that a spreadsheet would convert."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
+    cells = ([_cell(row.get(key)) for key in columns] for row in rows)
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        for cells in (columns, *([row.get(key) for key in columns] for row in rows)):
-            texts = [_cell(cell) for cell in cells]
+        for texts in ([_cell(name) for name in columns], *cells):
             # The csv module leaves a lone carriage return unquoted.
-            quoting = csv.QUOTE_ALL if any("\r" in text for text in texts) else csv.QUOTE_MINIMAL
+            quoting: Any = csv.QUOTE_ALL if "\r" in "".join(texts) else csv.QUOTE_MINIMAL
             csv.writer(file, delimiter="\t", lineterminator="\n", quoting=quoting).writerow(texts)

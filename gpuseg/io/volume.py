@@ -17,7 +17,8 @@ class Volume:
     def frame(self, index: int) -> "Volume":
         if not 0 <= index < len(self.data):
             raise InputError(
-                f"--volume {index} is out of range: {self.name} has volumes 0 to {len(self.data) - 1}"
+                f"--volume {index} is out of range: {self.name} has volumes 0 to "
+                f"{len(self.data) - 1}"
             )
         return replace(self, data=self.data[index : index + 1])
 
@@ -28,7 +29,8 @@ class Volume:
         """Return (channels, *grid) of what must be a single image."""
         if len(self.data) > 1:
             raise InputError(
-                f"{self.name} is a series of {len(self.data)} volumes, not one image; pick one with "
-                "--volume N, or take them as channels with --channels (in Python, channel_axis=-1)"
+                f"{self.name} is a series of {len(self.data)} volumes, not one image; pick one "
+                "with --volume N, or take them as channels with --channels (in Python, "
+                "channel_axis=-1)"
             )
         return self.data[0]

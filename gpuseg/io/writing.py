@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import nibabel as nib
 import numpy as np
@@ -38,14 +38,22 @@ def stem_of(path: Path) -> str:
     return name[: found.start()] if found and found.start() else name
 
 
-def default_name(source: Path, kind: str) -> Path:
-    """Return the BIDS name of a label map beside `source`, which `reading.kind_of` calls `kind`."""
+def subject_of(source: Path) -> str:
+    """Return a file's stem without a BIDS suffix such as T1w, which dseg replaces."""
     stem = stem_of(source)
-    if re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_[A-Za-z0-9]+", stem):
-        stem = stem.rpartition("_")[0]  # dseg replaces a BIDS suffix such as T1w
-    ending = {"picture": ".png", "tiff": ".tif", "zarr": ".zarr"}.get(kind, ".nii.gz")
+    is_bids = re.fullmatch(r"sub-[^_]+(_[a-z]+-[^_]+)*_[A-Za-z0-9]+", stem)
+    return stem.rpartition("_")[0] if is_bids else stem
+
+
+def default_ending(kind: str) -> str:
+    """Return the format of the labels for an input that `reading.kind_of` calls `kind`."""
+    return {"picture": ".png", "tiff": ".tif", "zarr": ".zarr"}.get(kind, ".nii.gz")
+
+
+def default_name(source: Path, kind: str) -> Path:
+    """Return the BIDS name of a label map beside `source`."""
     folder = source.parent if source.name not in ("", "..") else source.resolve().parent
-    return folder / f"{stem}_dseg{ending}"
+    return folder / f"{subject_of(source)}_dseg{default_ending(kind)}"
 
 
 def ending_of(path: Path, ndim: int | None = None, labels: bool = True) -> str:
@@ -101,6 +109,19 @@ def _write(
             image = nib.MGHImage(stored, nifti.placement(geometry, steps))
         with open_output(path, ending.endswith("z")) as stream:
             image.to_file_map(image.make_file_map({"image": stream}))
+
+
+def stream_labels(
+    path: Path, ending: str, labels: Any, geometry: Geometry, spacing: tuple[float, ...] | None
+) -> None:
+    """Write a NIfTI from a Zarr array, one layer of its chunks at a time."""
+    nothing = np.broadcast_to(np.zeros((), labels.dtype), labels.shape)
+    header = nifti.to_image(nothing, geometry, spacing or (1.0,) * labels.ndim, "label").header
+    header.set_slope_inter(1, 0)
+    with open_output(path, ending.endswith("z")) as stream:
+        header.write_to(stream)
+        for start in range(0, labels.shape[-1], labels.chunks[-1]):
+            stream.write(labels[..., start : start + labels.chunks[-1]].tobytes("F"))
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg import memory
-from gpuseg.arrays import as_real_array
+from gpuseg.arrays import Array, as_real_array
 from gpuseg.errors import InputError
 from gpuseg.io.geometry import Geometry
 from gpuseg.io.volume import Volume
@@ -76,10 +76,13 @@ def of_array(array: Any, name: str) -> Opened:
 def read(path: Path) -> Volume:
     array, roles, geometry = open_image(path)
     memory.require(array.nbytes, f"reading {path}")
-    data = as_real_array(array[...], str(path))
+    return Volume(by_role(as_real_array(array[...], str(path)), roles), geometry, str(path))
+
+
+def by_role(data: Array, roles: str) -> Array:
+    """Return (frames, channels, *grid)."""
     data = data.transpose(sorted(range(len(roles)), key=lambda axis: "tcs".index(roles[axis])))
-    frames = len(data) if "t" in roles else 1
-    return Volume(data.reshape(frames, -1, *geometry.shape), geometry, str(path))
+    return data.reshape(len(data) if "t" in roles else 1, -1, *data.shape[-roles.count("s") :])
 
 
 def create(

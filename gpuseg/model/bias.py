@@ -115,7 +115,7 @@ class BiasFit:
 
     def field(self) -> BiasField:
         weights, log = self.weights, self.log()
-        coefficients = np.zeros((len(weights), *(_DEGREE + 1,) * len(self.shape)))
+        coefficients: Array = np.zeros((len(weights), *(_DEGREE + 1,) * len(self.shape)))
         for powers, column in zip(self.terms, weights.T, strict=True):
             coefficients[(slice(None), *powers)] = column
         coefficients[(slice(None), *(0,) * len(self.shape))] = -weights @ to_host(self.level)

@@ -25,6 +25,21 @@ class Options:
     from_strokes: bool
     """Whether the seeds say what the classes look like, and not only where they are."""
 
+    def described(self, mask: Any, seeds: Any = None, priors: Any = None) -> dict[str, Any]:
+        """Return, for a report, these options and which further inputs there were."""
+        wish = self.wish
+        return {
+            "labels": wish.count if wish.means is None else wish.means.tolist(),
+            "alpha": self.alpha,
+            "metric": self.metric,
+            "bias": wish.bias,
+            "edge_weight": self.edge_weight,
+            "prior_weight": wish.prior_weight,
+            "mask": mask is not None,
+            "seeds": seeds is not None,
+            "priors": priors is not None,
+        }
+
 
 class Built(NamedTuple):
     problem: Problem

@@ -12,7 +12,7 @@ _MAX_PARTS = 4
 _VOXELS_PER_PART = 20
 _MAX_VOXELS = 1 << 13
 _BLUR = 0.35
-"""Strokes see a class only in part. Each Gaussian is widened by this share of the classes' spread."""
+"""Strokes see a class only in part, so each Gaussian widens by this share of the spread."""
 _DOUBT = 0.005
 """Added to each class's probability, so that appearance alone never rules it out."""
 _FLAT_TOLL = 1.0  # a step through a flat region, against one across the image's mean slope

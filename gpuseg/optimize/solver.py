@@ -55,7 +55,8 @@ def minimize(
         At least 0.75, which is the fastest. 1 is the ordinary linearised ALM.
     beta : float, optional
         The penalty. Giving it runs the paper's scheme as it stands. By default it is rebalanced,
-        and the iteration restarted from its mean, a bounded number of times; for "extension" it is 1.
+        and the iteration restarted from its mean, a bounded number of times.
+        For "extension" the default is 1.
     rho : float, optional
         rho(A^T A) or a bound on it. By default it is estimated.
     r : float, optional

@@ -1,6 +1,5 @@
 """The hard-margin linear support vector machine of the paper's section 5.1."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.optimize import linprog
 
 from gpuseg import checks, defaults
 from gpuseg.arrays import Array
-from gpuseg.errors import ConvergenceWarning, InputError, warn
+from gpuseg.errors import ConvergenceWarning, InputError, collected_warnings, warn
 from gpuseg.optimize.constraints import real
 from gpuseg.optimize.proximal import Quadratic
 from gpuseg.optimize.solver import minimize
@@ -101,8 +100,7 @@ class LinearSVM:
             asking = now.iterations == min(_PATIENCE, most)
             return bool(asking and (rows @ now.x).min() <= 0 and not _separable(rows))
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with collected_warnings():  # the status says the same
             result = minimize(
                 Quadratic(np.append(np.ones(len(x) - 1), 0)),
                 rows,

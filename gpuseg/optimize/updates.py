@@ -47,14 +47,20 @@ def exact(x_step: XStep, rows: Constraints, factor: float) -> Update:
 def quadratic_step(theta: Prox | None, rows: Constraints, weight: float) -> XStep:
     """Return the x-step of a quadratic theta for one weight, with P + weight A^T A factorised."""
     if not isinstance(theta, Quadratic) or theta.within is not None:
-        raise InputError('method="extension" needs x_step, unless prox is a Quadratic without a set')
+        raise InputError(
+            'method="extension" needs x_step, unless prox is a Quadratic without a set'
+        )
     size, matrix = rows.columns, rows.A
     theta(np.zeros(size), 1.0)  # checks the sizes
     if isinstance(matrix, LinearOperator):
         memory.require(16 * size * (size + rows.rows), "factorising P + A^T A")
         matrix = matrix @ np.eye(size)
     system = theta.matrix(size) + weight * (matrix.T @ matrix)
-    solve = getattr(positive_factor(system), "solve", None) if sparse.issparse(system) else _dense(system)
+    solve = (
+        getattr(positive_factor(system), "solve", None)
+        if sparse.issparse(system)
+        else _dense(system)
+    )
     if solve is None:
         raise InputError(
             'P + A^T A is singular, so the x-step has no unique solution; use method="alm"'

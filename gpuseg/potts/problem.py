@@ -85,7 +85,7 @@ class Problem:
     mask: Array | None = None
     metric: str = "euclidean"
     scored: Box | None = None
-    """The voxels that the certificate covers, if this is a piece of a larger problem."""
+    """If this is a piece of a larger problem, the voxels that count towards that one's sums."""
 
     @property
     def ndim(self) -> int:

@@ -52,12 +52,17 @@ def dispatch(
     if name != "auto":
         load(name)
         return job(name)
+    return job(on_host())
+
+
+def on_host() -> str:
+    """Return the best back end that needs no GPU."""
     try:
         load("cpu")
     except BackendError as error:
         _say_once("numba", f"using the slow numpy back end, because {error}")
-        return job("numpy")
-    return job("cpu")
+        return "numpy"
+    return "cpu"
 
 
 def _cupy_is_installed() -> bool:

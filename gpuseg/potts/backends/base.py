@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from gpuseg.arrays import Array
-from gpuseg.potts.problem import Problem, Start, State, Summary, Sums
+from gpuseg.potts.problem import INSIDE, Problem, Start, State, Summary, Sums
 from gpuseg.potts.steps import Steps
 
 
@@ -17,8 +17,8 @@ class Backend(Protocol):
     def iterate(self, count: int, steps: Steps) -> None:
         """Run `count` iterations."""
 
-    def measure(self) -> Sums:
-        """Evaluate the certificate."""
+    def measure(self, flag: int = INSIDE) -> Sums:
+        """Evaluate the certificate over the voxels that have this flag."""
 
     def state(self) -> State:
         """Return the iterates. They may change with the next iteration."""

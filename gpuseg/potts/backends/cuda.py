@@ -13,7 +13,7 @@ import numpy as np
 from gpuseg.arrays import Array, move, namespace, to_host
 from gpuseg.potts.backends import cuda_source
 from gpuseg.potts.backends.cuda_source import BLOCK, variant
-from gpuseg.potts.problem import Problem, Start, State, Sums
+from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums
 from gpuseg.potts.steps import Steps
 
 _SLAB_ENTRIES = 1 << 24
@@ -65,10 +65,10 @@ class Cuda:
             update_flows((self.blocks,), (BLOCK,), (*flows, sigma, crowd))
             update_labels((self.blocks,), (BLOCK,), labels)
 
-    def measure(self) -> Sums:
+    def measure(self, flag: int = INSIDE) -> Sums:
         name = variant("measure", self.problem.ndim, self.problem.metric == "euclidean")
         rounding, rows = (self.scales, self.winners), len(self.partial)
-        fields = (self.flags, *self.alpha, self.costs, self.u, self.q, *rounding)
+        fields = (self.flags, np.int32(flag), *self.alpha, self.costs, self.u, self.q, *rounding)
         self._launch("normalise", *self.sizes, self.costs, self.u, *rounding)
         self._launch(name, *self.grid, *fields, self.partial, blocks=rows)
         self._launch("total", np.int32(rows), self.partial, self.sums, blocks=1)

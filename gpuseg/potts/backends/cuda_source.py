@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from gpuseg.potts.problem import FORBIDDEN, INSIDE, SCORED
+from gpuseg.potts.problem import FORBIDDEN, INSIDE
 
 BLOCK = 256
 
@@ -10,7 +10,6 @@ OPTIONS = (
     "--std=c++17",
     f"-DBLOCK={BLOCK}",
     f"-DINSIDE={INSIDE}",
-    f"-DSCORED={SCORED}",
     f"-DFORBIDDEN={FORBIDDEN:e}f",
 )
 

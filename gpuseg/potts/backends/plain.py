@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuseg import memory
 from gpuseg.arrays import Array, along, move, namespace
-from gpuseg.potts.problem import SCORED, Problem, Start, State, Sums, cold_start
+from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums, cold_start
 from gpuseg.potts.steps import Steps
 
 
@@ -36,8 +36,8 @@ class Plain:
             p, q = p_new, q_new
         self.u, self.p, self.q = u, p, q
 
-    def measure(self) -> Sums:
-        return self.grid.sums(self.costs, self.u, self.q)
+    def measure(self, flag: int = INSIDE) -> Sums:
+        return self.grid.sums(self.costs, self.u, self.q, flag)
 
     def state(self) -> State:
         return State(self.u, self.p, self.q)
@@ -64,7 +64,7 @@ class Grid:
 
     def __init__(self, problem: Problem, flags: Array) -> None:
         self.metric, self.weights, self.alpha = problem.metric, problem.weights, problem.radius(np)
-        self.scored = (flags & SCORED) != 0
+        self.flags = flags
         self.links = [
             ((flags >> axis) & 1) * np.float32(weight) for axis, weight in enumerate(self.weights)
         ]
@@ -94,13 +94,13 @@ class Grid:
             return np.clip(q, -self.alpha, self.alpha)
         return q * (self.alpha / np.maximum(self.length(q), np.maximum(self.alpha, 1e-18)))
 
-    def sums(self, costs: Array, u: Array, q: Array) -> Sums:
+    def sums(self, costs: Array, u: Array, q: Array, flag: int) -> Sums:
         """Return the energies of `u`, normalised and rounded, and the bound that `q` proves."""
-        relaxed = normalise(u, costs)
-        hard = np.moveaxis(np.eye(len(u), dtype=u.dtype)[relaxed.argmax(axis=0)], -1, 0)
+        relaxed, scored = normalise(u, costs), (self.flags & flag) != 0
+        hard = np.equal.outer(np.arange(len(u)), relaxed.argmax(axis=0)).astype(u.dtype)
 
         def total(terms: Any) -> float:
-            return float(terms[self.scored].sum(dtype=np.float64))
+            return float(terms[scored].sum(dtype=np.float64))
 
         def energy(v: Array) -> float:
             return total((v * costs + self.alpha * self.length(self.gradient(v))).sum(axis=0))

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuseg.arrays import Array, move, namespace
 from gpuseg.potts.backends.cpu import kernels, layout, threads
-from gpuseg.potts.problem import Problem, Start, State, Sums
+from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums
 from gpuseg.potts.steps import Steps
 
 _ENTRIES_PER_THREAD = 100_000  # with less than this to do, a thread costs more than it gives
@@ -58,10 +58,10 @@ class Cpu:
 
         self.team.run(run, range(len(ends) - 1))
 
-    def measure(self) -> Sums:
+    def measure(self, flag: int = INSIDE) -> Sums:
         sums = np.zeros((len(self.bricks.reads), 3))
         self._each_chunk(kernels.normalise)
-        self._each_chunk(kernels.measure, sums)
+        self._each_chunk(kernels.measure, flag, sums)
         return Sums(*sums.sum(axis=0).tolist())
 
     def state(self) -> State:
@@ -86,7 +86,7 @@ class Cpu:
         if xp is not np:
             memberships[...] = move(host, xp)
 
-    def _each_chunk(self, kernel: Callable[..., None], *more: Array) -> None:
+    def _each_chunk(self, kernel: Callable[..., None], *more: object) -> None:
         count = len(self.bricks.reads)
         self.team.run(
             lambda start: kernel(self.bricks, start, min(start + _CHUNKS_PER_TASK, count), *more),

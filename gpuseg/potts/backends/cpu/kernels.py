@@ -13,7 +13,7 @@ from gpuseg.potts.backends.cpu import lanes
 from gpuseg.potts.backends.cpu.jit import inline, kernel
 from gpuseg.potts.backends.cpu.lanes import Vector, flagged, larger, load, smaller, store, where
 from gpuseg.potts.backends.cpu.layout import Bricks
-from gpuseg.potts.problem import FORBIDDEN, INSIDE, SCORED
+from gpuseg.potts.problem import FORBIDDEN, INSIDE
 from gpuseg.potts.steps import Steps
 
 Triple: TypeAlias = tuple[Vector, Vector, Vector]
@@ -188,7 +188,7 @@ def _memberships(u: Vector, scale: Vector, winner: Vector, label: int) -> tuple[
 
 
 @kernel
-def measure(b: Bricks, start: int, end: int, sums: Array) -> None:
+def measure(b: Bricks, start: int, end: int, flag: int, sums: Array) -> None:
     """Add each chunk's terms of the certificate to its row of `sums`."""
     ndim, last, stride = len(b.weights), len(b.weights) - 1, b.strides
     for chunk in range(start, end):
@@ -215,7 +215,7 @@ def measure(b: Bricks, start: int, end: int, sums: Array) -> None:
                 i0, i1, i2 = _neighbours(b, b.before, slot)
                 div = _div(b, _flow(b, slot), b.q, i0 * ndim, i1 * ndim + 1, i2 * ndim + last)
                 bound = smaller(bound, cost + div)
-            scored = flagged(b.flags, cell, SCORED)
+            scored = flagged(b.flags, cell, flag)
             sums[chunk, 0] += lanes.total(where(scored, energy, 0))
             sums[chunk, 1] += lanes.total(where(scored, label_energy, 0))
             sums[chunk, 2] += lanes.total(where(scored, bound, 0))

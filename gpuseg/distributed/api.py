@@ -1,0 +1,222 @@
+"""`segment_blocks`: check, fit one class model, solve in blocks, write."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from gpuseg import checks, defaults, inputs
+from gpuseg.distributed import cluster, rounds, stores
+from gpuseg.distributed.block import Round
+from gpuseg.distributed.stores import Store
+from gpuseg.distributed.survey import Reader, Survey
+from gpuseg.distributed.tiling import Tiling
+from gpuseg.errors import InputError
+from gpuseg.io import atomic, report, writing, zarrs
+from gpuseg.jobs import NONZERO, Job, Outputs
+from gpuseg.model import classes, energy
+from gpuseg.model.fit import Wish, fit
+from gpuseg.potts import backends
+from gpuseg.potts.settings import Callback, Settings
+
+_MIN_BLOCK = 8
+_MAX_BLOCKS = 200_000
+_NOT_IN_BLOCKS = ("seeds", "priors", "edge_weight", "memberships", "preview", "bias_field")
+
+
+def segment_blocks(
+    image: Any,
+    output: str | os.PathLike[str],
+    labels: Any = None,
+    alpha: float = defaults.ALPHA,
+    tau: float = defaults.TAU,
+    *,
+    block_size: int = defaults.BLOCK_SIZE,
+    mask: Any = None,
+    spacing: Any = None,
+    channel_axis: int | None = None,
+    bias: bool = False,
+    metric: str = "euclidean",
+    tol: float = defaults.TOL,
+    max_num_iter: int = defaults.MAX_NUM_ITER,
+    backend: str = "auto",
+    callback: Callback | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    names: Sequence[str] | None = None,
+    overwrite: bool = False,
+    **unsupported: Any,
+) -> dict[str, Any]:
+    """Segment a volume that need not fit in memory, and write its labels with their sidecars.
+
+    Without `scheduler` this starts processes, so a script must call it under
+    `if __name__ == "__main__":`. The other arguments are those of `segment` and of its `save`.
+
+    Parameters
+    ----------
+    image, mask : Dask, Zarr or NumPy array, or the path of a Zarr, OME-Zarr, NIfTI or .npy
+        The mask may also be "nonzero". For a path, `channel_axis=-1` takes a series as channels.
+    output : path ending in .zarr, .nii or .nii.gz
+        Every worker must be able to write to its folder, which also holds the working files.
+    block_size : int
+        The side of a block, without the margin by which blocks overlap.
+    workers : int, optional
+        How many local workers to start. By default one for each core.
+    scheduler : address or distributed.Client, optional
+        A running cluster to use in their place.
+
+    Returns
+    -------
+    dict
+        The report, as in the JSON file. Its `gap` and `lower_bound` hold for the whole volume.
+    """
+    for name in unsupported:
+        raise InputError(f"{name} does not work in blocks; leave it out, or use gpuseg.segment")
+
+    def as_path(value: Any) -> Any:
+        is_path = isinstance(value, os.PathLike) or (isinstance(value, str) and value != NONZERO)
+        return Path(value) if is_path else value
+
+    image, mask = as_path(image), as_path(mask)
+    report.check_names(names, len(names or ()))
+    job = Job(
+        Outputs(Path(output), names=None if names is None else tuple(names), overwrite=overwrite),
+        (image,) if isinstance(image, Path) else (),
+        mask=mask if isinstance(mask, Path | str) else None,
+        channels=channel_axis is not None,
+        options={"labels": labels, "alpha": alpha, "tau": tau, "spacing": spacing, "bias": bias}
+        | {"metric": metric, "tol": tol, "max_num_iter": max_num_iter, "backend": backend},
+    )
+    roots = [getattr(getattr(array, "store", None), "root", None) for array in (image, mask)]
+    atomic.check(job.outputs.paths(), [Path(root) for root in roots if root], overwrite)
+
+    def open_arrays(scratch: Path, client: Any) -> list[Store | None]:
+        return [
+            None
+            if array is None or isinstance(array, Path | str)
+            else stores.open_array(array, name, axis, scratch, client)
+            for array, name, axis in ((image, "image", channel_axis), (mask, "mask", None))
+        ]
+
+    if image is None or isinstance(image, str):
+        raise InputError("image must be a path, or a Dask, Zarr or NumPy array")
+    return run_in_blocks(job, block_size, workers, scheduler, callback, open_arrays)
+
+
+def run_in_blocks(
+    job: Job,
+    block_size: int,
+    workers: int | None,
+    scheduler: Any,
+    callback: Callback | None,
+    open_arrays: Callable[[Path, Any], list[Store | None]] = lambda *_: [None, None],
+) -> dict[str, Any]:
+    """Run a job. `open_arrays` gives its image and its mask, where those are not files."""
+    _check(job, block_size)
+    cluster.check(workers, scheduler)
+    Settings(callback=callback)
+    scratch = atomic.temporary_for(job.outputs.labels.resolve())
+    with ExitStack() as stack:
+        stack.callback(atomic.remove, scratch)  # after the workers have stopped
+        scratch.mkdir()
+        images = [
+            stores.open_file(path, scratch, job.channels).single(job.volume, job.channels)
+            for path in job.images
+        ]
+        mask: Any = job.mask
+        if isinstance(mask, Path):
+            mask = stores.open_file(mask, scratch).single(None, False)
+        running = stack.enter_context(cluster.connect(workers, scheduler, _MAX_BLOCKS))
+        image, mask_array = open_arrays(scratch, running.client)
+        first, *others = [image] if image else images
+        mask = mask_array or mask
+        reader = Reader(
+            (first, *(other.aligned(first.geometry) for other in others)),
+            mask.aligned(first.geometry) if isinstance(mask, Store) else mask,
+        )
+        return _solve(job, reader, block_size, scratch, running, callback)
+
+
+def _check(job: Job, block_size: int) -> None:
+    given = vars(job) | vars(job.outputs) | job.options
+    for name in _NOT_IN_BLOCKS:
+        if given.get(name):
+            raise InputError(
+                f"--{name.replace('_', '-')} does not work with --block-size; drop one"
+            )
+    checks.integer(block_size, "block_size", _MIN_BLOCK)
+    job.check()
+    cluster.library(), zarrs.library()
+    if writing.ending_of(job.outputs.labels) not in (".zarr", ".nii", ".nii.gz"):
+        raise InputError(f"with --block-size, {job.outputs.labels} must end in .zarr or .nii(.gz)")
+
+
+def _solve(
+    job: Job,
+    reader: Reader,
+    side: int,
+    scratch: Path,
+    running: cluster.Cluster,
+    callback: Callback | None,
+) -> dict[str, Any]:
+    given, geometry, settings = job.options, reader.images[0].geometry, job.settings()
+    grid = inputs.Grid.of(geometry, given.get("spacing"), np)
+    chosen = classes.choose(given.get("labels"), reader.channels(len(grid.steps)), None, None)
+    wish = Wish(len(chosen.values), chosen.means, checks.flag(given["bias"], "bias"))
+    options = energy.Options(wish, float(given["alpha"]), given["metric"], 0.0, False)
+    tiling = Tiling.of(geometry.shape, grid.layout, side)
+    if np.prod([len(cuts) - 1 for cuts in tiling.edges]) > _MAX_BLOCKS:
+        raise InputError(f"block_size={side} gives over {_MAX_BLOCKS} blocks; choose a larger one")
+
+    survey = Survey(reader, tiling, grid.steps, running)
+    model = fit(survey, wish, "numpy" if settings.backend == "numpy" else backends.on_host())
+    output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
+    # A NIfTI is copied out of this in layers, which must be thin.
+    depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
+    chunks = tuple(map(min, (*(side,) * (len(geometry.shape) - 1), depth), geometry.shape))
+    staged = scratch / "labels"
+    labels = zarrs.create(staged, geometry.shape, np.uint8, geometry, grid.spacing, chunks)
+    first = Round(
+        reader,
+        survey.tiling,
+        frozenset(survey.keys),
+        grid,
+        model,
+        options,
+        settings,
+        labels,
+        scratch,
+        rounds.margin_for(options.alpha),
+    )
+    result, outcomes, count = rounds.run(first, running, callback)
+    result.warn_if_capped(settings.tol)
+    sums = np.sum([outcome.tally for outcome in outcomes], axis=0)
+    classes.warn_of_trouble(chosen, model, sums[:, 0], reader.mask is not None)
+
+    record = report.Record(
+        geometry,
+        grid.spacing,
+        options.described(reader.mask) | settings.described() | {"block_size": side},
+        chosen.values,
+        sums[:, 0].astype(int).tolist(),
+        classes.means_of(sums),
+        energy.describe(model, False),
+    )
+    backend = "+".join(sorted({outcome.backend for outcome in outcomes}))
+    details = record.report(SimpleNamespace(**vars(result), backend=backend), job.outputs.names)
+    details |= job.described() | {"blocks": len(outcomes), "rounds": count}
+
+    def write(path: Path) -> None:
+        if ending == ".zarr":
+            staged.rename(path)
+        else:
+            writing.stream_labels(path, ending, labels, geometry, grid.spacing)
+
+    atomic.write_all(
+        {output: write} | report.sidecar_writers(output, details), job.outputs.overwrite
+    )
+    return details

@@ -1,0 +1,164 @@
+"""Reach a Dask cluster, and run calls on it without oversubscribing its cores."""
+
+import logging
+import os
+import socket
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeAlias
+
+from gpuseg import checks
+from gpuseg.errors import InputError, collected_warnings, warn
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 10
+
+_Seat: TypeAlias = tuple[str, tuple[int, ...]]
+"""A host, and the cores on it that a worker may use."""
+
+
+def library() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError(
+            "batches and blocks need Dask; install the distributed extra, or run: "
+            'pip install "dask[array,distributed]" zarr'
+        ) from error
+    return distributed
+
+
+def check(workers: Any, scheduler: Any) -> None:
+    if workers is not None:
+        checks.integer(workers, "workers")
+        if scheduler is not None:
+            raise InputError("--workers and --scheduler exclude each other; give one")
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator["Cluster"]:
+    """Use `scheduler`, an address or a client, or else start workers for so many `tasks`."""
+    check(workers, scheduler)
+    dask = library()
+    with ExitStack() as stack:
+        if scheduler is None:
+            stack.enter_context(_quiet())
+            scheduler = stack.enter_context(_local(workers or min(len(_seat()[1]), max(tasks, 1))))
+        if not isinstance(scheduler, dask.Client):
+            try:
+                client = dask.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from error
+            scheduler = stack.enter_context(client)
+        yield Cluster(scheduler)
+
+
+def _local(workers: int) -> Any:
+    return library().LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host=_LOOPBACK,
+        # Even without a dashboard, each process serves HTTP: by default, on every interface.
+        dashboard_address=f"{_LOOPBACK}:0",
+        worker_dashboard_address=f"{_LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,  # each solve checks what is really free, and none can be spilled
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    import dask
+
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.gil.enabled": False,
+        # Dask's default returns freed memory at once, and NumPy then pays to get it back.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    }
+    with dask.config.set(settings):
+        yield
+
+
+def _seat() -> _Seat:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = affinity(0) if affinity else range(os.cpu_count() or 1)
+    return socket.gethostname(), tuple(sorted(cores))
+
+
+def _introduce(dask_worker: Any) -> tuple[_Seat, int]:
+    return _seat(), dask_worker.state.nthreads
+
+
+def _call(
+    function: Callable[..., Any], crowd: dict[_Seat, int], item: Any
+) -> tuple[Any, list[str]]:
+    """Run on a worker, with its share of the cores. `crowd` counts the tasks on each seat."""
+    seat = _seat()
+    sharing = crowd.get(seat) or library().get_worker().state.nthreads
+    with ExitStack() as stack, collected_warnings() as messages:
+        with suppress(ImportError, OSError):  # without Numba, there is one thread anyway
+            from gpuseg.potts.backends.cpu import threads
+
+            stack.enter_context(threads.limit(max(1, len(seat[1]) // sharing)))
+        return function(item), messages
+
+
+class _Call:
+    """Opaque to Dask, which would take tuples and lists among the arguments apart."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+    def __call__(self) -> tuple[Any, list[str]]:
+        return _call(*self.arguments)
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self.client, self.said = client, set[str]()
+        if not client.nthreads():
+            logging.getLogger("gpuseg").info("waiting for a worker to join the scheduler")
+            client.wait_for_workers(1)
+        self.crowd: Counter[_Seat] = Counter()
+        for seat, slots in client.run(_introduce).values():
+            self.crowd[seat] += slots
+
+    def as_done(
+        self, function: Callable[[Any], Any], items: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each item's place with its result or its exception, as they finish.
+
+        Dask repeats a call whose worker dies, so `function` must be safe to run twice.
+        """
+        calls = (_Call(function, dict(self.crowd), item) for item in items)
+        places = {self.client.submit(call, pure=False): place for place, call in enumerate(calls)}
+        try:
+            for future in library().as_completed(places, loop=self.client.loop):
+                try:
+                    result, messages = future.result()
+                except Exception as error:
+                    result, messages = error, []
+                for message in set(messages) - self.said:
+                    self.said.add(message)
+                    warn(message)
+                place = places.pop(future)
+                future.release()  # or Dask would compute it again, should its worker die
+                yield place, result
+        finally:
+            if places:
+                with suppress(Exception):  # the connection may be what failed
+                    self.client.cancel(list(places))
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Return the results in the order of `items`, or raise the first failure."""
+        results = {}
+        for place, result in self.as_done(function, items):
+            if isinstance(result, library().KilledWorker):
+                raise MemoryError from result
+            if isinstance(result, Exception):
+                raise result
+            results[place] = result
+        return [results[place] for place in range(len(items))]

@@ -1,0 +1,60 @@
+"""Solve a volume in blocks, round after round, until the gap of the whole meets `tol`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpuseg.arrays import extent
+from gpuseg.distributed.block import Outcome, Round
+from gpuseg.distributed.cluster import Cluster
+from gpuseg.io import atomic
+from gpuseg.potts.loop import Certificate
+from gpuseg.potts.problem import Sums
+from gpuseg.potts.settings import Callback, Progress
+
+_SMALL_STATE = 1 << 28  # bytes that cost less to write than they might save
+
+
+def margin_for(alpha: float) -> int:
+    """Return how far a block looks into its neighbours. The reach of a voxel grows with alpha."""
+    return 2 * math.ceil(min(3 + 2 * alpha, 16))
+
+
+def run(
+    first: Round, cluster: Cluster, callback: Callback | None
+) -> tuple[Certificate, list[Outcome], int]:
+    """Return the certificate of the whole, the blocks' last outcomes, and the number of rounds."""
+    settings, shape, keys = first.settings, extent(first.tiling.box), sorted(first.keys)
+    state_bytes = 4 * math.prod(shape) * (len(shape) + 1) * first.options.wish.count
+    # Mostly the first round is enough, and writing its state would take as long as solving it.
+    now, done = replace(first, save=state_bytes < _SMALL_STATE), 0
+    while True:
+        now.folder.mkdir()
+        outcomes = cluster.map(now.solve, keys)
+        parts = [outcome.sums for outcome in outcomes] + cluster.map(now.score_seams, keys)
+        done += max(outcome.iterations for outcome in outcomes)
+        result = Certificate.of(
+            Sums(*map(math.fsum, np.transpose(parts))),
+            outcomes[0].unit,
+            math.fsum(outcome.offset for outcome in outcomes),
+            settings.tol,
+            done,
+        )
+        if callback is not None:
+            callback(Progress(done, result.energy, result.lower_bound, result.gap))
+        # Where exchanges are needed, labels settle later than the gap, so these go further.
+        goal = settings.tol / 2 if now.number else settings.tol
+        if done >= settings.max_num_iter or result.gap <= goal or not settings.tol:
+            return result, outcomes, now.number + 1
+
+        unsaved = [key for key, outcome in zip(keys, outcomes, strict=True) if not outcome.saved]
+        cluster.map(replace(now, save=True).solve, unsaved)
+        atomic.remove(replace(now, number=now.number - 1).folder)
+        # A change travels one voxel in an iteration at most, and all but a trace of it a third.
+        margin = max(first.margin, 12)
+        stint = min(margin * (2 if settings.tol >= 1e-5 else 1), settings.max_num_iter - done)
+        spread = max(outcome.spread for outcome in outcomes)
+        now = replace(
+            now, number=now.number + 1, save=True, margin=margin, iterations=stint, spread=spread
+        )

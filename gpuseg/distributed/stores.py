@@ -1,0 +1,154 @@
+"""Images that are read one box at a time, by any worker."""
+
+import secrets
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuseg import checks
+from gpuseg.arrays import Array, Box, as_real_array
+from gpuseg.errors import InputError
+from gpuseg.io import nifti, reading, zarrs
+from gpuseg.io.geometry import Geometry, Layout, align
+from gpuseg.io.volume import Volume
+
+
+@dataclass(frozen=True)
+class _Raw:
+    """An uncompressed array in a file. It is mapped for each read, so that no pages linger."""
+
+    path: Path
+    dtype: Any
+    shape: tuple[int, ...]
+    offset: int
+    order: Any
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    def __getitem__(self, index: Any) -> Array:
+        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
+        data = np.array(mapped[index])
+        if data.dtype.names:
+            return np.concatenate([data[colour] for colour in data.dtype.names[:3]], axis=-1)
+        return (
+            data
+            if (self.slope, self.intercept) == (1, 0)
+            else (data * np.float64(self.slope) + np.float64(self.intercept))
+        )
+
+
+@dataclass(frozen=True)
+class Store:
+    array: Any
+    roles: str
+    """A letter for each axis: t for frames, c for channels, s for space."""
+    geometry: Geometry
+    name: str
+    frame: int | None = None
+    """The one frame to read. Otherwise they all count as channels."""
+    layout: Layout | None = None
+
+    def read(self, box: Box) -> Array:
+        """Return (channels, ...) of a box in the solved layout."""
+        layout = self.layout or Layout.canonical(self.geometry)
+        spatial = iter(layout.stored_box(box, self.geometry.shape))
+        frames = slice(None) if self.frame is None else slice(self.frame, self.frame + 1)
+        others = {"t": frames, "c": slice(None)}
+        with reading.reporting(Path(self.name)):
+            data = self.array[tuple(others.get(role) or next(spatial) for role in self.roles)]
+        data = zarrs.by_role(as_real_array(data, self.name), self.roles)
+        return layout.apply(data.reshape(-1, *data.shape[2:]))
+
+    def single(self, volume: int | None, channels: bool) -> "Store":
+        """Pick from a series, with the checks that a file read whole gets."""
+        frames = self.array.shape[self.roles.index("t")] if "t" in self.roles else 1
+        outline = Volume(np.empty((frames, 0)), self.geometry, self.name)
+        if volume is not None:
+            outline.frame(volume)
+        elif not channels:
+            outline.channels()
+        return replace(self, frame=volume)
+
+    def aligned(self, target: Geometry) -> "Store":
+        """Return this store, read in the layout of `target`, if the two are the same voxels."""
+        own = self.geometry
+        align(np.broadcast_to(0, own.shape), own, target, self.name)
+        if own.affine is not None and target.affine is not None:
+            return self
+        placed = replace(own, affine=target.affine)
+        return replace(self, layout=Layout.canonical(placed))
+
+
+def open_file(path: Path, scratch: Path, last_axis_frames: bool = False) -> Store:
+    kind, path = reading.kind_of(path), path.absolute()
+    with reading.reporting(path):
+        if kind == "zarr":
+            return Store(*zarrs.open_image(path), str(path))
+        if kind == "nifti":
+            return _open_nifti(path, scratch)
+        if kind == "npy":
+            mapped = np.load(path, mmap_mode="r")
+            order = "C" if mapped.flags.c_contiguous else "F"
+            raw = _Raw(path, mapped.dtype, mapped.shape, mapped.offset, order)
+            has_frames = mapped.ndim == 4 or (mapped.ndim == 3 and last_axis_frames)
+            return _plain(raw, str(path), -1 if has_frames else None, "t")
+    raise InputError(f"--block-size reads Zarr, OME-Zarr, NIfTI and .npy; convert {path} first")
+
+
+def _open_nifti(path: Path, scratch: Path) -> Store:
+    source = (nifti.pair_of(path) or (path, path))[1]
+    with nifti.opened(path, verify=False) as image:
+        geometry, proxy = nifti.geometry_of(image, str(path)), image.dataobj
+    if nifti.is_zipped(source):  # gzip has no random access
+        unzipped = scratch / f"{secrets.token_hex(6)}.raw"
+        with nifti.open_stream(source) as stream, unzipped.open("wb") as file:
+            shutil.copyfileobj(stream, file, 1 << 22)
+        source = unzipped
+    frames, channels = (*proxy.shape[3:4], 1)[0], int(np.prod(proxy.shape[4:]))
+    shape = (*geometry.shape, int(frames), channels)
+    raw = _Raw(source, proxy.dtype, shape, proxy.offset, "F", proxy.slope, proxy.inter)
+    return Store(raw, "s" * len(geometry.shape) + "tc", geometry, str(path))
+
+
+def open_array(array: Any, name: str, channel_axis: Any, scratch: Path, client: Any) -> Store:
+    """Take a Zarr array as it is. Any other is first stored where the workers can read it."""
+    import dask.array
+
+    zarr = zarrs.library()
+    if not hasattr(array, "shape") or not hasattr(array, "dtype"):
+        raise InputError(f"{name} must be a path, or a Dask, Zarr or NumPy array")
+    as_real_array(np.empty(0, array.dtype), name)
+    store = _plain(array, name, channel_axis, "c")
+    if isinstance(array, zarr.Array) and not isinstance(array.store, zarr.storage.MemoryStore):
+        spacing = array.attrs.get("spacing_mm")
+        return replace(store, geometry=Geometry(store.geometry.shape, spacing and tuple(spacing)))
+    is_lazy = isinstance(array, dask.array.Array)
+    copy = zarr.create_array(
+        str(scratch / f"{secrets.token_hex(6)}.zarr"),
+        shape=array.shape,
+        dtype=array.dtype.newbyteorder("="),
+        chunks=array.chunksize if is_lazy else [min(size, 96) for size in array.shape],
+        compressors=None,
+    )
+    if is_lazy:  # in even chunks, so that no two tasks write to one
+        dask.array.store(array.rechunk(copy.chunks), copy, lock=False, scheduler=client)
+    else:
+        dask.array.store(
+            dask.array.from_array(array, copy.chunks, name=False),
+            copy,
+            lock=False,
+            scheduler="threads",
+        )
+    return replace(store, array=copy)
+
+
+def _plain(array: Any, name: str, axis: Any, role: str) -> Store:
+    roles = ["s"] * len(array.shape)
+    if axis is not None:
+        roles[checks.integer(axis, "channel_axis", -len(roles), len(roles) - 1)] = role
+    shape = tuple(size for size, own in zip(array.shape, roles, strict=True) if own == "s")
+    checks.grid(shape, name, "; if an axis holds channels, name it with channel_axis")
+    return Store(array, "".join(roles), Geometry(tuple(map(int, shape))), name)
