@@ -82,7 +82,7 @@ def _next_check(gaps: list[tuple[int, float]], settings: Settings) -> int:
     """
     done, gap = gaps[-1]
     if settings.tol == 0:
-        return done + 50 if settings.callback else settings.max_num_iter
+        return done + (50 if settings.callback else 5000)
     if len(gaps) == 1:
         return _FIRST_CHECK if settings.tol < 0.01 else _FIRST_CHECK // 2
     before, earlier = gaps[-2]

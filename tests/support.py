@@ -1,0 +1,105 @@
+"""Phantoms, and oracles that share no code with the package."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage, sparse
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+fast_backends = pytest.mark.parametrize("backend", ["cpu", "emulated", "gpu"], indirect=True)
+each_kind = pytest.mark.parametrize("backend", ["numpy", "cpu", "emulated", "gpu"], indirect=True)
+
+
+def missing(reason):
+    """Skip for lack of a CUDA tool, except where those checks are required to run."""
+    (pytest.fail if os.environ.get("GPUSEG_REQUIRE_CUDA_CHECKS") else pytest.skip)(reason)
+
+
+def need_compiler():
+    if not shutil.which("g++") or sys.platform != "linux":
+        missing("the CUDA emulator needs g++ on Linux")
+
+
+def python(code, *arguments, env=None, **options):
+    """Run code in a new interpreter that can import the tests' helpers."""
+    env = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | (env or {})
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, env=env, capture_output=True, text=True, timeout=200, **options)
+
+
+COMMAND = "import sys; sys.modules['cupy'] = None; from gpuseg.cli import main; main()"
+
+
+def blobs(shape=(20, 22, 18), count=3, noise=0.2, seed=0, size=2.5):
+    """Return an image whose classes have the means 1, 2, ..., and its truth, which is those."""
+    rng = np.random.default_rng(seed)
+    field = ndimage.gaussian_filter(rng.standard_normal(shape), size)
+    truth = 1 + np.digitize(field, np.quantile(field, np.arange(1, count) / count))
+    return (truth + noise * rng.standard_normal(shape)).astype(np.float32), truth
+
+
+def agreement(first, second):
+    assert np.shape(first) == np.shape(second)
+    return float(np.mean(np.asarray(first) == np.asarray(second)))
+
+
+def save(path, data, affine=None):
+    nib.save(nib.Nifti1Image(data, np.eye(4) if affine is None else affine, dtype=data.dtype), path)
+    return path
+
+
+def load(path):
+    return np.asarray(nib.load(path).dataobj)
+
+
+def differences(shape, spacing=None, mask=None):
+    """Return for each axis the sparse matrix of forward differences, built pair by pair."""
+    steps = np.ones(len(shape)) if spacing is None else np.divide(spacing, min(spacing))
+    inside, size = np.ones(shape, bool) if mask is None else mask, int(np.prod(shape))
+    numbers, matrices = np.arange(size).reshape(shape), []
+    for axis, step in enumerate(steps):
+        here, there = np.delete(numbers, -1, axis).ravel(), np.delete(numbers, 0, axis).ravel()
+        linked = inside.ravel()[here] & inside.ravel()[there]
+        here, there = here[linked], there[linked]
+        entries = np.repeat([-1 / step, 1 / step], len(here))
+        matrices.append(
+            sparse.csr_array((entries, (np.r_[here, here], np.r_[here, there])), (size, size))
+        )
+    return matrices
+
+
+def energy(u, costs, alpha, spacing=None, mask=None, metric="euclidean"):
+    shape, u = costs.shape[1:], np.asarray(u, float).reshape(len(costs), -1).T
+    steps = np.array([matrix @ u for matrix in differences(shape, spacing, mask)])
+    lengths = np.linalg.norm(steps, 2 if metric == "euclidean" else 1, axis=0).sum(axis=1)
+    terms = (u * costs.reshape(len(costs), -1).T).sum(axis=1) + np.ravel(alpha) * lengths
+    return float(terms.sum() if mask is None else terms[mask.ravel()].sum())
+
+
+def one_hot(labels, count):
+    return np.equal.outer(np.arange(count), labels)
+
+
+def random_problem(seed, shape, count):
+    """Return costs, and the rest of the arguments of `solve`, with everything switched on."""
+    rng = np.random.default_rng(seed)
+    return 3 * rng.random((count, *shape)) - 1, {
+        "alpha": 0.1 + 0.4 * rng.random(shape),
+        "spacing": tuple(rng.uniform(0.5, 2, len(shape))),
+        "mask": rng.random(shape) > 0.15,
+    }
+
+
+def potts_operator(shape, count):
+    """Return the paper's A: from (source flow, flows by axis and label) to div q - p."""
+    blocks = [sparse.vstack([-sparse.eye_array(int(np.prod(shape)))] * count)]
+    blocks += [sparse.block_diag([-matrix.T] * count) for matrix in differences(shape)]
+    return sparse.hstack(blocks).tocsr()

@@ -1,0 +1,188 @@
+"""A volume in blocks, against the same volume in one piece."""
+
+import json
+from contextlib import nullcontext
+from pathlib import Path
+from types import SimpleNamespace
+
+import dask.array as da
+import nibabel as nib
+import numpy as np
+import pytest
+import zarr
+from support import agreement, blobs, energy, load, one_hot, save
+
+import gpuseg
+from gpuseg.distributed import cluster, segment_blocks
+
+IMAGE, TRUTH = blobs((50, 45, 40), noise=0.4, size=4)
+MASK = np.pad(blobs((40, 42, 30), 4, seed=2, size=6)[1] > 1, ((7, 3), (0, 3), (2, 8)))
+
+
+@pytest.fixture
+def blocks(run, scheduler):
+    def blocks(*arguments, side=24):
+        outcome = run(
+            "segment",
+            *arguments,
+            "--labels",
+            3,
+            "--block-size",
+            side,
+            "--scheduler",
+            scheduler,
+            "--json",
+        )
+        assert outcome.status == 0, outcome.err
+        return json.loads(outcome.out)
+
+    return blocks
+
+
+def assert_certified(report, whole):
+    assert report["converged"] and report["gap"] <= 1e-3
+    assert report["model"] == whole._record.model
+    assert report["lower_bound"] <= whole.energy and whole.lower_bound <= report["energy"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "side", "alpha"), [((50, 45, 40), 24, 0.5), ((200, 193), 48, 4.0)]
+)
+def test_the_certificate_is_that_of_the_whole_and_seams_do_not_show(
+    run, scheduler, shape, side, alpha
+):
+    image = blobs(shape, noise=0.6, size=4 + 2 * alpha)[0]
+    whole = gpuseg.segment(image, 3, alpha)
+    report = segment_blocks(
+        da.from_array(image, 31), "o.zarr", 3, alpha, block_size=side, scheduler=scheduler
+    )
+    labels = zarr.open("o.zarr")[...]
+    assert_certified(report, whole)
+    assert report["blocks"] == np.prod(np.ceil(np.divide(shape, side)))
+    assert (report["rounds"] > 1) == (alpha > 1)
+    wrong, seams = labels != whole.labels, ((np.indices(shape) + 1) % side < 2).any(axis=0)
+    assert wrong.mean() <= 0.002 and wrong[seams].mean() <= wrong[~seams].mean() + 0.001
+
+    model = report["model"]
+    costs = np.subtract.outer(np.ravel(model["means"]), image) ** 2 / (
+        2 * model["covariance"][0][0]
+    )
+    costs += np.reshape(model["class_costs"], (3, *(1,) * len(shape)))
+    assert energy(one_hot(labels - 1, 3), costs, alpha) == pytest.approx(
+        report["label_energy"], rel=1e-6
+    )
+    assert sorted(path.name for path in Path().iterdir()) == ["o.json", "o.tsv", "o.zarr"]
+
+
+def test_blocks_that_disagree_show_in_the_gap(run, scheduler):
+    """Each block alone has one label and no gap, but together they have boundaries."""
+    image = np.random.default_rng(0).standard_normal((32, 400)) + np.linspace(-1, 1, 400)
+    with pytest.warns(gpuseg.ConvergenceWarning):
+        report = segment_blocks(
+            image, "o.zarr", [-0.1, 0.1], 30, block_size=50, max_num_iter=300, scheduler=scheduler
+        )
+    assert (
+        report["lower_bound"]
+        <= gpuseg.segment(image, [-0.1, 0.1], 30).energy
+        < report["label_energy"]
+    )
+    assert not report["converged"]
+
+
+def test_nifti_with_channels_bias_spacing_and_a_mask_in_another_orientation(blocks):
+    affine = np.array([[0, -1.5, 0, 4], [1, 0, 0, 5], [0, 0, -2, 6], [0, 0, 0, 1]])
+    nib.save(nib.Nifti1Image(IMAGE + 2, affine, dtype=np.int16), "a.nii.gz")
+    second = 6 - IMAGE[::-1] * 0.1 - TRUTH.astype(np.float32)
+    second[20, 20, 20] = np.nan
+    save("b.nii", second, affine)
+    nib.save(
+        nib.as_closest_canonical(nib.Nifti1Image(np.uint8(MASK | np.isnan(second)), affine)),
+        "m.nii",
+    )
+    report = blocks("a.nii.gz", "b.nii", "--mask", "m.nii", "--bias", "-o", "o.nii.gz", side=17)
+    with pytest.warns(UserWarning, match="1 voxel"):
+        whole = gpuseg.segment(
+            [nib.load("a.nii.gz"), nib.load("b.nii")], 3, mask=nib.load("m.nii"), bias=True
+        )
+    assert_certified(report, whole)
+    assert agreement(load("o.nii.gz"), whole) >= 0.998
+    np.testing.assert_array_equal(nib.load("o.nii.gz").affine, affine)
+    assert [row["voxels"] for row in report["classes"]] == np.bincount(load("o.nii.gz").ravel())[
+        1:
+    ].tolist()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_ome_zarr_keeps_its_scale(blocks, run, version):
+    axes = [{"name": "t", "type": "time"}, {"name": "c", "type": "channel"}]
+    axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
+    level = {
+        "path": "s0",
+        "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 3, 1, 1]}],
+    }
+    metadata = {"multiscales": [{"axes": axes, "datasets": [level]}]}
+    group = zarr.create_group(
+        "in.ome.zarr",
+        zarr_format=version,
+        attributes=metadata if version == 2 else {"ome": metadata},
+    )
+    group.create_array("s0", data=(IMAGE * MASK)[None, None], chunks=(1, 1, 16, 16, 16))
+    report = blocks("in.ome.zarr", "--mask", "nonzero")
+    whole = gpuseg.segment(IMAGE, 3, mask=MASK, spacing=(3, 1, 1))
+    result = zarr.open("in_dseg.zarr")
+    assert agreement(result["0"][...], whole) >= 0.998
+    assert report["spacing_mm"] == pytest.approx([0.003, 0.001, 0.001])
+    assert result.attrs["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"][0][
+        "scale"
+    ] == [3, 1, 1]
+    assert (
+        run("segment", "in.ome.zarr", "--mask", "nonzero", "--labels", 3, "-o", "one.npy").status
+        == 0
+    )
+    assert agreement(np.load("one.npy"), whole) == 1
+
+
+def test_zarr_arrays_from_python(run, scheduler):
+    image = zarr.create_array("in.zarr", data=np.stack([IMAGE, -IMAGE[::-1]], axis=1))
+    options = {"mask": MASK, "channel_axis": 1, "spacing": (1, 2, 1)}
+    report = segment_blocks(image, "o.nii", 3, block_size=32, scheduler=scheduler, **options)
+    whole = gpuseg.segment(image[...], 3, **options)
+    assert_certified(report, whole)
+    assert agreement(load("o.nii"), whole) >= 0.998
+    with pytest.raises(ValueError, match="also an input"):
+        segment_blocks(image, "in.zarr", overwrite=True)
+    with pytest.raises(ValueError, match="seeds does not work"):
+        segment_blocks(image, "p.zarr", seeds=MASK)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        ("--seeds", "in.nii"),
+        ("--priors", "in.nii"),
+        ("--edge-weight", 1),
+        ("--memberships", "u.nii"),
+        ("--preview", "p.png"),
+    ],
+)
+def test_what_does_not_work_in_blocks_is_refused_by_name(run, option):
+    save("in.nii", IMAGE)
+    assert run("segment", "in.nii", "--block-size", 32, *option).refused(option[0])
+
+
+def test_an_interrupted_run_leaves_nothing(run, scheduler):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        segment_blocks(IMAGE, "o.zarr", 3, block_size=32, scheduler=scheduler, callback=interrupt)
+    assert not list(Path().iterdir())
+
+
+def test_a_worker_with_a_gpu_uses_it(run, cupy, monkeypatch):
+    here = SimpleNamespace(client=None, map=lambda function, items: list(map(function, items)))
+    monkeypatch.setattr(cluster, "connect", lambda *_: nullcontext(here))
+    image = blobs((60, 70), noise=0.6, size=12)[0]
+    report = segment_blocks(image, "o.zarr", 3, 6.0, block_size=32)
+    assert (report["backend"], report["rounds"] > 1) == ("cuda", True)
+    assert_certified(report, gpuseg.segment(image, 3, 6.0, backend="cpu"))
