@@ -13,6 +13,7 @@ from gpuseg.errors import InputError
 MAX_LABELS = 255
 MAX_CHANNELS = 64
 MIN_TAU = 0.75
+_HUGE = 1e100  # so that a product of three stays finite
 
 
 def number(value: Any, name: str, low: float = 0.0, *, strict: bool = False) -> float:
@@ -25,6 +26,8 @@ def number(value: Any, name: str, low: float = 0.0, *, strict: bool = False) -> 
     if not math.isfinite(result) or result < low or (strict and result == low):
         bound = "above" if strict else "at least"
         raise InputError(f"{name} must be finite and {bound} {low:g}, not {result:g}")
+    if result > _HUGE:
+        raise InputError(f"{name} must be at most {_HUGE:g}, not {result:g}")
     return result
 
 

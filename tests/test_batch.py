@@ -116,7 +116,8 @@ def test_a_list_gives_each_subject_its_mask_and_seeds(batch):
     "text",
     [
         'subject,image,mask\n007,"é, 1.nii",m.nii\n',
-        "sep=;\r\nStudy of images;;\r\n;;\r\n MASK ;Image Path;Subject_ID\r\n\r\nm.nii;é, 1.nii ;007\r\n;;\r\n",
+        "sep=;\r\nStudy of images;;\r\n;;\r\n MASK ;Image Path;Subject_ID\r\n"
+        "\r\nm.nii;é, 1.nii ;007\r\n;;\r\n",
         "Image\n\nparticipant_id\timage\tmask\tseeds\t\r007\té, 1.nii\tm.nii\tn/a\t",
     ],
 )

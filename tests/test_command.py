@@ -189,7 +189,8 @@ def test_a_failure_while_writing_leaves_the_earlier_results(run, monkeypatch, tr
 def test_a_kill_while_writing_leaves_the_earlier_results(run, number):
     run(*SEGMENT)
     before = files()
-    kill = f"import os, gpuseg.io.tables as t; t.write_tsv = lambda *_: os.kill(os.getpid(), {number:d})\n"
+    kill = f"import os, gpuseg.io.tables as t\n"
+    kill += f"t.write_tsv = lambda *_: os.kill(os.getpid(), {number:d})\n"
     assert python(kill + COMMAND, "segment", "in.nii", "-f").returncode != 0
     hidden = "." if number == signal.SIGKILL else ()
     assert {name: data for name, data in files().items() if not name.startswith(hidden)} == before

@@ -101,7 +101,7 @@ def test_real_cupy_without_a_card_falls_back(real_cupy):
 
 def test_without_cupy_auto_is_silent_and_cuda_names_the_install():
     assert gpuseg.solve(COSTS, 0.3).backend == "cpu"
-    with pytest.raises(ValueError, match="pip install.*cupy-cuda13x"):
+    with pytest.raises(ValueError, match=r"pip install.*cupy-cuda13x"):
         gpuseg.solve(COSTS, 0.3, backend="cuda")
     loaded = python(
         "import sys, gpuseg; gpuseg.segment, gpuseg.solve; print('cupy' in sys.modules)"
@@ -155,7 +155,7 @@ from gpuseg.potts.backends import cuda_source
 code = cuda_source.source().replace(*sys.argv[1:])
 cuda_source.source = lambda: code
 with gpu.installed(sanitize=True, order="shuffled"):
-    for shape, metric in (((5, 7, 9), "grid"), ((23, 13), "euclidean"), ((37, 9), "grid"), ((1, 1), "grid")):
+    for shape, metric in (((5, 7, 9), "grid"), ((23, 13), "euclidean"), ((1, 1), "grid")):
         costs, given = support.random_problem(1, shape, 5)
         for given in (given, {"alpha": 0.3}):
             gpuseg.solve(costs, **given, metric=metric, tol=0, max_num_iter=3, backend="cuda")

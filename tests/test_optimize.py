@@ -180,7 +180,7 @@ def test_with_the_potts_operator_it_gives_the_iterates_of_solve(method):
 
 
 @pytest.mark.parametrize(
-    "matrix", [potts_operator((30, 31), 2), sparse.random(300, 200, 0.05, rng=0), np.ones((3, 500))]
+    "matrix", [potts_operator((15, 16), 2), sparse.random(300, 200, 0.05, rng=0), np.ones((3, 500))]
 )
 def test_the_estimate_of_rho_is_safe_and_close(matrix):
     true = np.linalg.norm(sparse.csr_array(matrix).toarray(), 2) ** 2

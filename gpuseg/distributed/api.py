@@ -91,8 +91,7 @@ def segment_blocks(
         options={"labels": labels, "alpha": alpha, "tau": tau, "spacing": spacing, "bias": bias}
         | {"metric": metric, "tol": tol, "max_num_iter": max_num_iter, "backend": backend},
     )
-    roots = [getattr(getattr(array, "store", None), "root", None) for array in (image, mask)]
-    atomic.check(job.outputs.paths(), [Path(root) for root in roots if root], overwrite)
+    atomic.check(job.outputs.paths(), filter(None, map(stores.root_of, (image, mask))), overwrite)
 
     def open_arrays(scratch: Path, client: Any) -> list[Store | None]:
         return [

@@ -162,8 +162,8 @@ class Round:
         stored = self.grid.layout.stored_box(core, self.labels.shape)
         block = np.empty(extent(stored), np.uint8)
         self.grid.layout.apply(block)[...] = labels
-        if self.scratch.is_dir():  # else the run was given up, and Zarr would make the folder anew
-            self.labels[stored] = block
+        self.scratch.stat()  # Zarr would make it anew, after the run's end or on another disk
+        self.labels[stored] = block
 
 
 @dataclass

@@ -58,6 +58,8 @@ class Store:
         frames = slice(None) if self.frame is None else slice(self.frame, self.frame + 1)
         others = {"t": frames, "c": slice(None)}
         with reading.reporting(Path(self.name)):
+            if root := root_of(self.array):
+                root.stat()  # where a worker cannot see the folder, Zarr would read zeros
             data = self.array[tuple(others.get(role) or next(spatial) for role in self.roles)]
         data = zarrs.by_role(as_real_array(data, self.name), self.roles)
         return layout.apply(data.reshape(-1, *data.shape[2:]))
@@ -80,6 +82,11 @@ class Store:
             return self
         placed = replace(own, affine=target.affine)
         return replace(self, layout=Layout.canonical(placed))
+
+
+def root_of(array: Any) -> Path | None:
+    """Return the folder of a Zarr array that has one."""
+    return getattr(getattr(array, "store", None), "root", None)
 
 
 def open_file(path: Path, scratch: Path, last_axis_frames: bool = False) -> Store:
@@ -123,8 +130,11 @@ def open_array(array: Any, name: str, channel_axis: Any, scratch: Path, client: 
     as_real_array(np.empty(0, array.dtype), name)
     store = _plain(array, name, channel_axis, "c")
     if isinstance(array, zarr.Array) and not isinstance(array.store, zarr.storage.MemoryStore):
+        if root := root_of(array):  # workers have a working folder of their own
+            array = zarr.open_array(str(root.absolute()), path=array.path, mode="r")
         spacing = array.attrs.get("spacing_mm")
-        return replace(store, geometry=Geometry(store.geometry.shape, spacing and tuple(spacing)))
+        geometry = Geometry(store.geometry.shape, spacing and tuple(spacing))
+        return replace(store, array=array, geometry=geometry)
     is_lazy = isinstance(array, dask.array.Array)
     copy = zarr.create_array(
         str(scratch / f"{secrets.token_hex(6)}.zarr"),

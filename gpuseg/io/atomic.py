@@ -20,6 +20,8 @@ def check(outputs: Iterable[Path], inputs: Iterable[Path] = (), overwrite: bool 
     for path in outputs:
         try:
             _check_one(path, inputs, overwrite)
+        except InputError:
+            raise
         except OSError as error:
             raise InputError(f"{path} cannot be written: {error.strerror}") from error
         if path.resolve() in seen:

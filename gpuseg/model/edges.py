@@ -5,7 +5,7 @@ import numpy as np
 from gpuseg.arrays import Array, along, namespace
 
 _LEAST = 0.1
-_TYPICAL = 2.0  # the strength at which a weight of 1 takes away half
+_TYPICAL = 1.3  # the strength at which a weight of 1 takes away half
 
 
 def smooth(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
@@ -32,9 +32,9 @@ def slope(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Ar
     return xp.sqrt(squares)
 
 
-def edge_strength(smoothed: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
-    """Return the slope of a smoothed image as a multiple of its mean, which has no unit."""
-    strength = slope(smoothed, inside, spacing)
+def edge_strength(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+    """Return the slope of an image as a multiple of its mean, which has no unit."""
+    strength = slope(values, inside, spacing)
     count = strength.size if inside is None else int(inside.sum())
     mean = float(strength.sum(dtype=np.float64)) / count
     if mean > 0:  # one stray voxel must not set the scale
@@ -50,9 +50,15 @@ def weigh(
     inside: Array | None,
     spacing: tuple[float, ...],
 ) -> Array:
-    """Return alpha for each voxel: whole where the image is flat, down to a tenth at an edge."""
-    strength = edge_strength(smooth(values, inside, spacing), inside, spacing)
-    return alpha * (_LEAST + (1 - _LEAST) / (1 + edge_weight * (strength / _TYPICAL) ** 2))
+    """Return weights whose mean is `alpha`: at an edge, down to a tenth of where it is flat."""
+    # The smoothed image tells an edge from noise, and the raw one says exactly where it lies.
+    strength = namespace(values).minimum(
+        edge_strength(smooth(values, inside, spacing), inside, spacing),
+        edge_strength(values, inside, spacing),
+    )
+    weights = _LEAST + (1 - _LEAST) / (1 + min(edge_weight, 1e12) * (strength / _TYPICAL) ** 2)
+    mean = float((weights if inside is None else weights[inside]).mean(dtype=np.float64))
+    return weights * (alpha / mean) if 1e-30 < alpha < 1e30 else weights * np.float64(alpha / mean)
 
 
 def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:

@@ -104,5 +104,5 @@ def fix_seeds(costs: Array, seeds: Array, alpha: float) -> Array:
     if not seeds.any():
         return costs
     numbers = xp.arange(1, len(costs) + 1).reshape(-1, *(1,) * seeds.ndim)
-    seeded = xp.where(seeds == numbers, np.float32(0), np.float32(min(100 * (1 + alpha), 1e38)))
+    seeded = xp.where(seeds == numbers, np.float32(0), np.float32(min(200 * (1 + alpha), 1e38)))
     return xp.where(seeds > 0, seeded, costs)

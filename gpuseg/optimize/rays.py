@@ -37,7 +37,7 @@ def is_infeasible(prox: Prox, rows: Constraints, drift: Array) -> bool:
     # Every feasible x has g . x >= y . b. Project a point far along g onto X: the normal there
     # says what part of g the set absorbs, and the rest must be made up by going far out.
     scale = _scale(rows, nearest)
-    for reach in scale * np.logspace(-1, 8, 4) / length:
+    for reach in scale * np.logspace(-1, 14, 6) / length:
         edge = prox(nearest + reach * g, _NO_STEP)
         rest = (edge - nearest) / reach
         margin = y @ rows.b - (g - rest) @ edge

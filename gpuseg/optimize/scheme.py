@@ -87,8 +87,9 @@ class Scheme:
         assert self.norm
         x_moved = self.norm * np.linalg.norm(now.x - start.x)
         multipliers_moved = np.linalg.norm(now.predicted - start.predicted)
-        if not (x_moved and multipliers_moved):
+        if not (x_moved or multipliers_moved):
             return now
-        factor = min(max(math.sqrt(multipliers_moved / (x_moved * self.beta)), 0.2), 5)
+        wanted = multipliers_moved / x_moved if x_moved else math.inf
+        factor = min(max(math.sqrt(wanted / self.beta), 0.2), 5)
         self.beta *= factor
         return now._replace(multipliers=now.predicted + factor * (now.multipliers - now.predicted))

@@ -1,4 +1,4 @@
-"""Device arrays: NumPy behind a wall. They offer only what is listed, and never mix with the host."""
+"""Device arrays: NumPy behind a wall. They offer what is listed, and never mix with the host."""
 
 import operator
 from collections import Counter

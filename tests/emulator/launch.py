@@ -38,7 +38,8 @@ def _compile(code, options, names, sanitize):
     )
     text = (
         f"{Path(__file__).with_name('shim.h').read_text()}\n{code}\n"
-        f'extern "C" const char* choose(int k, void** values) {{ switch (k) {{ {cases} }} return 0; }}'
+        f'extern "C" const char* choose(int k, void** values) '
+        f"{{ switch (k) {{ {cases} }} return 0; }}"
     )
     flags = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if sanitize else []
     with tempfile.TemporaryDirectory() as folder:
