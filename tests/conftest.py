@@ -4,12 +4,12 @@ import warnings
 from typing import NamedTuple
 
 import pytest
-from emulator import gpu
-from support import SHARED, missing, need_compiler
 
+from emulator import gpu
 from gpuseg import cli
 from gpuseg.distributed import cluster
 from gpuseg.potts import backends
+from support import SHARED, missing, need_compiler
 
 _HAS_CUPY = importlib.util.find_spec("cupy") is not None
 
@@ -83,6 +83,7 @@ def cases(shared):
 def scheduler():
     """The address of a cluster of two workers that several tests share."""
     with cluster.connect(2, None, 2) as running:
+        running.client.run(exec, "import sys; sys.modules['cupy'] = None", {})
         yield running.client.scheduler.address
 
 

@@ -3,14 +3,15 @@
 import functools
 
 import cvxpy as cp
-import maxflow
 import numpy as np
 import pytest
-from support import blobs, differences, energy, one_hot, potts_operator, random_problem
+from scipy import sparse
+from scipy.sparse import csgraph
 
 import gpuseg
 from gpuseg.potts import backends, steps
 from gpuseg.potts.problem import SCORED, Problem, State
+from support import blobs, differences, energy, one_hot, potts_operator, random_problem
 
 PROBLEMS = [
     ((19, 17), 3, "euclidean"),
@@ -63,13 +64,21 @@ def test_reaches_the_conic_optimum_and_never_bounds_above_it(backend, shape, cou
 
 @pytest.mark.parametrize("shape", [(23, 21), (9, 10, 11)])
 def test_two_labels_on_the_grid_metric_give_the_minimum_cut(backend, shape):
-    costs = 2 * np.random.default_rng(1).random((2, *shape))
-    graph = maxflow.Graph[float]()
-    nodes = graph.add_grid_nodes(shape)
-    graph.add_grid_edges(nodes, 2 * 0.12, maxflow.vonNeumann_structure(len(shape), True), True)
-    graph.add_grid_tedges(nodes, *costs)
-    result = gpuseg.solve(costs, 0.12, metric="grid", tol=1e-6, backend=backend)
-    assert result.label_energy == pytest.approx(graph.maxflow(), rel=1e-6)
+    costs, alpha = np.random.default_rng(1).integers(200, size=(2, *shape)), 12
+    links = sum(
+        abs(matrix - sparse.diags_array(matrix.diagonal())) for matrix in differences(shape)
+    )
+    source, sink = costs.reshape(2, 1, -1)
+    graph = sparse.block_array(
+        [
+            [2 * alpha * (links + links.T), 0 * sink.T, sink.T],
+            [source, [[0]], [[0]]],
+            [0 * sink, [[0]], [[0]]],
+        ]
+    )
+    cut = csgraph.maximum_flow(graph.tocsr().astype(np.int32), source.size, source.size + 1)
+    result = gpuseg.solve(costs, alpha, metric="grid", tol=1e-6, backend=backend)
+    assert result.label_energy == pytest.approx(cut.flow_value, abs=0.01)
 
 
 @pytest.mark.parametrize(("shape", "tau"), [((21, 13), 0.75), ((6, 7, 9), 1.2)])

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import agreement, blobs, load, save
 
 from gpuseg.distributed import cluster, receipts, subjects
 from gpuseg.errors import collected_warnings
+from support import agreement, blobs, load, save
 
 
 @pytest.fixture

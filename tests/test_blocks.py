@@ -10,10 +10,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 import zarr
-from support import agreement, blobs, energy, load, one_hot, save
 
 import gpuseg
 from gpuseg.distributed import cluster, segment_blocks
+from support import agreement, blobs, energy, load, one_hot, save
 
 IMAGE, TRUTH = blobs((50, 45, 40), noise=0.4, size=4)
 MASK = np.pad(blobs((40, 42, 30), 4, seed=2, size=6)[1] > 1, ((7, 3), (0, 3), (2, 8)))

@@ -18,10 +18,10 @@ import pytest
 import tifffile
 import zarr
 from PIL import Image
-from support import COMMAND, ROOT, agreement, blobs, load, one_hot, python, save
 
 import gpuseg
 from gpuseg.io import tables
+from support import COMMAND, ROOT, agreement, blobs, load, one_hot, python, save
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 SEGMENT = ("segment", "in.nii", "--labels", 3)
@@ -189,7 +189,7 @@ def test_a_failure_while_writing_leaves_the_earlier_results(run, monkeypatch, tr
 def test_a_kill_while_writing_leaves_the_earlier_results(run, number):
     run(*SEGMENT)
     before = files()
-    kill = f"import os, gpuseg.io.tables as t\n"
+    kill = "import os, gpuseg.io.tables as t\n"
     kill += f"t.write_tsv = lambda *_: os.kill(os.getpid(), {number:d})\n"
     assert python(kill + COMMAND, "segment", "in.nii", "-f").returncode != 0
     hidden = "." if number == signal.SIGKILL else ()

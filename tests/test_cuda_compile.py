@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from emulator import arrays, gpu, launch
-from support import blobs, missing, need_compiler
 
 import gpuseg
+from emulator import arrays, gpu, launch
 from gpuseg.potts.backends.cuda_source import NAMES, OPTIONS, source
+from support import blobs, missing, need_compiler
 
 
 @pytest.fixture

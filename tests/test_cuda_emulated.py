@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
+import gpuseg
 from emulator import arrays, gpu
 from emulator.arrays import CARD
 from emulator.launch import LaunchError
-from support import agreement, blobs, missing, need_compiler, python, random_problem
-
-import gpuseg
 from gpuseg.potts import steps
 from gpuseg.potts.backends import cuda, cuda_source, trial
 from gpuseg.potts.problem import Problem
+from support import agreement, blobs, missing, need_compiler, python, random_problem
 
 COSTS, GIVEN = random_problem(0, (9, 10, 11), 3)
 PROBLEM = Problem((9, 10, 11), 3, lambda rows: COSTS[:, rows], **GIVEN)

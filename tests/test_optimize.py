@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.svm import SVC
-from support import potts_operator
 
 import gpuseg
 from gpuseg.errors import collected_warnings
 from gpuseg.optimize import L1, Ball, Box, Linear, LinearSVM, Quadratic, minimize
 from gpuseg.optimize.constraints import Constraints
+from support import potts_operator
 
 FORMS = [np.asarray, sparse.csr_matrix, aslinearoperator]
 

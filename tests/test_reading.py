@@ -11,10 +11,10 @@ import pytest
 import SimpleITK as sitk
 import tifffile
 from PIL import Image, ImageOps
-from support import COMMAND, SHARED, agreement, blobs, load, python, save
 
 from gpuseg.errors import InputError, collected_warnings
 from gpuseg.io import reading
+from support import COMMAND, SHARED, agreement, blobs, load, python, save
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 BYTES = (60 * IMAGE).astype(np.uint8)

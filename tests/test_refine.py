@@ -4,9 +4,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import special
-from support import agreement, blobs, each_kind, load, one_hot, save
 
 from gpuseg import refine, solve
+from support import agreement, blobs, each_kind, load, one_hot, save
 
 IMAGE, TRUTH = blobs((22, 24, 26), noise=0.05, size=4)
 TRUTH -= 1

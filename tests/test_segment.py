@@ -6,10 +6,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import agreement, blobs, each_kind, one_hot
 
 import gpuseg
 from gpuseg import segment
+from support import agreement, blobs, each_kind, one_hot
 
 IMAGE, TRUTH = blobs()
 

@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy import sparse
-from support import ROOT, blobs, differences, python, random_problem
 
 import gpuseg
 from gpuseg import memory
@@ -19,6 +18,7 @@ from gpuseg.potts import steps
 from gpuseg.potts.backends import plain
 from gpuseg.potts.backends.cpu import threads
 from gpuseg.potts.problem import Problem
+from support import ROOT, blobs, differences, python, random_problem
 
 COSTS = np.random.default_rng(0).random((3, 12, 14))
 
