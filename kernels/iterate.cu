@@ -8,12 +8,12 @@
 // Each kernel writes only its own voxel, and reads neighbours only from arrays that it does not
 // write, so blocks may run in any order.
 
-// p+ = p + sigma (1 - sum u) and q+ = project(q - sigma grad u). alpha_stride is 0 for one alpha.
+// p+ = p + step (1 - sum u) and q+ = project(q - sigma grad u). alpha_stride is 0 for one alpha.
 template <int NDIM, bool EUCLIDEAN>
 __global__ void update_flows(GRID_PARAMETERS, const Byte* __restrict__ flags,
                              const Byte* __restrict__ options, const float* __restrict__ alphas,
                              int alpha_stride, const float* __restrict__ u, float* __restrict__ p,
-                             float* __restrict__ q, float sigma, float crowd) {
+                             float* __restrict__ q, float sigma, float source, float fewest) {
     const Grid grid = GRID;
     const Index voxel = own_voxel();
     if (voxel >= voxels) return;
@@ -39,7 +39,7 @@ __global__ void update_flows(GRID_PARAMETERS, const Byte* __restrict__ flags,
             q[grid.flow_at(axis, label, voxel)] =
                 EUCLIDEAN ? flow[axis] * shrink : fminf(fmaxf(flow[axis], -alpha), alpha);
     }
-    p[voxel] += sigma * crowd / fmaxf((float)options[voxel], crowd) * deficit;
+    p[voxel] += source / fmaxf((float)options[voxel], fewest) * deficit;
 }
 
 // The label update. With STEP false it leaves u alone and only sets w, as a start or a new beta needs.

@@ -99,7 +99,7 @@ def test_iterates_are_those_of_the_papers_four_lines(backend, shape, tau):
     zero = State(0 * costs, 0 * costs[0], np.zeros((len(shape), *costs.shape)))
     running = backends.load(backend)(problem, zero.rows)
     for some in (1, 24):  # the first predicted u is zero, and is the start
-        running.iterate(some, steps.step_sizes(problem, beta, tau, count))
+        running.iterate(some, steps.step_sizes(problem, beta, tau))
     np.testing.assert_allclose(np.ravel(running.state().u.tolist()), predicted, atol=2e-5)
 
 

@@ -17,7 +17,7 @@ from gpuseg import memory
 from gpuseg.potts import steps
 from gpuseg.potts.backends import plain
 from gpuseg.potts.backends.cpu import threads
-from gpuseg.potts.problem import Problem
+from gpuseg.potts.problem import FORBIDDEN, Problem
 from support import ROOT, blobs, differences, python, random_problem
 
 COSTS = np.random.default_rng(0).random((3, 12, 14))
@@ -38,14 +38,18 @@ def test_divergence_is_adjoint_and_the_steps_meet_the_papers_condition(seed):
     u, q = rng.random(costs.shape), grid.gradient(rng.random(costs.shape))
     assert (grid.gradient(u) * q).sum() == pytest.approx(-(u * grid.div(q)).sum(), rel=1e-5)
 
-    for crowd in (min(count, steps.CROWD), count):
-        chosen = steps.step_sizes(problem, 0.7, 0.75, crowd)
-        source = np.kron(np.ones((count, 1)), np.eye(problem.size)) * (crowd / count) ** 0.5
-        flows = [
-            sparse.block_diag([d.T] * count).toarray() for d in differences(shape, given["spacing"])
-        ]
-        r = 1 / (0.75 * chosen.sigma)
-        assert r > chosen.beta * np.linalg.norm(np.hstack([source, *flows]), 2) ** 2
+    # Each column of A is scaled by the root of its variable's step. Forbidden labels have no row.
+    reduced = problem.reduce_all(problem.flags(np), 1 << 20)
+    is_open = (reduced.costs < FORBIDDEN).ravel()
+    flows = [
+        sparse.block_diag([d.T] * count).toarray() for d in differences(shape, given["spacing"])
+    ]
+    for share in (None, steps.SOURCE_SHARE):
+        chosen = steps.step_sizes(problem, 0.7, 0.75, share)
+        source_steps = chosen.source / np.maximum(reduced.options.ravel(), chosen.fewest)
+        source = np.kron(np.ones((count, 1)), np.diag(source_steps**0.5))
+        scaled = np.hstack([source, chosen.sigma**0.5 * np.hstack(flows)])[is_open]
+        assert 0.75 * chosen.beta * np.linalg.norm(scaled, 2) ** 2 < 1
 
 
 def test_iterations_rise_with_tau_and_pda_is_tau_one():

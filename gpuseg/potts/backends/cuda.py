@@ -53,7 +53,7 @@ class Cuda:
 
     def iterate(self, count: int, steps: Steps) -> None:
         ndim, euclidean = self.problem.ndim, self.problem.metric == "euclidean"
-        beta, sigma, crowd = map(np.float32, steps)
+        beta, *flow_steps = map(np.float32, steps)
         flows = (*self.grid, self.flags, self.options, *self.alpha, self.u, self.p, self.q)
         labels = (*self.grid, self.flags, self.costs, self.p, self.q, self.u, self.w, beta)
         if steps.beta != self.beta:
@@ -62,7 +62,7 @@ class Cuda:
         update_flows = self.module.get_function(variant("update_flows", ndim, euclidean))
         update_labels = self.module.get_function(variant("update_labels", ndim, True))
         for _ in range(count):
-            update_flows((self.blocks,), (BLOCK,), (*flows, sigma, crowd))
+            update_flows((self.blocks,), (BLOCK,), (*flows, *flow_steps))
             update_labels((self.blocks,), (BLOCK,), labels)
 
     def measure(self, flag: int = INSIDE) -> Sums:

@@ -27,8 +27,8 @@ class Plain:
 
     def iterate(self, count: int, steps: Steps) -> None:
         u, p, q, grid = self.u, self.p, self.q, self.grid
-        beta, sigma, crowd = steps
-        source_step = sigma * crowd / np.maximum(self.options, np.float32(crowd))
+        beta, sigma, source, fewest = steps
+        source_step = source / np.maximum(self.options, np.float32(fewest))
         for _ in range(count):
             p_new = p + source_step * (1 - u.sum(axis=0))
             q_new = grid.project(q - sigma * grid.gradient(u))

@@ -96,9 +96,7 @@ def _sweep(b: Bricks, chunk: int, steps: Steps, ring: Array) -> None:
         deficit = lanes.spread(1)
         for slot in range(first, stop):
             deficit = deficit - load(b.u, slot)
-        source_step = lanes.spread(steps.sigma)
-        if stop - first > steps.crowd:
-            source_step = steps.sigma * steps.crowd / larger(load(b.options, cell), steps.crowd)
+        source_step = steps.source / larger(load(b.options, cell), steps.fewest)
         p_new = load(b.p, cell) + source_step * deficit
         p_bar = p_new + source_step * deficit
         store(b.p, cell, p_new)

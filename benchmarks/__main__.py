@@ -1,0 +1,24 @@
+"""Print Markdown tables of measurements. Run nothing else on the machine meanwhile."""
+
+import argparse
+import importlib
+import os
+import platform
+from pathlib import Path
+
+SUITES = ("speed", "scaling", "command", "accuracy", "cluster", "huge", "paper", "gpu", "figures")
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument(
+    "suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}; default speed"
+)
+
+if __name__ == "__main__":
+    suites = parser.parse_args().suites or ["speed"]
+    if unknown := set(suites) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    info = Path("/proc/cpuinfo")
+    names = [x for x in info.read_text().splitlines() if "model name" in x] if info.exists() else []
+    print(names[0].split(": ")[1] if names else platform.processor(), f"x {os.cpu_count()}")
+    for suite in suites:
+        importlib.import_module(f"benchmarks.{suite}").main()

@@ -1,0 +1,58 @@
+"""The command, from start to exit."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+import gpuseg
+from benchmarks.common import SAMPLES, command, header, once, row, shared, target, timed
+
+
+def main() -> None:
+    cases = shared("cases")
+    header("measurement", "result", "target")
+    seconds = timed(lambda: command("--help"))[0]
+    row("`gpuseg --help`", f"{seconds:.2f} s", target("≤ 0.3 s", seconds <= 0.3))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        common = ("--labels", 3, "--backend", "cpu", "-qf", "-o", folder / "out.nii.gz")
+        sample = ("segment", SAMPLES / "brain.nii.gz", "--mask", "nonzero", *common)
+        env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+        first, second = (once(lambda: command(*sample, env=env))[0] for _ in range(2))
+        row(
+            "compilation, on the first run",
+            f"{first - second:.1f} s",
+            target("≤ 15 s", first - second <= 15),
+        )
+
+        image, truth, _ = cases.template()
+        for file, data in (("t1.nii.gz", image), ("mask.nii.gz", np.uint8(truth > 0))):
+            nib.save(nib.Nifti1Image(data, np.eye(4)), folder / file)
+        mask = truth > 0
+        call = timed(lambda: gpuseg.segment(image, 3, mask=mask, backend="cpu"))[0]
+        whole = timed(
+            lambda: command(
+                "segment", folder / "t1.nii.gz", "--mask", folder / "mask.nii.gz", *common
+            )
+        )[0]
+        row(
+            "1 mm brain as .nii.gz",
+            f"{whole:.2f} s, {whole - call:.2f} s more than the call",
+            target("≤ 1.5 s more", whole - call <= 1.5),
+        )
+
+        scans = cases.DATA / "brain_phantom"
+        seconds = timed(
+            lambda: command(
+                "segment", scans / "t1.nii.gz", "--mask", scans / "mask.nii.gz", *common
+            )
+        )[0]
+        dice = cases.dice(nib.load(folder / "out.nii.gz").get_fdata(), cases.phantom().truth)
+        row(
+            "2 mm brain phantom",
+            f"{seconds:.2f} s, Dice {dice:.3f}",
+            target("Dice ≥ 0.91", dice >= 0.91),
+        )

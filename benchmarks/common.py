@@ -1,0 +1,68 @@
+"""Timing, tables and the named cases."""
+
+import importlib
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+ROOT = Path(__file__).resolve().parents[1]
+SAMPLES = ROOT / "data_samples"
+COMMAND = [sys.executable, "-m", "gpuseg"]
+
+
+def shared(name: str) -> Any:
+    """Import `cases` or `reference`, which come with the real scans and not with the project."""
+    folder = ROOT.parent / "shared" / "tools"
+    if not folder.is_dir():
+        sys.exit(
+            "This suite needs the scans and cases in ../shared; scaling, huge and paper do not."
+        )
+    sys.path.append(str(folder))
+    return importlib.import_module(name)
+
+
+def once(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """Return the median time after one call to warm up, and the result."""
+    result = function()
+    return statistics.median(once(function)[0] for _ in range(repeats)), result
+
+
+def command(*arguments: Any, **options: Any) -> str:
+    run = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(run, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+
+def header(*titles: str) -> None:
+    print()
+    row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def row(*cells: Any) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def target(text: str, met: bool) -> str:
+    return text if met else f"{text} **missed**"
+
+
+def blobs(shape: tuple[int, ...], count: int, noise: float, seed: int = 0) -> np.ndarray:
+    """Return winding regions with the intensities 0, 1, ..., some 16 voxels across, with noise."""
+    rng = np.random.default_rng(seed)
+    coarse = ndimage.gaussian_filter(rng.standard_normal([-(-n // 4) for n in shape]), 2)
+    field = ndimage.zoom(coarse.astype(np.float32), 4, order=1)[tuple(map(slice, shape))]
+    levels = np.digitize(field, np.quantile(coarse, np.arange(1, count) / count))
+    return levels.astype(np.float32) + noise * rng.standard_normal(shape, np.float32)

@@ -1,0 +1,57 @@
+"""The programs that people use today. Each is called as its own documentation shows."""
+
+import os
+
+import numpy as np
+
+os.environ.setdefault("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", str(os.cpu_count()))
+
+
+def expansion(costs: np.ndarray, alpha: float) -> np.ndarray:
+    from maxflow import fastmin
+
+    return fastmin.aexpansion_grid(
+        np.moveaxis(costs, 0, -1).astype(float), 2 * alpha * (1 - np.eye(len(costs)))
+    )
+
+
+def minimum_cut(costs: np.ndarray, alpha: float) -> float:
+    import maxflow
+
+    graph = maxflow.Graph[float](costs[0].size, costs[0].ndim * costs[0].size)
+    nodes = graph.add_grid_nodes(costs.shape[1:])
+    graph.add_grid_edges(nodes, 2 * alpha, maxflow.vonNeumann_structure(nodes.ndim, True), True)
+    graph.add_grid_tedges(nodes, *costs)
+    return graph.maxflow()
+
+
+def atropos(
+    image: np.ndarray, mask: np.ndarray, spacing: tuple[float, ...], n4: bool = False
+) -> np.ndarray:
+    import ants
+
+    scan, inside = (
+        ants.from_numpy(part.astype(np.float32), spacing=spacing) for part in (image, mask)
+    )
+    if n4:
+        scan = ants.n4_bias_field_correction(scan, inside)
+    result = ants.atropos(scan, inside, i="kmeans[3]", m="[0.2,1x1x1]", c="[5,0]")
+    return result["segmentation"].numpy()
+
+
+def hmrf(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    from dipy.segment.tissue import TissueClassifierHMRF
+
+    masked = (image * mask).astype(float)
+    return (
+        TissueClassifierHMRF(verbose=False).classify(masked, 3, 0.1, max_iter=10, tolerance=0)[1]
+        * mask
+    )
+
+
+def watershed(image: np.ndarray, seeds: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
+    from scipy import ndimage
+    from skimage import segmentation
+
+    slope = ndimage.gaussian_gradient_magnitude(image, np.divide(min(spacing), spacing))
+    return segmentation.watershed(slope, seeds)
