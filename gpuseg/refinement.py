@@ -13,7 +13,7 @@ from gpuseg.model import classes, energy, sample
 from gpuseg.model import probabilities as network
 from gpuseg.model.scene import Scene
 from gpuseg.potts import backends
-from gpuseg.potts.problem import Problem
+from gpuseg.potts.problem import Problem, SomeCosts
 from gpuseg.potts.settings import Callback, Settings
 from gpuseg.potts.solution import Frame, solve_in
 from gpuseg.results import Refinement
@@ -84,12 +84,12 @@ def refine(
         if values is not None and known is not None:
             values = move(align(values, known, geometry, "image"), grid.xp)
         inside = grid.mask(mask, values)
-        inside = network.check(
+        inside, margins = network.check(
             grid.view(maps), None if inside is None else grid.view(inside), logits
         )
         if inside is not None:
             grid = grid.cropped(bounding_box(inside))
-            inside = inputs.contiguous(inside[grid.box])
+            inside, margins = inputs.contiguous(inside[grid.box]), margins[:, grid.box[0]]
         maps, values = grid.view(maps), None if values is None else grid.view(values)
         frame = Frame(geometry.shape, grid.view, np.arange(count, dtype=np.uint8), 0, grid.xp)
 
@@ -99,8 +99,14 @@ def refine(
                 scene = Scene(inputs.contiguous(values), inside, grid.steps).on(xp)
                 weights = _along_edges(alpha, edge_weight, scene)
 
-            def costs(rows: slice) -> Array:
-                return network.costs(move(maps[:, rows], xp), logits)
+            def costs(rows: slice) -> Array | SomeCosts:
+                # Each of many classes keeps to a few rows, and the rest of its map need not be read.
+                near = margins[:, rows].min(axis=1) <= problem.reach * problem.unit + 0.01
+                near[:2] |= near.sum() < 2  # a single map would be taken for a foreground's
+                some = np.flatnonzero(near).tolist()
+                if near.all():
+                    return network.costs(move(maps[:, rows], xp), logits)
+                return SomeCosts(network.costs(move(maps[some, rows], xp), logits), some)
 
             problem = Problem(maps.shape[1:], count, costs, weights, grid.steps, inside, metric)
             return solve_in(frame, problem, replace(settings, backend=name))

@@ -6,6 +6,7 @@ import pytest
 from scipy import special
 
 from gpuseg import refine, solve
+from gpuseg.arrays import row_runs
 from support import agreement, blobs, each_kind, load, one_hot, save
 
 IMAGE, TRUTH = blobs((22, 24, 26), noise=0.05, size=4)
@@ -64,6 +65,24 @@ def test_what_cannot_be_probabilities_is_refused(maps, words):
 def test_a_hundred_classes():
     truth = np.arange(100).reshape(4, 5, 5).repeat(6, 0).repeat(6, 1).repeat(6, 2)
     assert agreement(refine(one_hot(truth, 100) * np.float32(0.999) + 1e-5), truth) == 1
+
+
+@each_kind
+@pytest.mark.parametrize(("dtype", "logits"), [("f2", False), ("f4", False), ("f4", True)])
+def test_skipping_absent_classes_changes_nothing(backend, monkeypatch, dtype, logits):
+    def single_rows(shape, entries, multiple=1):
+        return row_runs(shape, 1, multiple)
+
+    monkeypatch.setattr("gpuseg.model.probabilities.row_runs", single_rows)
+    monkeypatch.setattr("gpuseg.potts.problem.row_runs", single_rows)
+    noise = np.random.default_rng(0).standard_normal((12, 40, 15))
+    scores = 2 * noise - abs(np.subtract.outer(4 * np.arange(12), np.arange(40)))[..., None]
+    maps, mask = special.softmax(scores, axis=0).astype(dtype), noise[0] > -1
+    mask[:5] = False
+    maps[:, 7, ~mask[7]] = np.nan
+    result = refine(scores if logits else maps, mask=mask, logits=logits, backend=backend)
+    dense = solve(-np.log(np.maximum(maps.astype(float), 1e-8)), 0.5, mask=mask, backend="numpy")
+    np.testing.assert_allclose(result.memberships, dense.memberships, atol=1e-3)
 
 
 def test_every_kind_of_file_gives_the_same_labels(run):

@@ -1,5 +1,6 @@
 """The `gpuseg` command: arguments, progress and messages. Nothing heavy is imported for --help."""
 
+import gc
 import os
 import signal
 import sys
@@ -52,4 +53,9 @@ def _fail(message: str, status: int) -> int:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that temporary files are removed
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(run())
+    # A command leaves next to no garbage, and searching the imported modules for it takes long.
+    gc.set_threshold(200_000)
+    sys.setswitchinterval(2e-4)  # or reading would wait, at each chunk, for the thread that imports
+    status = run()
+    gc.freeze()
+    sys.exit(status)

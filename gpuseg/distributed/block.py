@@ -102,7 +102,7 @@ class Round:
             rim = grown(layer, 1, core)
             part = (..., *shifted(rim, box))
             problem = self.problem(rim, values[part], inside[part], layer, np)
-            costs, _, reduced = problem.reduce_all(problem.flags(np), 1 << 20)
+            costs, _, reduced, _ = problem.reduce_all(problem.flags(np), 1 << 20)
             offsets.append(reduced.offset)
             _save(self._file(key, place), inside[part], costs, state.u[part], state.q[part])
         saved = self.save or iterations > _HARD

@@ -103,6 +103,7 @@ def _write(
     elif ending in (".nrrd", ".mha"):
         itk.write(path, ending, last, ndim, nifti.placement(geometry, steps))
     else:
+        last = np.asfortranarray(last) if last.itemsize < 4 else last  # nibabel's way is slower
         image = nifti.to_image(last, geometry, steps, "none" if data.dtype.kind == "f" else "label")
         if ending in (".mgz", ".mgh"):
             stored = np.asarray(image.dataobj, np.int32 if data.dtype == np.uint16 else None)

@@ -21,10 +21,11 @@ def coarsen(problem: Problem, xp: Module) -> Problem:
     face = 2 ** (sum(size > 1 for size in problem.shape) - 1)  # fine faces in a coarse one
     inside = ((flags & INSIDE) != 0).astype(np.float32)
     count = _block_sums(inside, ndim)
-    costs = xp.empty((problem.num_labels, *count.shape), np.float32)
+    costs = xp.repeat((count * np.float32(problem.reach / face))[None], problem.num_labels, 0)
     for rows in problem.slabs(1 << 20, multiple=2):
-        fine = xp.minimum(problem.reduce(rows, flags).costs, np.float32(problem.reach))
-        costs[:, _halved(rows)] = _block_sums(fine * inside[rows], ndim) / face
+        reduced = problem.reduce(rows, flags)
+        fine = xp.minimum(reduced.costs, np.float32(problem.reach))
+        costs[reduced.labels, _halved(rows)] = _block_sums(fine * inside[rows], ndim) / face
     alpha = problem.alpha / problem.unit
     if not isinstance(alpha, float):
         alpha = _block_sums(problem.radius(xp) * inside, ndim) / xp.maximum(count, 1)
@@ -47,7 +48,8 @@ def refine(coarse: Problem, state: State, shape: tuple[int, ...]) -> Start:
         skipped = min(1, halved.start)
         halved = slice(halved.start - skipped, halved.stop)
         u, p, q = state.rows(halved)
-        p = (p * coarse.unit + coarse.costs(halved).min(axis=0)) / 2
+        costs: Array = coarse.costs(halved)
+        p = (p * coarse.unit + costs.min(axis=0)) / 2
         u, p, q = (_doubled(part, coarse.ndim) for part in (u, p, q * coarse.unit))
         for axis in range(coarse.ndim):
             # The flow through the middle of a block is the mean of those through its ends.

@@ -38,6 +38,14 @@ class Summary(NamedTuple):
         return cls(math.fsum(part.offset for part in parts), max(part.spread for part in parts))
 
 
+class SomeCosts(NamedTuple):
+    """The costs of a few labels, where all others are known to be beyond `Problem.reach`."""
+
+    costs: Array
+    labels: list[int]
+    """In rising order."""
+
+
 class Reduced(NamedTuple):
     """Some rows of the costs, prepared for the iteration."""
 
@@ -46,6 +54,8 @@ class Reduced(NamedTuple):
     options: Array
     """uint8: how many labels are not forbidden."""
     summary: Summary
+    labels: list[int] | slice = slice(None)
+    """Those that `costs` has. The others are forbidden."""
 
 
 class State(NamedTuple):
@@ -78,7 +88,7 @@ class Sums(NamedTuple):
 class Problem:
     shape: tuple[int, ...]
     num_labels: int
-    costs: Callable[[slice], Array]
+    costs: Callable[[slice], Array | SomeCosts]
     """Gives the costs of some rows of the first axis, so that they need never exist as a whole."""
     alpha: float | Array
     spacing: tuple[float, ...]
@@ -153,7 +163,9 @@ class Problem:
     def reduce(self, rows: slice, flags: Array) -> Reduced:
         """Subtract each voxel's cheapest cost, and forbid the labels that cannot win there."""
         xp, flags = namespace(flags), flags[rows]
-        costs = move(self.costs(rows), xp)
+        given = self.costs(rows)
+        costs, labels = given if isinstance(given, SomeCosts) else (given, slice(None))
+        costs = move(costs, xp)
         costs = costs.astype(np.result_type(costs.dtype, np.float32), order="C", copy=False)
         inside = (flags & INSIDE) != 0
         with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
@@ -173,15 +185,18 @@ class Problem:
         xp.fmin(excess, np.float32(FORBIDDEN), out=excess)
         xp.maximum(excess, ~viable * np.float32(FORBIDDEN), out=excess)
         options = viable.view(np.uint8).sum(axis=0, dtype=np.uint8)
-        return Reduced(excess, options, Summary(float(offset), spread))
+        if len(excess) < self.num_labels:
+            spread = max(spread, self.reach)
+        return Reduced(excess, options, Summary(float(offset), spread), labels)
 
     def reduce_all(self, flags: Array, entries: int) -> Reduced:
         """Reduce the costs of the whole grid, `entries` at a time."""
         xp, parts = namespace(flags), []
-        costs = xp.empty((self.num_labels, *self.shape), np.float32)
+        costs = xp.full((self.num_labels, *self.shape), FORBIDDEN, np.float32)
         options = xp.empty(self.shape, np.uint8)
         for rows in self.slabs(entries):
-            costs[:, rows], options[rows], part = self.reduce(rows, flags)
+            some, options[rows], part, labels = self.reduce(rows, flags)
+            costs[labels, rows] = some
             parts.append(part)
         return Reduced(costs, options, Summary.of(parts))
 

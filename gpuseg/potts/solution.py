@@ -106,7 +106,6 @@ def solve_in(frame: Frame, problem: Problem, settings: Settings) -> tuple[Soluti
 def _one_hot(classes: Array, out: Array, xp: Module) -> None:
     """Set the ones in zeroed `out`, touching no row from which a class is absent."""
     for rows in row_runs(classes.shape, 1 << 20 if xp is np else classes.size):
-        for label in range(len(out)):
-            member = classes[rows] == label
-            if member.any():
-                out[label, rows] = member
+        sizes = to_host(xp.bincount(classes[rows].ravel().astype(np.int64)))
+        for label in np.flatnonzero(sizes[: len(out)]).tolist():
+            out[label, rows] = classes[rows] == label

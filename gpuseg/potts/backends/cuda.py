@@ -36,7 +36,7 @@ class Cuda:
 
         self.module, self.problem = _module(cupy), problem
         self.flags = problem.flags(cupy)
-        self.costs, self.options, self.summary = problem.reduce_all(self.flags, _SLAB_ENTRIES)
+        self.costs, self.options, self.summary, _ = problem.reduce_all(self.flags, _SLAB_ENTRIES)
         self.u, self.p, self.q = problem.initial_state(self.costs, self.flags, start)
         self.w, self.beta = cupy.zeros_like(self.u), math.nan
         alphas = cupy.ascontiguousarray(problem.radius(cupy))

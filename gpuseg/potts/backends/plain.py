@@ -21,7 +21,7 @@ class Plain:
         temporaries = 16 * (problem.ndim + 2)
         memory.require(problem.size * problem.num_labels * temporaries, "the numpy back end")
         self.flags = problem.flags(np)
-        self.costs, self.options, self.summary = problem.reduce_all(self.flags, 1 << 20)
+        self.costs, self.options, self.summary, _ = problem.reduce_all(self.flags, 1 << 20)
         self.grid = Grid(problem, self.flags)
         self.u, self.p, self.q = problem.initial_state(self.costs, self.flags, start)
 

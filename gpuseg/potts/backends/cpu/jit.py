@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -14,9 +15,29 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. Numba caches it beside the source, or for the user."""
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        compiled = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # neither place can be written
         return numba.njit(function, **_OPTIONS)
+    _load_directly(getattr(compiled, "_cache", None))
+    return compiled
+
+
+def _load_directly(cache: Any) -> None:
+    """Before it reads its cache, Numba imports all that it could compile, SciPy included.
+
+    That takes longer than a small solve, and these kernels call none of it. This reaches into
+    Numba, so wherever it fails, the ordinary way is taken.
+    """
+    ordinary = getattr(cache, "load_overload", None)
+
+    def load(signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            if (loaded := cache._load_overload(signature, context)) is not None:
+                return loaded
+        return ordinary(signature, context)  # type: ignore[misc]
+
+    if ordinary is not None:
+        cache.load_overload = load
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -121,7 +121,7 @@ def pack(problem: Problem, cells: Cells, team: Team) -> tuple[Bricks, Summary]:
     dense_flags, dense_alpha = problem.flags(np), problem.radius(np)
     flags, options = zeros(cells.count, dtype=np.uint8), zeros(cells.count, dtype=np.uint8)
     alpha = zeros(cells.count if varying else 1)
-    faces = np.empty((cells.count, problem.num_labels), np.uint8)
+    faces = np.zeros((cells.count, problem.num_labels), np.uint8)
     face_lanes = _face_lanes(cells.brick)
     viable: dict[int, Array] = {}
     summaries: list[Summary] = []
@@ -130,7 +130,9 @@ def pack(problem: Problem, cells: Cells, team: Team) -> tuple[Bricks, Summary]:
     def take(rows: slice) -> None:
         part, reduced = cells.of_rows(rows), problem.reduce(rows, dense_flags)
         costs = cells.to_bricks(reduced.costs, FORBIDDEN)
-        count = packing.keep_viable(costs, face_lanes, faces[part])
+        touched = np.empty(costs.shape[:2], np.uint8)
+        count = packing.keep_viable(costs, face_lanes, touched)
+        faces[part, reduced.labels] = touched
         viable[rows.start] = budget.keep(costs.reshape(-1, LANES)[:count])
         summaries.append(reduced.summary)
         flags[part] = cells.to_bricks(dense_flags[None, rows])[:, 0]
