@@ -7,6 +7,7 @@ Elsewhere u and the flows would stay zero anyway: the iterates are those of the 
 """
 
 import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from gpuseg.potts.problem import FORBIDDEN, Problem, Summary
 
 _SLAB_ENTRIES = 1 << 18  # a slab of costs and its temporaries stay in cache
 _CHUNK_SLOTS = 256
+_POOL_BRICKS = 1 << 20
 
 
 class Bricks(NamedTuple):
@@ -195,7 +197,10 @@ class _Budget:
     """Counts the viable bricks, and keeps none once the solve is known not to fit."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._counts = problem, [0]
+        self._problem, self._count, self._lock = problem, 0, threading.Lock()
+        # Small arrays would stay with the allocator once freed, and add to the solve's peak.
+        self._pool_size = min(_POOL_BRICKS, problem.size * problem.num_labels // LANES)
+        self._pool: Array = np.empty((0, LANES), np.float32)
         dense = self._bytes(problem.size * problem.num_labels / LANES)
         self._free = memory.available() if dense > 1 << 26 else math.inf
 
@@ -203,11 +208,19 @@ class _Budget:
         return 12 * self._problem.size + bricks * (64 * (self._problem.ndim + 2) + 25)
 
     def keep(self, bricks: Array) -> Array:
-        self._counts.append(len(bricks))
-        return bricks.copy() if self._bytes(sum(self._counts)) <= self._free else None
+        with self._lock:
+            self._count += len(bricks)
+            if self._bytes(self._count) > self._free:
+                return None
+            if len(bricks) > len(self._pool):
+                self._pool = np.empty((max(len(bricks), self._pool_size), LANES), np.float32)
+            kept, self._pool = np.split(self._pool, [len(bricks)])
+        kept[...] = bricks
+        return kept
 
     def require(self) -> None:
-        need = self._bytes(sum(self._counts))
+        del self._pool
+        need = self._bytes(self._count)
         if need > self._free:
             what = memory.describe(self._problem.shape, self._problem.num_labels)
             raise memory.too_large(need, self._free, what)
