@@ -100,7 +100,7 @@ def refine(
                 weights = _along_edges(alpha, edge_weight, scene)
 
             def costs(rows: slice) -> Array | SomeCosts:
-                # Each of many classes keeps to a few rows, and the rest of its map need not be read.
+                # Each of many classes keeps to a few rows; the rest of its map need not be read.
                 near = margins[:, rows].min(axis=1) <= problem.reach * problem.unit + 0.01
                 near[:2] |= near.sum() < 2  # a single map would be taken for a foreground's
                 some = np.flatnonzero(near).tolist()

@@ -2,8 +2,7 @@
 
 import csv
 import os
-import signal
-import threading
+import sys
 import time
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pytest
 
 from gpuseg.distributed import cluster, receipts, subjects
 from gpuseg.errors import collected_warnings
-from support import agreement, blobs, load, save
+from support import COMMAND, agreement, blobs, load, save
 
 
 @pytest.fixture
@@ -174,31 +173,23 @@ def test_what_would_fail_for_everyone_is_refused_at_once(run, arguments, words):
 
 def test_its_own_cluster_is_on_loopback_survives_a_kill_and_is_stopped(run):
     truths = [scan(f"s{seed}.nii", seed, (60, 60, 60)) for seed in range(8)]
-    me, listening, killed = psutil.Process(), set(), []
-    before = set(me.children(recursive=True))
-
-    def kill_a_busy_worker():
-        deadline = time.monotonic() + 100
-        while (
-            len(list(Path().glob(f"out/{receipts.FOLDER}/s*"))) < 3 and time.monotonic() < deadline
-        ):
-            time.sleep(0.005)
-        new = set(me.children(recursive=True)) - before
-        workers = [child for child in new if "spawn_main" in " ".join(child.cmdline())]
-        os.kill(workers[0].pid, signal.SIGKILL)
-        killed.extend(workers)
-        for process in (me, workers[1]):
-            listening.update(c.laddr.ip for c in process.net_connections() if c.status == "LISTEN")
-
-    killer = threading.Thread(target=kill_a_busy_worker)
-    killer.start()
-    outcome = run("batch", "*.nii", "-o", "out", "--labels", 3, "--workers", 2)
-    killer.join()
-    assert (outcome.status, listening, len(killed)) == (0, {"127.0.0.1"}, 2)
+    arguments = ["batch", "*.nii", "-o", "out", "--labels", "3", "--workers", "2"]
+    client = psutil.Popen([sys.executable, "-c", COMMAND, *arguments])
+    while len(list(Path().glob(f"out/{receipts.FOLDER}/s*"))) < 3:
+        assert client.poll() is None
+        time.sleep(0.005)
+    sockets = {
+        process: {c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"}
+        for process in (client, *client.children(recursive=True))
+    }
+    workers = [process for process in sockets if sockets[process] and process is not client]
+    workers[0].kill()
+    assert (client.wait(200), len(workers)) == (0, 2)
+    assert set().union(*sockets.values()) == {"127.0.0.1"}
     assert set(statuses(table())) <= {"done", "skipped"}
     for seed, truth in enumerate(truths):
         assert agreement(load(f"out/s{seed}_dseg.nii.gz"), truth) == 1
-    assert not any(worker.is_running() for worker in killed)
+    assert not any(worker.is_running() for worker in workers)
 
 
 def test_workers_share_the_cores(scheduler):

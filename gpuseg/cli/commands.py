@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gpuseg.cli import options
-from gpuseg.cli.console import Console, preload_kernels
+from gpuseg.cli import headstart, options
+from gpuseg.cli.console import Console
 from gpuseg.errors import InputError
 
 if TYPE_CHECKING:
@@ -69,9 +69,10 @@ def segment(
         job = _job(images, output, force, given)
         job.check()
         if block_size is None:
-            preload_kernels(given["backend"])
+            headstart.for_kernels(given["backend"])
             details = job.run(console.progress)
         else:
+            headstart.for_workers(scheduler)
             from gpuseg.distributed.api import run_in_blocks
 
             details = run_in_blocks(job, block_size, workers, scheduler, console.progress)
@@ -132,6 +133,7 @@ def batch(
     wanted, subject, mask and seeds. Run again, it skips what is finished and current.
     """
     with Console(quiet, as_json) as console:
+        headstart.for_workers(scheduler)
         from gpuseg.distributed import cohort, subjects
 
         wanted = {key: given.pop(key) for key in ("memberships", "preview", "bias_field")}

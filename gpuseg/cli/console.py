@@ -1,11 +1,9 @@
 """All that the commands print. Results go to standard output, and the rest to standard error."""
 
 import contextlib
-import importlib
 import json
 import logging
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -13,17 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-
-
-def preload_kernels(backend: str) -> None:
-    """Import Numba while the input is read, which mostly runs outside the interpreter's lock."""
-
-    def load() -> None:
-        with contextlib.suppress(Exception):  # the solve will meet it again, and report it
-            importlib.import_module("gpuseg.potts.backends.cpu")
-
-    if backend in ("auto", "cpu"):
-        threading.Thread(target=load).start()
 
 
 class Console(logging.Handler):

@@ -1,7 +1,9 @@
 """Reach a Dask cluster, and run calls on it without oversubscribing its cores."""
 
+import ctypes
 import logging
 import os
+import platform
 import socket
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -75,8 +77,6 @@ def _quiet() -> Iterator[None]:
     settings = {
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
-        # Dask's default returns freed memory at once, and NumPy then pays to get it back.
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     }
     with dask.config.set(settings):
         yield
@@ -98,12 +98,29 @@ def _call(
     """Run on a worker, with its share of the cores. `crowd` counts the tasks on each seat."""
     seat = _seat()
     sharing = crowd.get(seat) or library().get_worker().state.nthreads
-    with ExitStack() as stack, collected_warnings() as messages:
+    with ExitStack() as stack, _memory_reused(), collected_warnings() as messages:
         with suppress(ImportError, OSError):  # without Numba, there is one thread anyway
             from gpuseg.potts.backends.cpu import threads
 
             stack.enter_context(threads.limit(max(1, len(seat[1]) // sharing)))
         return function(item), messages
+
+
+@contextmanager
+def _memory_reused() -> Iterator[None]:
+    """Dask has glibc return freed memory at once, so that each temporary costs page faults."""
+    setting = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if platform.libc_ver()[0] != "glibc" or not setting.isdigit():
+        yield
+        return
+    mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+    mallopt(trim_threshold, 1 << 26)
+    mallopt(mmap_threshold, 1 << 25)
+    try:
+        yield
+    finally:
+        mallopt(trim_threshold, int(setting))
+        mallopt(mmap_threshold, 1 << 17)
 
 
 class _Call:

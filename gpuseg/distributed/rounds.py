@@ -18,7 +18,7 @@ _SMALL_STATE = 1 << 28  # bytes that cost less to write than they might save
 
 def margin_for(alpha: float) -> int:
     """Return how far a block looks into its neighbours. The reach of a voxel grows with alpha."""
-    return 2 * math.ceil(min(3 + 2 * alpha, 16))
+    return 2 * math.ceil(min(1.5 + 3 * alpha, 16))
 
 
 def run(

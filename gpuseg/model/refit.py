@@ -16,7 +16,7 @@ from gpuseg.potts.settings import Settings
 
 _MAX_ROUNDS = 6
 _SETTLED = 0.04  # in standard deviations of the noise
-_ITERATIONS = 12
+_ITERATIONS = 8
 
 
 class Refit:

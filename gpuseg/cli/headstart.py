@@ -1,0 +1,33 @@
+"""Begin slow imports on the second core, while the first is busy with its own."""
+
+import contextlib
+import importlib
+import os
+import sys
+import threading
+
+_KERNELS = "gpuseg.potts.backends.cpu"
+
+
+def for_kernels(backend: str) -> None:
+    """Import Numba while the input is read, which mostly runs outside the interpreter's lock."""
+
+    def load() -> None:
+        with contextlib.suppress(Exception):  # the solve will meet it again, and report it
+            importlib.import_module(_KERNELS)
+
+    if backend in ("auto", "cpu"):
+        threading.Thread(target=load).start()
+
+
+def for_workers(scheduler: str | None) -> None:
+    """Start one process that imports all that local workers need, and have them forked from it."""
+    if scheduler is not None or sys.platform != "linux" or "dask" in sys.modules:
+        return
+    from multiprocessing import forkserver
+
+    os.environ["DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"] = "forkserver"
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"  # Dask sets these for its workers, but only after those imports
+    forkserver.set_forkserver_preload(["gpuseg.distributed.cohort", _KERNELS, "distributed"])
+    forkserver.ensure_running()
