@@ -135,12 +135,17 @@ def test_lists_as_spreadsheets_save_them(tmp_path, text, encoding):
         (b'image,mask\n"a,b\nc,d', "line 3"),
         (b"image,lesion mask\na,b", "lesion mask"),
         (b"image,mask,Mask\na,b,c", "2 columns"),
-        (b"image\n\xe9.nii", "UTF-8"),
     ],
 )
 def test_a_list_that_cannot_be_trusted_is_refused(run, content, words):
     Path("list.csv").write_bytes(content)
     assert run("batch", "list.csv", "-o", "out").refused(words)
+
+
+def test_a_list_in_a_legacy_code_page_is_read_with_a_warning(tmp_path):
+    (tmp_path / "list.csv").write_bytes("subject;image\nMüller;a.nii".encode("cp1252"))
+    with pytest.warns(UserWarning, match="line 2.*Windows-1252"):
+        assert subjects.collect([str(tmp_path / "list.csv")])[0].name == "Müller"
 
 
 def test_lists_made_of_anything_give_distinct_names_or_an_error(tmp_path):

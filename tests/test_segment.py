@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import gpuseg
 from gpuseg import segment
-from support import agreement, blobs, each_kind, one_hot
+from support import ROOT, agreement, blobs, each_kind, load, one_hot
 
 IMAGE, TRUTH = blobs()
 
@@ -140,6 +140,13 @@ def test_bias_is_found_and_does_no_harm(backend):
     assert agreement(result, truth) > 0.99 > 0.9 > agreement(segment((image + 1) * field, 3), truth)
     assert np.std(np.log(result.bias_field / field)) < 0.1 * np.std(np.log(field))
     assert abs(np.log(segment(image + 1, 3, bias=True).bias_field)).max() < 0.02
+
+
+def test_shading_strong_enough_to_swap_classes():
+    brain = load(ROOT / "data_samples" / "brain.nii.gz")[:, :, 60]
+    shaded = brain * np.linspace(0.7, 1.3, len(brain))[:, None]
+    even, corrected = segment(brain, 3, mask=brain), segment(shaded, 3, mask=brain, bias=True)
+    assert agreement(even.labels[brain > 0], corrected.labels[brain > 0]) > 0.95
 
 
 @each_kind

@@ -76,10 +76,14 @@ def _decode(raw: bytes, path: Path) -> str:
     try:
         return raw.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
     except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig":
+            raise
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f'{path} is neither UTF-8 nor UTF-16 at line {line}; save it as "CSV UTF-8"'
-        ) from None
+    warn(
+        f"{path} is not UTF-8 at line {line}, and is read as Windows-1252; if names come out "
+        'wrong, save it as "CSV UTF-8"'
+    )
+    return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def _rows(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
@@ -88,7 +92,7 @@ def _rows(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
     rows = []
     try:
         for row in reader:
-            cells = [cell.replace("\u200b", "").strip() for cell in row]
+            cells = [re.sub("[\0\u200b]", "", cell).strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             if cells:

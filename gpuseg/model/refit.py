@@ -15,6 +15,7 @@ from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Settings
 
 _MAX_ROUNDS = 6
+_MAX_BIAS_ROUNDS = 25  # where shading has put a whole region in the wrong class, it yields slowly
 _SETTLED = 0.04  # in standard deviations of the noise
 _ITERATIONS = 8
 
@@ -46,7 +47,7 @@ class Refit:
         if bias:
             positions = self._listed(self.patches.positions)
             shading = BiasFit(self.source.shape, positions, len(self.raw))
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(_MAX_BIAS_ROUNDS if bias else _MAX_ROUNDS):
             labels, weights = self._label(classes, priors)
             moved = 0.0 if shading is None else self._correct(shading, classes, labels, weights)
             before, classes = classes, self._estimate(classes, labels, weights, free)
