@@ -153,7 +153,10 @@ class Grid:
         if array.shape[: len(shape)] == shape and array.size == math.prod(shape):
             array = array.reshape(1, *shape)
         if array.shape[1:] != shape:
-            raise InputError(f"{name} has shape {array.shape}, but the grid has shape {shape}")
+            hint = "; several maps go along the first axis" * (array.ndim > len(shape))
+            raise InputError(
+                f"{name} has shape {array.shape}, but the grid has shape {shape}{hint}"
+            )
         return move(array, self.xp)
 
     def mask(self, value: Any, image: Array | None = None) -> Array | None:

@@ -106,7 +106,7 @@ def segment(
         model, solution, index = backends.dispatch(backend, scene.shape, wish.count, job)
         sums = classes.tally(index, scene.values, wish.count)
         if model is not None:
-            classes.warn_of_trouble(chosen, model, sums[:, 0], mask is not None)
+            classes.warn_of_trouble(chosen, model, sums[:, 0], mask is not None, priors is not None)
 
         described = energy.describe(model, chosen.from_strokes)
         means = np.array(described["means"]) if "means" in described else classes.means_of(sums)
@@ -132,7 +132,13 @@ def segment(
 def _looks_like_colour(values: Array, grid: inputs.Grid) -> bool:
     shape = values.shape
     is_bytes = values.dtype == np.uint8 and grid.spacing is None
-    return is_bytes and len(shape) == 4 and shape[0] == 1 and shape[3] == 3 and min(shape[1:3]) > 31
+    return (
+        is_bytes
+        and len(shape) == 4
+        and shape[0] == 1
+        and shape[3] in (3, 4)
+        and min(shape[1:3]) > 31
+    )
 
 
 def _scene(

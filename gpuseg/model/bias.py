@@ -43,15 +43,9 @@ class BiasFit:
     """Gauss-Newton steps for the field, on fixed voxels whose classes change between steps."""
 
     def __init__(self, shape: tuple[int, ...], positions: Array, channels: int) -> None:
-        xp, self.shape = namespace(positions), shape
+        self.shape = shape
         self.terms = self._terms(positions.shape[1])
-        self.basis = xp.ones((len(self.terms), positions.shape[1]), np.float32)
-        for axis, size in enumerate(shape):
-            table = xp.asarray(np.ascontiguousarray(_polynomials(size).T))
-            along = table.take(positions[axis], axis=1)
-            for row, powers in enumerate(self.terms):
-                if powers[axis]:
-                    self.basis[row] *= along[powers[axis]]
+        self.basis = self._basis(positions)
         # The field's geometric mean is 1: its level belongs to the class means.
         self.level = self.basis.mean(axis=1)
         self.basis -= self.level[:, None]
@@ -66,9 +60,45 @@ class BiasFit:
             terms = [powers for powers in terms if sum(powers) < degree]
         return terms
 
-    def log(self) -> Array:
-        """Return the log of the field at the voxels, (channels, n)."""
-        return namespace(self.basis).asarray(self.weights.astype(np.float32)) @ self.basis
+    def _basis(self, positions: Array) -> Array:
+        xp = namespace(positions)
+        basis = xp.ones((len(self.terms), positions.shape[1]), np.float32)
+        for axis, size in enumerate(self.shape):
+            table = xp.asarray(np.ascontiguousarray(_polynomials(size).T))
+            along = table.take(positions[axis], axis=1)
+            for row, powers in enumerate(self.terms):
+                if powers[axis]:
+                    basis[row] *= along[powers[axis]]
+        return basis
+
+    def log(self, positions: Array | None = None) -> Array:
+        """Return the log of the field, (channels, n), at the fitted voxels or at others."""
+        basis = self.basis if positions is None else self._basis(positions) - self.level[:, None]
+        return namespace(basis).asarray(self.weights.astype(np.float32)) @ basis
+
+    def guess(self, values: Array, pairs: Array) -> None:
+        """Fit the field's slope to the differences within `pairs`, which needs no classes.
+
+        A pair that straddles a boundary differs by far more than noise, and loses its weight.
+        """
+        xp, pairs = namespace(values), pairs[:, :: max(1, pairs.shape[1] // _MAX_POINTS)]
+        if not self.terms or pairs.shape[1] < _VOXELS_PER_TERM * len(self.terms):
+            return
+        slopes = self.basis.take(pairs[1], axis=1) - self.basis.take(pairs[0], axis=1)
+        degrees = np.array([sum(powers) for powers in self.terms])
+        for weights, line in zip(self.weights, values, strict=True):
+            first, second = line.take(pairs)
+            design, change = slopes * ((first + second) / 2), second - first
+            for _ in range(4):
+                misfit = xp.abs(change - xp.asarray(weights.astype(np.float32)) @ design)
+                typical = float(xp.sort(misfit[::8])[len(misfit) // 16]) + 1e-4
+                weighted = design * xp.maximum(1 - (misfit / (6 * typical)) ** 2, 0) ** 2
+                normal = to_host(weighted @ design.T).astype(float)
+                ridge = np.diag(
+                    0.02 * normal.diagonal() * (degrees - 1) + 1e-6 * normal.max() + 1e-30
+                )
+                weights[:] = np.linalg.solve(normal + ridge, to_host(weighted @ change))
+        self.weights *= float(xp.abs(self.log()).max()) < 2  # no scanner shades like that
 
     def step(self, values: Array, classes: Array, weights: Array, count: int) -> None:
         """Fit the field that `values`, (channels, n), have beyond the present one."""

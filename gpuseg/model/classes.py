@@ -27,6 +27,8 @@ def choose(labels: Any, channels: int, seeded: list[int] | None, priors: int | N
     """Reconcile `labels`, the values of the seeds and the number of priors."""
     count, means = parse_labels(labels, channels)
     if priors is not None:
+        if priors == 1:
+            raise InputError("priors has one map; give one for each class, the background too")
         checks.integer(priors, "the number of priors", 2, checks.MAX_LABELS)
         if count not in (None, priors):
             raise InputError(f"labels asks for {count} classes, but priors has {priors} maps")
@@ -92,7 +94,9 @@ def means_of(sums: Array) -> Array:
         return sums[:, 1:] / sums[:, :1]
 
 
-def warn_of_trouble(classes: Classes, model: ClassModel, sizes: Array, masked: bool) -> None:
+def warn_of_trouble(
+    classes: Classes, model: ClassModel, sizes: Array, masked: bool, priors: bool = False
+) -> None:
     """Say what a user should know of fitted classes before trusting the labels."""
     if not masked and model.zero_share > _MOSTLY_ZERO:
         warn(
@@ -102,10 +106,13 @@ def warn_of_trouble(classes: Classes, model: ClassModel, sizes: Array, masked: b
     if classes.means is not None or classes.from_strokes:
         return
     if empty := [value for value, size in zip(classes.values, sizes, strict=True) if not size]:
-        warn(f"class {', '.join(map(str, empty))} is empty; try fewer labels or a smaller alpha")
+        warn(
+            f"the class with label {' or '.join(map(str, empty))} is empty: the image may have fewer "
+            "classes, or alpha be too large; if you know their intensities, give those as labels"
+        )
     distances = model.classes.separation() + np.diag(np.full(len(sizes), np.inf))
     first, second = np.unravel_index(distances.argmin(), distances.shape)
-    if not empty and distances[first, second] < _COLLAPSED:
+    if not (empty or priors) and distances[first, second] < _COLLAPSED:
         warn(
             f"classes {classes.values[first]} and {classes.values[second]} have collapsed onto "
             "nearly the same intensity; try fewer labels"

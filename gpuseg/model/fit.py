@@ -1,5 +1,7 @@
 """Fit Gaussian classes, and a bias field, to an image."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +11,13 @@ from gpuseg.arrays import Array, Box, namespace, to_host
 from gpuseg.errors import InputError
 from gpuseg.model import kmeans, sample
 from gpuseg.model.bias import BiasField
-from gpuseg.model.gaussian import Gaussians, scatter, soft_max
+from gpuseg.model.gaussian import Gaussians, soft_max
 from gpuseg.model.priors import prior_costs
 from gpuseg.model.refit import Refit
 from gpuseg.model.scene import Scale, Source
 
 _RARITY_WEIGHT = 0.3
+_MUCH_TIGHTER = 0.8
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ def fit(source: Source, wish: Wish, backend: str) -> ClassModel:
     """Fit the classes on samples. The result does not depend on the caller's alpha."""
     points, classes, limits = _start(source, wish)
     refit = Refit(source, points, limits, backend)
+    if wish.bias and wish.means is None and points.priors is None:
+        classes = _without_shading(refit, points, classes)
     classes = refit.run(classes, wish.means is None, wish.bias, wish.prior_weight)
     rarity = np.zeros(wish.count)
     if wish.means is None and points.priors is None:
@@ -71,19 +76,20 @@ def fit(source: Source, wish: Wish, backend: str) -> ClassModel:
 def _start(source: Source, wish: Wish) -> tuple[sample.Points, Gaussians, tuple[Array, Array]]:
     """Return the points, classes fitted to them alone, and the range of those that count."""
     for wanted in (sample.POINTS, sample.MAX_POINTS):  # a rare value can escape the first sample
-        points = sample.draw_points(source, wanted)
-        xp = namespace(points.values)
-        stray = kmeans.strays(points.values, points.neighbours, points.paired)
-        for dropped in (stray, xp.zeros_like(stray)):
-            (kept,) = xp.nonzero(~dropped)
+        points, outcomes = sample.draw_points(source, wanted), []
+        for kept in _selections(points):
             values = points.values.take(kept, axis=1)
             try:
-                classes = _first_classes(points, kept, values, wish)
+                classes, sound = _first_classes(points, kept, values, wish)
             except kmeans.TooFewValues as error:
                 found = error.found
                 continue
             limits = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-            return points, classes, limits
+            outcomes.append((points, classes, limits))
+            if sound:
+                return outcomes[-1]
+        if outcomes:
+            return outcomes[0]
         if points.complete:
             break
     if found == 1:
@@ -94,20 +100,62 @@ def _start(source: Source, wish: Wish) -> tuple[sample.Points, Gaussians, tuple[
     )
 
 
-def _first_classes(points: sample.Points, kept: Array, values: Array, wish: Wish) -> Gaussians:
-    xp = namespace(values)
+def _selections(points: sample.Points) -> Iterator[Array]:
+    """Yield the points to fit. Extreme specks get a class only if nothing else needs one."""
+    xp, seen = namespace(points.values), set()
+    specks, lone = (kmeans.strays(points.values, other) for other in (points.far, points.near))
+    for dropped in (specks, lone, xp.zeros_like(lone)):
+        (kept,) = xp.nonzero(~dropped)
+        if len(kept) not in seen:
+            seen.add(len(kept))
+            yield kept
+
+
+def _first_classes(
+    points: sample.Points, kept: Array, values: Array, wish: Wish
+) -> tuple[Gaussians, bool]:
     if wish.means is not None:
-        means = (wish.means - points.scale.origin) / points.scale.unit
-    elif points.priors is not None:
+        return Gaussians.about((wish.means - points.scale.origin) / points.scale.unit, values), True
+    if points.priors is not None:
         if not (values != values[:, :1]).any():
             raise kmeans.TooFewValues(1)
-        return _from_priors(values, prior_costs(points.priors.take(kept, axis=1)))
-    else:
-        means = kmeans.cluster(values, wish.count, points.neighbours.take(kept, axis=1))
-    values = values[:, :: max(1, len(kept) * wish.count >> 18)]
-    nearest = Gaussians(means, np.eye(len(values))).costs(values).argmin(axis=0)
-    residuals = values - xp.asarray(means.T.astype(np.float32)).take(nearest, axis=1)
-    return Gaussians(means, scatter(residuals, xp.ones(len(nearest), np.float32)))
+        return _from_priors(values, prior_costs(points.priors.take(kept, axis=1))), True
+    partners = [other.take(kept) for other in (points.near, points.far)]
+    means, sound = kmeans.cluster(values, wish.count, partners)
+    return Gaussians.about(means, values), sound
+
+
+def _without_shading(refit: Refit, points: sample.Points, classes: Gaussians) -> Gaussians:
+    """Cluster again on flattened values, and keep that if the classes come out much tighter.
+
+    Shading can make k-means split a large class into a dark and a bright side, and a field that is
+    fitted to such labels only confirms them.
+    """
+    rough = refit.rough_field()
+    xp, shape = namespace(points.values), rough.shape
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    positions = [points.index // stride % size for stride, size in zip(strides, shape, strict=True)]
+    zero = xp.asarray((-points.scale.origin / points.scale.unit).astype(np.float32))[:, None]
+    field = xp.exp(rough.log(xp.stack(positions)))
+    (kept,) = xp.nonzero(~kmeans.strays(points.values, points.far))
+
+    def flattened(values: Array) -> Array:
+        return (values - zero) / field + zero
+
+    values = flattened(points.values).take(kept, axis=1)
+    partners = [
+        p._replace(values=flattened(p.values)).take(kept) for p in (points.near, points.far)
+    ]
+    try:
+        other = Gaussians.about(
+            kmeans.cluster(values, len(classes.means), partners).centres, values
+        )
+    except kmeans.TooFewValues:
+        return classes
+    if other.covariance.trace() > _MUCH_TIGHTER * classes.covariance.trace():
+        return classes
+    refit.adopt(rough)
+    return other
 
 
 def _from_priors(values: Array, costs: Array) -> Gaussians:

@@ -20,6 +20,14 @@ class Gaussians:
     covariance: Array
     """(channels, channels)."""
 
+    @classmethod
+    def about(cls, means: Array, values: Array) -> "Gaussians":
+        """Give `means` the scatter that (channels, n) have about the nearest of them."""
+        xp, values = namespace(values), values[:, :: max(1, values.shape[1] * len(means) >> 18)]
+        nearest = cls(means, np.eye(len(values))).costs(values).argmin(axis=0)
+        residuals = values - xp.asarray(means.T.astype(np.float32)).take(nearest, axis=1)
+        return cls(means, scatter(residuals, xp.ones(len(nearest), np.float32)))
+
     @cached_property
     def whitening(self) -> Array:
         """The matrix that gives the noise unit variance in every direction."""

@@ -3,15 +3,18 @@
 The points are binned where they live. Only the bins come to the host, to be clustered.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg.arrays import Array, namespace, to_host
+from gpuseg.model.regroup import interleaved, regroup
+from gpuseg.model.sample import Partners
 
 _BINS = {1: 1024, 2: 64, 3: 24}  # for each of that many principal axes
 _MAX_STEPS = 100
+_FEWEST_PAIRS = 200  # with fewer, chance hides any agreement
 
 
 class TooFewValues(Exception):
@@ -19,16 +22,23 @@ class TooFewValues(Exception):
         self.found = found
 
 
+class Clusters(NamedTuple):
+    centres: Array
+    """(count, channels)."""
+    sound: bool = True
+    """False if two of them are halves of one class's noise, for want of another class."""
+
+
 class _Bins(NamedTuple):
     centres: Array
     """(bins, channels), in order along the first principal axis."""
     counts: Array
-    pairs: Array
-    """(2, pairs): the bins of neighbouring voxels. On the points' device."""
+    pairs: list[Array]
+    """For each kind of partner, (2, pairs): the bins of both voxels. On the points' device."""
 
 
-def strays(values: Array, neighbours: Array, paired: Array) -> Array:
-    """Mark the points that lie far beyond all the rest, and whose neighbour does not."""
+def strays(values: Array, partners: Partners) -> Array:
+    """Mark the points that lie far beyond all the rest, and whose partner does not."""
     xp, count = namespace(values), values.shape[1]
     ordered, rank = xp.sort(values, axis=1), min(-(-count // 1000), (count - 1) // 2)
     low, high = ordered[:, rank, None], ordered[:, count - 1 - rank, None]
@@ -36,27 +46,26 @@ def strays(values: Array, neighbours: Array, paired: Array) -> Array:
     def beyond(points: Array) -> Array:
         return ((points > high + (high - low) / 2) | (points < low - (high - low) / 2)).any(axis=0)
 
-    return beyond(values) & ~(paired & beyond(neighbours))
+    return beyond(values) & ~(partners.present & beyond(partners.values))
 
 
-def cluster(values: Array, count: int, neighbours: Array | None = None) -> Array:
-    """Return `count` centres, (count, channels), of `values`, (channels, n).
-
-    Least squares alone would rather halve the noise of a large class than give a small class a
-    centre. Such halves lie interleaved in the image, which `neighbours` reveal.
-    """
-    bins = _bin(values, neighbours)
+def cluster(values: Array, count: int, partners: Sequence[Partners] = ()) -> Clusters:
+    """Cluster (channels, n). With each point's near and far partner, prefer what forms regions."""
+    bins = _bin(values, partners)
     if len(bins.counts) < count:
         raise TooFewValues(len(bins.counts))
     fits = sorted((_lloyd(bins, start) for start in _starts(bins, count)), key=lambda fit: fit[0])
-    if neighbours is not None:
-        for _, centres, members in fits:
-            if _coherent(bins, centres, members):
-                return centres
-    return fits[0][1]
+    if not partners:
+        return Clusters(fits[0][1])
+    near, far = bins.pairs
+    _, centres, members = next((fit for fit in fits if _coherent(near, *fit[1:])), fits[0])
+    if far.shape[1] < _FEWEST_PAIRS or _coherent(far, centres, members):
+        return Clusters(centres)
+    mended, sound = regroup(bins.centres, bins.counts, members, to_host(far))
+    return Clusters(mended if len(mended) == count else centres, sound)
 
 
-def _bin(values: Array, neighbours: Array | None) -> _Bins:
+def _bin(values: Array, partners: Sequence[Partners]) -> _Bins:
     xp, count = namespace(values), values.shape[1]
     axes = np.ones((1, 1))
     if len(values) > 1:
@@ -64,7 +73,7 @@ def _bin(values: Array, neighbours: Array | None) -> _Bins:
         spread, vectors = np.linalg.eigh(to_host(centred @ centred.T).astype(float))
         axes = vectors.T[spread >= 1e-6 * spread[-1]][::-1][:3]
         axes *= np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])[:, None]
-    points = values if neighbours is None else xp.concatenate([values, neighbours], axis=1)
+    points = xp.concatenate([values, *(other.values for other in partners)], axis=1)
     key, size = xp.zeros(points.shape[1], np.int64), 1
     for line in xp.asarray(axes.astype(np.float32)) @ points:
         # Half of the edges follow the density and half the range, so that rare values stand apart.
@@ -77,7 +86,8 @@ def _bin(values: Array, neighbours: Array | None) -> _Bins:
     (used,) = np.nonzero(counts)
     sums = [to_host(xp.bincount(key[:count], row.astype(np.float64), size))[used] for row in values]
     nearest = xp.asarray(np.minimum(np.searchsorted(used, np.arange(size)), len(used) - 1))
-    pairs = nearest[key].reshape(-1, count)
+    own, *theirs = nearest[key].reshape(-1, count)
+    pairs = [xp.stack([own, row])[:, p.present] for row, p in zip(theirs, partners, strict=True)]
     return _Bins(np.array(sums).T / counts[used, None], counts[used], pairs)
 
 
@@ -115,15 +125,8 @@ def _lloyd(bins: _Bins, centres: Array) -> tuple[float, Array, Array]:
     return float(errors.sum()), centres, members
 
 
-def _coherent(bins: _Bins, centres: Array, members: Array) -> bool:
-    """Whether neighbours agree more than by chance between each cluster and the nearest one."""
-    xp, count = namespace(bins.pairs), len(centres)
-    first, second = xp.asarray(members)[bins.pairs]
+def _coherent(pairs: Array, centres: Array, members: Array) -> bool:
+    xp, count = namespace(pairs), len(centres)
+    first, second = xp.asarray(members)[pairs]
     table = to_host(xp.bincount(first * count + second, minlength=count * count))
-    table = table.reshape(count, count).astype(float)
-    a = np.arange(count)
-    b = (_squares(centres, centres) + np.diag(np.full(count, np.inf))).argmin(axis=1)
-    aa, ab, ba, bb = table[a, a], table[a, b], table[b, a], table[b, b]
-    margins = np.sqrt((aa + ab) * (ba + bb) * (aa + ba) * (ab + bb))
-    correlation = (aa * bb - ab * ba) / np.maximum(margins, 1)
-    return bool((correlation > 0.05 + 2 / np.sqrt(aa + ab + ba + bb + 16)).all())
+    return not interleaved(table.reshape(count, count), centres)

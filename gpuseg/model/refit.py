@@ -1,5 +1,8 @@
 """Improve classes and bias field by alternating with short Potts solves on patches."""
 
+import copy
+from functools import cached_property
+
 import numpy as np
 
 from gpuseg import defaults
@@ -18,6 +21,7 @@ _MAX_ROUNDS = 6
 _MAX_BIAS_ROUNDS = 25  # where shading has put a whole region in the wrong class, it yields slowly
 _SETTLED = 0.04  # in standard deviations of the noise
 _ITERATIONS = 8
+_STEPS = 4
 
 
 class Refit:
@@ -39,14 +43,44 @@ class Refit:
         self.sizes = np.zeros(0)
         self.field: BiasField | None = None
 
+    @cached_property
+    def shading(self) -> BiasFit:
+        return BiasFit(self.source.shape, self._listed(self.patches.positions), len(self.raw))
+
+    def rough_field(self) -> BiasFit:
+        """Return a field from the differences between voxels a few steps apart."""
+        xp, positions, pairs = self.xp, self.patches.positions, []
+        numbers = xp.full(self.patches.inside.shape, -1, np.int64)
+        numbers.reshape(-1)[self.index] = xp.where(self.usable, xp.arange(len(self.index)), -1)
+        for axis in range(numbers.ndim):
+            here, there = along(axis, slice(None, -_STEPS)), along(axis, slice(_STEPS, None))
+            pair = xp.stack([numbers[here], numbers[there]])
+            same_patch = (
+                xp.abs(positions[(slice(None), *there)] - positions[(slice(None), *here)]).sum(
+                    axis=0
+                )
+                == _STEPS
+            )
+            pairs.append(pair[:, same_patch & (pair.min(axis=0) >= 0)])
+        rough = copy.copy(self.shading)
+        rough.weights = 0 * rough.weights
+        rough.guess(self._signal(), xp.concatenate(pairs, axis=1))
+        return rough
+
+    def adopt(self, shading: BiasFit) -> None:
+        self.shading = shading
+        self._apply(shading)
+
+    def _signal(self) -> Array:
+        """Return the values as counted from the image's own zero."""
+        shift = (self.scale.origin / self.scale.unit).astype(np.float32)
+        return self.values + self.xp.asarray(shift)[:, None]
+
     def run(self, classes: Gaussians, free: bool, bias: bool, prior_weight: float) -> Gaussians:
         """Alternate until nothing moves. The means stay as they are unless `free`."""
-        priors, shading = self.patches.priors, None
+        priors, shading = self.patches.priors, self.shading if bias else None
         if priors is not None:
             priors = prior_weight * prior_costs(priors)
-        if bias:
-            positions = self._listed(self.patches.positions)
-            shading = BiasFit(self.source.shape, positions, len(self.raw))
         for _ in range(_MAX_BIAS_ROUNDS if bias else _MAX_ROUNDS):
             labels, weights = self._label(classes, priors)
             moved = 0.0 if shading is None else self._correct(shading, classes, labels, weights)
@@ -120,8 +154,7 @@ class Refit:
                 "bias=True needs intensities whose zero means no signal, but a class of image is "
                 "negative; undo any z-scoring or offset first"
             )
-        signal = before - self.xp.asarray(zero.astype(np.float32))[:, None]
-        shading.step(signal, labels, weights, len(classes.means))
+        shading.step(self._signal(), labels, weights, len(classes.means))
         self._apply(shading)
         change = scatter(self.values - before, self.usable)
         return float(np.sqrt(np.trace(classes.whitening @ change @ classes.whitening.T)))

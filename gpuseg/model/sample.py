@@ -10,19 +10,30 @@ from gpuseg.model.scene import Scale, Source
 
 POINTS = 1 << 16
 MAX_POINTS = 1 << 23
+_FAR_STEPS = 3
 _PATCH_VOXELS = 1 << 17
 _PATCH_SIDE = {2: 24, 3: 8}
 
 
+class Partners(NamedTuple):
+    """For each point, the voxel some steps away."""
+
+    values: Array
+    present: Array
+    """Whether that is in the mask. If not, `values` repeats the point."""
+
+    def take(self, index: Array) -> "Partners":
+        return Partners(self.values.take(index, axis=1), self.present[index])
+
+
 class Points(NamedTuple):
-    """Voxels of the mask, spread evenly over it, each with one neighbour."""
+    """Voxels of the mask, spread evenly over it."""
 
     index: Array
     values: Array
     """(channels, n), scaled."""
-    neighbours: Array
-    """Like `values`. A voxel without a neighbour in the mask has itself."""
-    paired: Array
+    near: Partners
+    far: Partners
     priors: Array | None
     scale: Scale
     complete: bool
@@ -51,22 +62,25 @@ def draw_points(source: Source, wanted: int = POINTS) -> Points:
         drawn = drawn + np.random.default_rng(0).integers(stride, size=len(drawn))
     drawn = drawn[drawn < size]
     index = xp.asarray(drawn)
-    both = source.take(xp.concatenate([index, _neighbour(index, source.shape)]))
-
-    (kept,) = xp.nonzero(both.inside[: len(index)])
-    paired = both.inside[kept + len(index)] & (_neighbour(index[kept], source.shape) != index[kept])
-    values = both.values.take(kept, axis=1)
-    neighbours = both.values.take(xp.where(paired, kept + len(index), kept), axis=1)
+    others = [_partner(index, source.shape, steps) for steps in (1, _FAR_STEPS)]
+    found, size = source.take(xp.concatenate([index, *others])), len(index)
+    (kept,) = xp.nonzero(found.inside[:size])
+    values, partners = found.values.take(kept, axis=1), []
+    for place, other in enumerate(others, start=1):
+        present = found.inside[kept + place * size] & (other != index)[kept]
+        theirs = found.values.take(xp.where(present, kept + place * size, kept), axis=1)
+        partners.append(Partners(theirs, present))
     scale = _scale(values)
+    near, far = (Partners(scale.apply(theirs, None), present) for theirs, present in partners)
     return Points(
         index[kept],
         scale.apply(values, None),
-        scale.apply(neighbours, None),
-        paired,
-        None if both.priors is None else both.priors.take(kept, axis=1),
+        near,
+        far,
+        None if found.priors is None else found.priors.take(kept, axis=1),
         scale,
         stride == 1,
-        _zero_share(values, neighbours),
+        _zero_share(values, partners[0].values),
     )
 
 
@@ -76,10 +90,15 @@ def _zero_share(values: Array, neighbours: Array) -> float:
     return 1 - count / len(lit) if varied > 0.7 * count else 0.0
 
 
-def _neighbour(index: Array, shape: tuple[int, ...]) -> Array:
-    """Return for each flat index one beside it along the last axis that is longer than 1."""
-    length = next((size for size in reversed(shape) if size > 1), 1)
-    return namespace(index).where(index % length == length - 1, index - (length > 1), index + 1)
+def _partner(index: Array, shape: tuple[int, ...], steps: int) -> Array:
+    """Return for each flat index the one `steps` along an axis, taking the axes in turn."""
+    xp, partners = namespace(index), index.copy()
+    axes = [axis for axis, size in enumerate(shape) if size >= 2 * steps]
+    for turn, axis in enumerate(axes):
+        own, stride = index[turn :: len(axes)], math.prod(shape[axis + 1 :])
+        has_room = own // stride % shape[axis] < shape[axis] - steps
+        partners[turn :: len(axes)] = xp.where(has_room, own + steps * stride, own - steps * stride)
+    return partners
 
 
 def _scale(values: Array) -> Scale:

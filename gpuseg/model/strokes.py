@@ -1,5 +1,6 @@
 """Costs from strokes: what each class looks like under them, and how far away they are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +19,8 @@ _DOUBT = 0.005
 _FLAT_TOLL = 1.0  # a step through a flat region, against one across the image's mean slope
 _MASKED_TOLL = 100.0
 _NEAR = 6.0  # shorter distances hardly differ
-_DISTANCE_WEIGHT = 1.0
-_CONFUSION_WEIGHT = 25.0
+_DISTANCE_WEIGHT = 0.5
+_CONFUSION_WEIGHT = 35.0
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ class Mixture:
         """Fit (channels, n) by expectation-maximisation. `blur` is added to each covariance."""
         xp, count = namespace(values), min(_MAX_PARTS, -(-values.shape[1] // _VOXELS_PER_PART))
         try:
-            centres = kmeans.cluster(values, count)
+            centres = kmeans.cluster(values, count).centres
         except kmeans.TooFewValues as error:
-            centres = kmeans.cluster(values, error.found)
+            centres = kmeans.cluster(values, error.found).centres
         nearest = Gaussians(centres, np.eye(len(values))).costs(values).argmin(axis=0)
         weights = (nearest == xp.arange(len(centres))[:, None]).astype(np.float32)
         for _ in range(10):
@@ -75,27 +76,43 @@ def stroke_costs(
     def under(image: Array) -> list[Array]:
         return [image.reshape(len(image), -1).take(index, axis=1) for index in strokes]
 
-    drawn = under(values)
-    within = np.mean([to_host(own.var(axis=1)) for own in drawn], axis=0, dtype=float)
-    between = np.var([to_host(own.mean(axis=1)) for own in drawn], axis=0, dtype=float)
-    blur = np.diag(_BLUR**2 * (within + between * (2 / count) ** 2))
-    mixtures = [Mixture.fit(own, blur) for own in drawn]
-
-    def looks(points: Array) -> Array:
-        return soft_max(xp.stack([mixture.costs(points) for mixture in mixtures]))
-
-    # Distance matters as far as appearance fails on the strokes themselves. Failure by noise alone
-    # does not count, as the boundary term mends that: hence the smoothed image.
+    # Distance matters between two classes as far as appearance confuses them on their own strokes.
+    # Confusion by noise alone does not count, as the boundary term mends that: hence the smoothing.
     smoothed = edges.smooth(values, inside, spacing)
-    confusion = 1 - np.mean([float(looks(own)[k].mean()) for k, own in enumerate(under(smoothed))])
+    drawn = [_trimmed(own) for own in under(smoothed)]
+    looks = _appearance(drawn)
+    confusion = np.array([to_host(looks(own).mean(axis=1)) for own in drawn], float)
+    pulls = _CONFUSION_WEIGHT * (confusion + confusion.T) / 2 * (1 - np.eye(count))
+
     toll = _FLAT_TOLL + edges.edge_strength(smoothed, inside, spacing)
     if inside is not None:
         toll = xp.where(inside, toll, np.float32(_MASKED_TOLL))
     costs = xp.log(geodesic.distances(seeds, count, toll, spacing) + np.float32(_NEAR))
-    costs *= float(_DISTANCE_WEIGHT + _CONFUSION_WEIGHT * confusion)
+    looks = _appearance([_trimmed(own) for own in under(values)])
     for rows in row_runs(seeds.shape, 1 << 16 if xp is np else 1 << 24):
-        costs[:, rows] -= xp.log(looks(values[:, rows]) + np.float32(_DOUBT))
+        far = costs[:, rows]
+        part = _DISTANCE_WEIGHT * far - xp.log(looks(values[:, rows]) + np.float32(_DOUBT))
+        for own, rival in np.argwhere(pulls > 0.01).tolist():
+            part[own] += float(pulls[own, rival]) * xp.maximum(far[own] - far[rival], 0)
+        costs[:, rows] = part
     return costs
+
+
+def _trimmed(values: Array) -> Array:
+    """Pull in the few of (channels, n) that lie far beyond the rest, as where a stroke slips."""
+    xp, count = namespace(values), values.shape[1]
+    ordered, rank = xp.sort(values, axis=1), min(1 + count // 50, (count - 1) // 4)
+    low, high = ordered[:, rank, None], ordered[:, count - 1 - rank, None]
+    return xp.minimum(xp.maximum(values, low - (high - low) / 2), high + (high - low) / 2)
+
+
+def _appearance(drawn: list[Array]) -> Callable[[Array], Array]:
+    """Return what gives each class's probability for (channels, ...), from samples of each."""
+    within = np.mean([to_host(own.var(axis=1)) for own in drawn], axis=0, dtype=float)
+    between = np.var([to_host(own.mean(axis=1)) for own in drawn], axis=0, dtype=float)
+    blur = np.diag(_BLUR**2 * (within + between * (2 / len(drawn)) ** 2))
+    mixtures, xp = [Mixture.fit(own, blur) for own in drawn], namespace(drawn[0])
+    return lambda points: soft_max(xp.stack([mixture.costs(points) for mixture in mixtures]))
 
 
 def fix_seeds(costs: Array, seeds: Array, alpha: float) -> Array:
