@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg import checks, defaults, inputs
+from gpuseg import checks, defaults
 from gpuseg.arrays import Array
-from gpuseg.errors import InputError
+from gpuseg.errors import InputError, warn
 from gpuseg.io import atomic, reading, report, writing
 from gpuseg.io.geometry import align
 from gpuseg.io.volume import Volume
@@ -170,13 +170,18 @@ def _read_maps(path: Path, reference: Volume | None) -> Volume | Array:
     if reading.kind_of(path) not in ("npy", "npz"):
         return reading.read(path)
     array, key = reading.read_array(path)
-    if key in reading.NNUNET_KEYS and reference is not None and array.ndim == 4:
-        shape = reference.geometry.shape
-        if len(shape) == 2 and array.shape[1] == 1:
-            return (
-                array[:, 0].swapaxes(1, 2) if reference.geometry.affine is not None else array[:, 0]
-            )
-        # nnU-Net saves ITK's (z, y, x), the reverse of the axes of the file that it read.
-        if reference.geometry.spacing is not None and array.shape[:0:-1] == shape:
-            return array.transpose(0, 3, 2, 1)
-    return inputs.array_of(array, str(path))
+    if key not in reading.NNUNET_KEYS or array.ndim != 4:
+        return array
+    if reference is None:
+        warn(
+            f"{path} has no geometry, so the labels keep its axis order; give --image to place them"
+        )
+        return array
+    geometry = reference.geometry
+    if len(geometry.shape) == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    # nnU-Net saves (z, y, x), as pictures and TIFF stacks are, and the reverse of NIfTI and ITK.
+    is_reversed = geometry.affine is not None or geometry.header is not None
+    if is_reversed and array.shape[:0:-1] == geometry.shape:
+        return array.transpose(0, *range(array.ndim - 1, 0, -1))
+    return array

@@ -141,10 +141,13 @@ def _maps(
     """Return (classes or 1, *grid) and its geometry, which a bare array takes from `known`."""
     if (volume := inputs.as_volume(value, "probabilities")) is not None:
         maps, geometry = volume.frames_as_channels().data[0], volume.geometry
+        network.refuse_classes_last(maps, logits, guess=False)
     else:
         maps = inputs.array_of(value, "probabilities")
+        maps = network.without_batch_axis(maps, ndim, logits)
         if not maps.size or not network.has_class_axis(maps, ndim, logits):
             maps = maps[None]
+        network.refuse_classes_last(maps, logits, guess=ndim is None)
         checks.grid(maps.shape[1:], "probabilities", "; their first axis is that of the classes")
         geometry = Geometry(maps.shape[1:])
     if geometry.spacing is None and known is not None:

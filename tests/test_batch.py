@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import zarr
 
-from gpuseg.distributed import cluster, receipts, subjects
+from gpuseg.distributed import cluster, cohort, receipts, subjects
 from gpuseg.errors import collected_warnings
+from gpuseg.jobs import Job, Outputs
 from support import COMMAND, agreement, blobs, load, save
 
 
@@ -205,3 +207,41 @@ def test_workers_share_the_cores(scheduler):
 
     with cluster.connect(None, scheduler, 1) as running:
         assert running.map(threads, [0]) == [max(1, len(os.sched_getaffinity(0)) // 2)]
+
+
+def test_a_zarr_whose_chunk_has_moved_is_another_input(tmp_path):
+    digests = []
+    for rows in (slice(0, 2), slice(2, 4)):
+        zarr.create_array(tmp_path, shape=(4, 4), chunks=(2, 4), dtype="u1", overwrite=True)[
+            rows
+        ] = 1
+        digests.append(receipts.digest([tmp_path]))
+    assert digests[0] != digests[1]
+
+
+def test_a_namesake_that_comes_later_does_not_rename_the_first(batch):
+    scan("a/t1.nii"), scan("b/t1.nii")
+    batch("a/t1.nii")
+    Path("list.txt").write_text("Scans\nimage\nb/t1.nii\na/t1.nii")
+    assert {name: row["status"] for name, row in batch("list.txt")[1].items()} == {
+        "b_t1": "done",
+        "t1": "skipped",
+    }
+
+
+def test_old_extras_go_even_if_the_first_attempt_to_replace_them_is_cut_short(run, monkeypatch):
+    scan("a.nii")
+    Path("out", receipts.FOLDER).mkdir(parents=True)
+
+    def attempt(labels, memberships):
+        template = Job(Outputs(Path("o.nii"), overwrite=True), options={"labels": labels})
+        plan = cohort.plan(
+            subjects.collect(["a.nii"]), Path("out"), template, memberships=memberships
+        )
+        return cohort._attempt(plan.jobs[0])["status"]
+
+    assert attempt(2, True) == "done" and Path("out/a_probseg.nii.gz").exists()
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Job, "run", lambda _: sys.exit())
+        attempt(3, False)
+    assert attempt(3, False) == "done" and not Path("out/a_probseg.nii.gz").exists()

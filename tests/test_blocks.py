@@ -145,7 +145,7 @@ def test_ome_zarr_keeps_its_scale(blocks, run, version):
 def test_zarr_arrays_from_python(run, scheduler):
     image = zarr.create_array("in.zarr", data=np.stack([IMAGE, -IMAGE[::-1]], axis=1))
     options = {"mask": MASK, "channel_axis": 1, "spacing": (1, 2, 1)}
-    report = segment_blocks(image, "o.nii", 3, block_size=32, scheduler=scheduler, **options)
+    report = segment_blocks("in.zarr", "o.nii", 3, block_size=32, scheduler=scheduler, **options)
     whole = gpuseg.segment(image[...], 3, **options)
     assert_certified(report, whole)
     assert agreement(load("o.nii"), whole) >= 0.998

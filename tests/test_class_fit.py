@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import agreement
 
 from gpuseg import segment
+from support import agreement
 
 RADIUS = np.linalg.norm(np.indices((48, 48, 48)).T - 24, axis=-1)
 SHELLS = 1 + (RADIUS < 12) + (RADIUS < 20)

@@ -69,6 +69,7 @@ def test_a_tensor_comes_in_through_dlpack(cupy, backend_name):
     [
         ({"devices": 0}, "no CUDA device.*pip install"),
         ({"broken": OSError("libnvrtc.so not found")}, "libnvrtc.*pip install"),
+        ({"broken": RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")}, "memory is full"),
         ({"free": 1000}, "does not fit in the GPU"),
         ({"largest_allocation": 35_000}, "does not fit in the GPU"),
     ],

@@ -94,6 +94,10 @@ def test_basis_pursuit_finds_the_sparse_signal():
         (Linear([-2, 0], L1()), [[0, 1]], [1], "unbounded"),
         (Linear([-1, 0], Box(0, 1e5)), [[1, 1]], [1], "converged"),
         (Quadratic([1e-6, 1], [-1, 0]), [[1, 1]], [1], "converged"),
+        (Linear([1e-9, -1e-9]), [[1, 1]], [1], "unbounded"),
+        (Box(1, 2), [[-1e-9]], [0], "infeasible"),
+        (Linear([-1], Box(0, 1e9)), [[1]], [1], "converged"),
+        (Quadratic(1e-10, -1), [[1]], [1], "converged"),
         (Quadratic(1), [[1, 0], [0, 1]], [1e9, 1e-9], "converged"),
     ],
 )
@@ -186,6 +190,17 @@ def test_the_estimate_of_rho_is_safe_and_close(matrix):
     true = np.linalg.norm(sparse.csr_array(matrix).toarray(), 2) ** 2
     bound = Constraints(aslinearoperator(matrix), np.zeros(matrix.shape[0]), False).spectral_bound()
     assert true * (1 - 1e-12) <= bound <= 1.02 * true
+
+
+def test_badly_scaled_problems_get_no_false_verdict():
+    np.testing.assert_allclose(
+        minimize(Linear([1e-9, 2e-9], Box(0)), [[1, 1]], [1]).x, [1, 0], atol=1e-6
+    )
+    with collected_warnings():
+        tiny = minimize(Box(), [[1e-9, 0], [-1e-9, 0], [0, 1]], [2e-9, -1e-9, 1], max_num_iter=3000)
+        big = minimize(Linear([1, 0]), [[1, -1e8], [0, 1]], [0, 1], max_num_iter=3000)
+        LinearSVM(max_num_iter=3000).fit([[0, 0], [0, 1e9], [1, 0], [1, 1e9]], [0, 0, 1, 1])
+    assert not tiny.converged and big.status in ("converged", "max_num_iter")
 
 
 def test_a_callback_can_stop_and_the_cap_warns():

@@ -332,3 +332,41 @@ def test_a_damaged_file_never_ends_in_a_traceback(run, ending):
             assert outcome.refused()
         elif ending in (".nii.gz", ".mgz", ".npz", ".png"):  # these have checksums
             assert agreement(load("out.nii"), expected) == 1
+
+
+@pytest.mark.parametrize("kind", [nib.AnalyzeImage, nib.Spm2AnalyzeImage])
+def test_analyze(run, kind):
+    nib.save(kind(IMAGE, np.diag([1, 2, 3, 1])), "in.img")
+    assert agreement(labels_of(run, "in.img"), TRUTH) == 1
+    assert reported("spacing_mm") == [1, 2, 3]
+
+
+@pytest.mark.parametrize("output", ["out.nii", "out.nrrd"])
+@pytest.mark.parametrize(
+    ("name", "image", "truth"), [("in.png", GREY, FLAT_TRUTH), ("in.tif", BYTES, TRUTH)]
+)
+def test_labels_of_a_picture_overlay_it_in_a_medical_format(run, name, image, truth, output):
+    sitk.WriteImage(sitk.GetImageFromArray(image), name)
+    assert run("segment", name, "--labels", 3, "-o", output).status == 0
+    over = sitk.Resample(
+        sitk.ReadImage(output), sitk.ReadImage(name), interpolator=sitk.sitkNearestNeighbor
+    )
+    assert agreement(sitk.GetArrayFromImage(over), truth) == 1
+
+
+def test_an_oblique_slice_keeps_its_place_in_an_nrrd(run):
+    assert run("segment", save("in.nii", FLAT, OBLIQUE), "-o", "out.nrrd").status == 0
+    place = sitk.ReadImage("out.nrrd").TransformIndexToPhysicalPoint((5, 7, 0))
+    np.testing.assert_allclose(
+        np.multiply(place, [-1, -1, 1]), (OBLIQUE @ [5, 7, 0, 1])[:3], atol=1e-4
+    )
+
+
+def test_masks_with_a_transparent_palette_entry_or_as_a_jpeg(tmp_path):
+    inside = FLAT_TRUTH == 3
+    palette_picture(~inside, [[255, 0, 0], [0, 0, 0]]).save(tmp_path / "m.png", transparency=1)
+    Image.fromarray(np.uint8(255 * inside)).save(tmp_path / "m.jpg")
+    for name in ("m.png", "m.jpg"):
+        assert (
+            agreement(reading.read(tmp_path / name, indices=True).channels()[0] != 0, inside) == 1
+        )

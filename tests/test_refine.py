@@ -3,6 +3,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+import tifffile
 from scipy import special
 
 from gpuseg import refine, solve
@@ -115,3 +116,27 @@ def test_every_kind_of_file_gives_the_same_labels(run):
     save("one.nii", MAPS[2])
     assert run("refine", "one.nii", "--preview", "one.png").status == 0
     assert agreement(load("one_dseg.nii.gz"), TRUTH == 2) > 0.97
+
+
+def test_a_batch_of_one_and_classes_last():
+    flat = MAPS[:, 3]
+    for maps in (flat, MAPS):
+        assert agreement(refine(maps[None]), refine(maps)) == 1
+    last = np.moveaxis(flat, 0, -1)
+    for maps, logits in (
+        (last, False),
+        (nib.Nifti1Image(last, AFFINE), False),
+        (np.moveaxis(LOGITS, 0, -1), True),
+    ):
+        with pytest.raises(ValueError, match="last axis"):
+            refine(maps, logits=logits)
+
+
+def test_nnunet_output_for_a_tiff_keeps_its_axes(run):
+    tifffile.imwrite(
+        "v.tif", IMAGE[:, :22, :22], imagej=True, metadata={"axes": "ZYX", "unit": "mm"}
+    )
+    np.savez("p.npz", probabilities=MAPS[..., :22, :22])
+    assert run("refine", "p.npz", "--image", "v.tif", "-o", "o.npy").status == 0
+    assert agreement(np.load("o.npy"), TRUTH[:, :22, :22]) > 0.97
+    assert "give --image" in run("refine", "p.npz").err

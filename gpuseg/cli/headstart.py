@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import os
+import signal
 import sys
 import threading
 
@@ -30,4 +31,6 @@ def for_workers(scheduler: str | None) -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # Dask sets these for its workers, but only after those imports
     forkserver.set_forkserver_preload(["gpuseg.distributed.cohort", _KERNELS, "distributed"])
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # so that workers ignore Ctrl-C
     forkserver.ensure_running()
+    signal.signal(signal.SIGINT, handler)

@@ -59,7 +59,7 @@ def segment_blocks(
     Parameters
     ----------
     image, mask : Dask, Zarr or NumPy array, or the path of a Zarr, OME-Zarr, NIfTI or .npy
-        The mask may also be "nonzero". For a path, `channel_axis=-1` takes a series as channels.
+        The mask may also be "nonzero". A NIfTI's series are channels with `channel_axis=-1`.
     output : path ending in .zarr, .nii or .nii.gz
         Every worker must be able to write to its folder, which also holds the working files.
     block_size : int
@@ -82,6 +82,8 @@ def segment_blocks(
         return Path(value) if is_path else value
 
     image, mask = as_path(image), as_path(mask)
+    if isinstance(image, Path) and channel_axis is not None:
+        image = stores.with_channel_axis(image, channel_axis)
     report.check_names(names, len(names or ()))
     job = Job(
         Outputs(Path(output), names=None if names is None else tuple(names), overwrite=overwrite),

@@ -12,9 +12,11 @@ from typing import Any, TypeAlias
 
 from gpuseg import checks
 from gpuseg.errors import InputError, collected_warnings, warn
+from gpuseg.potts import backends
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+_WORKERS_ON_A_GPU = 4  # each opens a context of its own, which takes device memory
 
 _Seat: TypeAlias = tuple[str, tuple[int, ...]]
 """A host, and the cores on it that a worker may use."""
@@ -46,7 +48,7 @@ def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator["Cluste
     with ExitStack() as stack:
         if scheduler is None:
             stack.enter_context(_quiet())
-            scheduler = stack.enter_context(_local(workers or min(len(_seat()[1]), max(tasks, 1))))
+            scheduler = stack.enter_context(_local(workers or _default_workers(tasks)))
         if not isinstance(scheduler, dask.Client):
             try:
                 client = dask.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -54,6 +56,11 @@ def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator["Cluste
                 raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from error
             scheduler = stack.enter_context(client)
         yield Cluster(scheduler)
+
+
+def _default_workers(tasks: int) -> int:
+    most = _WORKERS_ON_A_GPU if backends.cupy_is_installed() else tasks
+    return max(1, min(len(_seat()[1]), tasks, most))
 
 
 def _local(workers: int) -> Any:

@@ -35,7 +35,8 @@ def plan(subjects: list[Subject], folder: Path, template: Job, **extras: bool) -
     subjects = [s for s in subjects if not (s.images and _is_result(s.images[0], folder))]
     if not subjects:
         raise InputError(f"every input is a result in {folder}; give the images")
-    jobs = [(subject, _job(subject, folder, template, **extras)) for subject in named(subjects)]
+    subjects = named(subjects, lambda subject, stem: _made_from(folder, stem, subject))
+    jobs = [(subject, _job(subject, folder, template, **extras)) for subject in subjects]
     max((job for _, job in jobs), key=lambda job: bool(job.seeds)).check_options()
     if template.outputs.overwrite:
         return Plan(jobs, folder / TABLE)
@@ -50,6 +51,14 @@ def plan(subjects: list[Subject], folder: Path, template: Job, **extras: bool) -
                 f"{job.outputs.labels} has other parameters ({', '.join(keys)}); {_REMEDY}"
             )
     return Plan(jobs, folder / TABLE)
+
+
+def _made_from(folder: Path, stem: str, subject: Subject) -> bool:
+    try:
+        made = json.loads((folder / f"{stem}_dseg.json").read_text("utf-8"))["inputs"]["images"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+    return made == list(map(str, subject.images))
 
 
 def _is_result(path: Path, folder: Path) -> bool:
@@ -158,7 +167,7 @@ def _bring_up_to_date(job: Job) -> tuple[str, str]:
         raise OutputExistsError(f"{foreign[0]} {reason}; {_REMEDY}")
 
     job = replace(job, outputs=replace(job.outputs, overwrite=True))
-    due.write(job)
+    replace(due, earlier=old.written if old else None).write(job)
     try:
         with collected_warnings() as messages:
             job.run()
@@ -169,7 +178,7 @@ def _bring_up_to_date(job: Job) -> tuple[str, str]:
         raise
     paths = job.outputs.paths()
     for extra in old.intact(job) if old else ():  # written before, but not asked for this time
-        if extra not in paths and same:
+        if extra not in paths and same and old and old.outputs:
             paths.append(extra)
         elif extra not in paths:
             atomic.remove(extra)

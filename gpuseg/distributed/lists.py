@@ -40,13 +40,19 @@ def read(path: Path) -> list[Entry]:
         text = _decode(path.read_bytes(), path)
     tables = [_rows(text, delimiter, path) for delimiter in "\t,;|"]
     headers = [
-        (-sum(role is not None for role in roles), place, rank, roles)
+        (
+            -sum(role is not None for role in roles),
+            "image" not in map(str.lower, cells),
+            place,
+            rank,
+            roles,
+        )
         for rank, rows in enumerate(tables)
         for place, (_, cells) in enumerate(rows[:50])
         if "image" in (roles := [_role(cell) for cell in cells])
     ]
     if headers:
-        _, place, rank, roles = min(headers, key=lambda header: header[:3])
+        *_, place, rank, roles = min(headers, key=lambda header: header[:4])
         header, rows = tables[rank][place][1], tables[rank][place + 1 :]
     elif all(len(cells) == 1 for rows in tables[:3] for _, cells in rows):
         header, roles, rows = ["image"], ["image"], tables[0]  # one path on each line

@@ -6,6 +6,7 @@ killed worker leaves behind is known to be the batch's own, and can be replaced.
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -25,6 +26,8 @@ class Receipt:
     """Digests of the content, so that moving or touching a file changes nothing."""
     outputs: dict[str, str] | None = None
     message: str = ""
+    earlier: dict[str, str] | None = None
+    """While there are no `outputs`: those of the result that is being replaced."""
 
     @classmethod
     def due(cls, job: Job) -> "Receipt":
@@ -38,9 +41,13 @@ class Receipt:
         outputs = {path.name: digest([path]) for path in paths}
         return replace(self, outputs=outputs, message=message)
 
+    @property
+    def written(self) -> dict[str, str]:
+        return self.outputs or self.earlier or {}
+
     def intact(self, job: Job) -> list[Path]:
         """Return the files that are still as the batch wrote them."""
-        paths = {job.outputs.labels.with_name(name): d for name, d in (self.outputs or {}).items()}
+        paths = {job.outputs.labels.with_name(name): d for name, d in self.written.items()}
         return [
             path for path, content in paths.items() if path.exists() and digest([path]) == content
         ]
@@ -76,6 +83,7 @@ def digest(paths: Iterable[Path]) -> str:
         with reading.reporting(path):
             for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
                 if not file.is_dir():
+                    total.update(os.fsencode(file.relative_to(path)))  # Zarr names chunks by place
                     with file.open("rb") as stream:
                         total.update(hashlib.file_digest(stream, "sha256").digest())
     return total.hexdigest()

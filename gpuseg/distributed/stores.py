@@ -89,6 +89,18 @@ def root_of(array: Any) -> Path | None:
     return getattr(getattr(array, "store", None), "root", None)
 
 
+def with_channel_axis(path: Path, axis: Any) -> Any:
+    """Return a plain Zarr as an array, and any other path as it is if `axis` is its channels'."""
+    if reading.kind_of(path) == "zarr":
+        with reading.reporting(path):
+            array, _, geometry = zarrs.open_image(path)
+        if geometry.ome is None:
+            return array
+    if axis != -1:
+        raise InputError(f"channel_axis must be -1 for {path}; for another axis, pass an array")
+    return path
+
+
 def open_file(path: Path, scratch: Path, last_axis_frames: bool = False) -> Store:
     kind, path = reading.kind_of(path), path.absolute()
     with reading.reporting(path):

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -78,10 +78,20 @@ def _listed(entry: lists.Entry, table: Path) -> Subject:
     return replace(subject, name=subject.name or f"line_{entry.line}", fault=fault)
 
 
-def named(subjects: list[Subject]) -> list[Subject]:
-    """Give each the shortest name that no other has, even where letter case does not count."""
+def named(
+    subjects: list[Subject], owns: Callable[[Subject, str], bool] = lambda *_: False
+) -> list[Subject]:
+    """Give each the shortest name that no other has, even where letter case does not count.
+
+    One that `owns` a stem, from an earlier run, keeps it.
+    """
     choices = [_names(subject) for subject in subjects]
-    levels = [0] * len(subjects)
+    levels, taken = [0] * len(subjects), dict[str, int]()
+    for k, own in enumerate(choices):
+        for level, stem in enumerate(map(_stem, own)):
+            if stem.casefold() not in taken and owns(subjects[k], stem):
+                levels[k], taken[stem.casefold()] = level, k
+                break
     while True:
         names = [own[level] for own, level in zip(choices, levels, strict=True)]
         counts = Counter(_stem(name).casefold() for name in names)
@@ -89,7 +99,7 @@ def named(subjects: list[Subject]) -> list[Subject]:
         if not clashing:
             pairs = zip(subjects, names, strict=True)
             return [replace(subject, name=name, stem=_stem(name)) for subject, name in pairs]
-        for k in clashing:
+        for k in set(clashing) - set(taken.values()):
             levels[k] = min(levels[k] + 1, len(choices[k]) - 1)
 
 

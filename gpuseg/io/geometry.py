@@ -23,6 +23,8 @@ class Geometry:
     """The NIfTI header that it came from, whose transforms a result keeps."""
     ome: dict[str, Any] | None = field(default=None, repr=False)
     """Likewise the axes, scale and translation of an OME-Zarr image."""
+    is_picture: bool = False
+    """Whether the axes are those of a PNG or TIFF: (planes,) rows, columns."""
 
     def describe(self) -> str:
         text = " x ".join(map(str, self.shape))

@@ -122,6 +122,9 @@ def _volume(sitk: Any, image: Any, path: Path, mm: float) -> Volume:
 def write(path: Path, ending: str, data: Array, ndim: int, affine: Array) -> None:
     """Write (*grid) or (*grid, n), as .nrrd or .mha."""
     sitk, affine = library(path), _LPS @ affine
+    if ndim == 2 and affine[2, [0, 1, 3]].any():  # only a volume can lie outside the plane z = 0
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        affine[:3, 2], data, ndim = normal / np.linalg.norm(normal), data[:, :, None], 3
     data = data.transpose(*range(ndim - 1, -1, -1), *range(ndim, data.ndim))
     image = sitk.GetImageFromArray(np.ascontiguousarray(data), isVector=data.ndim > ndim)
     spacing = np.linalg.norm(affine[:3, :ndim], axis=0)

@@ -74,7 +74,11 @@ def opened(path: Path, verify: bool = True) -> Iterator[Any]:
         start = header.read(540)
         header.seek(0)
         kind = _image_class(start, header_path != data_path, path)
-        files = {"header": header, "image": data} if header_path != data_path else {"image": data}
+        files: dict[str, Any] = (
+            {"header": header, "image": data} if header_path != data_path else {"image": data}
+        )
+        if kind is nib.Spm2AnalyzeImage:
+            files["mat"] = str(header_path.with_suffix(".mat"))
         stack.enter_context(_without_log())
         image = kind.from_file_map(kind.make_file_map(files), mmap=False)
         image.extra["raw_header"] = start
@@ -241,4 +245,12 @@ def to_image(data: Array, geometry: Geometry, spacing: tuple[float, ...], intent
 
 def placement(geometry: Geometry, spacing: tuple[float, ...]) -> Array:
     """Return an affine in mm for a result, also where the input had none."""
-    return np.diag([*spacing, 1, 1][:4]) if geometry.affine is None else geometry.affine
+    if geometry.affine is not None:
+        return geometry.affine
+    if geometry.header is not None:
+        return geometry.header.get_base_affine()
+    affine, ndim = np.diag([*spacing, 1.0, 1.0][:4]), len(spacing)
+    if geometry.is_picture:  # viewers take its last axis for x, in LPS
+        affine[:ndim] = affine[:ndim][::-1].copy()
+        affine[:2] *= -1
+    return affine

@@ -49,7 +49,15 @@ def _pixels(picture: Any, path: Path, indices: bool) -> Array:
     plain = picture.mode in ("1", "L", "LA", "RGB", "RGBA", "F") or picture.mode.startswith("I")
     if not plain and not (indices and picture.mode == "P"):
         picture = picture.convert("RGBA")
-    return np.atleast_3d(np.asarray(picture))
+    pixels = np.atleast_3d(np.asarray(picture))
+    if indices and picture.format in ("JPEG", "MPO"):  # its compression blurs a mask's outline
+        return (pixels.max(axis=2, keepdims=True) > pixels.max() / 2).astype(np.uint8)
+    if indices and "transparency" in picture.info:
+        clear = np.asarray(picture.convert("RGBA"))[..., 3:] == 0
+        if picture.mode == "P" and clear.any():  # an opaque entry 0 takes the number that is freed
+            pixels = np.where(pixels == 0, pixels[clear].min(), pixels)
+        return pixels * ~clear
+    return pixels
 
 
 def read_tiff(path: Path, indices: bool) -> Volume:
@@ -131,7 +139,11 @@ def _without_alpha(data: Array, has_alpha: bool, indices: bool) -> Array:
 def _volume(data: Array, spacing: tuple[float, ...] | None, path: Path) -> Volume:
     if data.shape[1] == 3 and (data[:, :1] == data).all():  # a grey picture saved in colour
         data = data[:, :1]
-    return Volume(as_real_array(data, str(path)), Geometry(data.shape[2:], spacing), str(path))
+    return Volume(
+        as_real_array(data, str(path)),
+        Geometry(data.shape[2:], spacing, is_picture=True),
+        str(path),
+    )
 
 
 def write_png(path: Path, labels: Array) -> None:

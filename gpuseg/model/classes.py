@@ -107,8 +107,8 @@ def warn_of_trouble(
         return
     if empty := [value for value, size in zip(classes.values, sizes, strict=True) if not size]:
         warn(
-            f"the class with label {' or '.join(map(str, empty))} is empty: the image may have fewer "
-            "classes, or alpha be too large; if you know their intensities, give those as labels"
+            f"the class with label {' or '.join(map(str, empty))} is empty: the image may have "
+            "fewer classes, or alpha be too large; if you know the intensities, give them as labels"
         )
     distances = model.classes.separation() + np.diag(np.full(len(sizes), np.inf))
     first, second = np.unravel_index(distances.argmin(), distances.shape)

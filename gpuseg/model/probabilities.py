@@ -42,12 +42,39 @@ def has_class_axis(array: Array, ndim: int | None, logits: bool) -> bool:
     return False
 
 
-def _sums_to_one(array: Array) -> bool:
+def without_batch_axis(array: Array, ndim: int | None, logits: bool) -> Array:
+    """Take (1, classes, *grid), as a network returns it, to (classes, *grid)."""
+    if array.ndim < 4 or len(array) != 1 or not array.size:
+        return array
+    if array.ndim == 4 and (ndim == 3 or not (ndim or logits or _sums_to_one(array[0]))):
+        return array
+    return array[0]
+
+
+def refuse_classes_last(maps: Array, logits: bool, guess: bool) -> None:
+    """Refuse (n, *grid) whose last axis looks like the classes'. Logits allow only a guess."""
+    count = maps.shape[-1]
+    if not maps.size or not 1 < count < min(maps.shape[-3:-1]):
+        return
+    if logits:
+        suspect = guess and maps.ndim == 4 and len(maps) > 4 * count and count <= 8
+    else:
+        suspect = len(maps) == 1 and _sums_to_one(namespace(maps).moveaxis(maps[0], -1, 0), 0.99)
+    if suspect:
+        raise InputError(
+            f"probabilities seem to have their {count} classes along the last axis of the grid; "
+            "the class axis is the first of an array, and the fourth of a NIfTI"
+            + "; if the layout is right, confirm it by giving a spacing"
+            * logits
+        )
+
+
+def _sums_to_one(array: Array, share: float = 0.5) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         sums = array.sum(axis=0, dtype=np.float32)
     whole = abs(sums - 1) <= _SLACK
     # A binary volume can be one voxel thick in places, but is not so nearly everywhere.
-    return bool(whole.sum() > 0.5 * whole.size) and not bool((sums > 1 + _SLACK).any())
+    return bool(whole.sum() > share * whole.size) and not bool((sums > 1 + _SLACK).any())
 
 
 class Checked(NamedTuple):

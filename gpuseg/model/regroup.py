@@ -1,8 +1,8 @@
 """Mend a clustering that has halved the noise of one class and so overlooked another.
 
-Least squares prefers that whenever the overlooked class is small, or the halved one noisy. The image
-tells the two cases apart: real classes form regions, and halves of noise lie interleaved. Voxels are
-compared a few steps apart, as resampling makes direct neighbours share their noise.
+Least squares prefers that whenever the overlooked class is small, or the halved one noisy. The
+image tells the two cases apart: real classes form regions, and halves of noise lie interleaved.
+Voxels are compared a few steps apart, as resampling makes direct neighbours share their noise.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 Without one, the iterates drift at a steady rate: the multipliers if the constraints cannot be met,
 and x if theta falls for ever. A drift is only a candidate. It is tested here against A and the
-proximal map, so a slow but solvable problem is not mistaken for a hopeless one.
+proximal map, so a problem is called hopeless only if any solution lies beyond FAR.
 """
 
 import numpy as np
@@ -11,18 +11,16 @@ from gpuseg.arrays import Array
 from gpuseg.optimize.constraints import Constraints
 from gpuseg.optimize.proximal import Prox
 
-FAR = 1e7
+FAR = 1e10
 """Beyond this many times the problem's own scale counts as infinitely far."""
 
 _NO_STEP = 1e-100  # with this, a proximal map is the projection onto X
 
 
-def _scale(rows: Constraints, nearest: Array) -> float:
-    """Return how far X and the furthest plane that excludes the origin are from it."""
-    shortfall = np.where(rows.floor < 0, abs(rows.b), rows.b)
-    used = rows.row_lengths > 0
-    planes = (shortfall[used] / rows.row_lengths[used]).max(initial=0)
-    return max(float(np.linalg.norm(nearest)), planes)
+def extent(rows: Constraints) -> float:
+    """Return how far the furthest plane that excludes the origin is from it."""
+    shortfall, used = np.where(rows.floor < 0, abs(rows.b), rows.b), rows.row_lengths > 0
+    return float((shortfall[used] / rows.row_lengths[used]).max(initial=0))
 
 
 def is_infeasible(prox: Prox, rows: Constraints, drift: Array) -> bool:
@@ -36,8 +34,8 @@ def is_infeasible(prox: Prox, rows: Constraints, drift: Array) -> bool:
         return True
     # Every feasible x has g . x >= y . b. Project a point far along g onto X: the normal there
     # says what part of g the set absorbs, and the rest must be made up by going far out.
-    scale = _scale(rows, nearest)
-    for reach in scale * np.logspace(-1, 14, 6) / length:
+    scale = max(float(np.linalg.norm(nearest)), extent(rows))
+    for reach in scale * np.logspace(-1, 17, 7) / length:
         edge = prox(nearest + reach * g, _NO_STEP)
         rest = (edge - nearest) / reach
         margin = y @ rows.b - (g - rest) @ edge
@@ -56,7 +54,7 @@ def is_unbounded(prox: Prox, rows: Constraints, x: Array, drift: Array, slope: f
     change = rows.A @ drift
     if not length or (abs(_breach(rows, change)) > length * rows.row_lengths / FAR).any():
         return False
-    times = FAR * (1 + np.linalg.norm(x) / length)
+    times = 1e5 * FAR * (1 + np.linalg.norm(x) / length)
     # Far out, one small proximal step reveals a subgradient, or the end of X.
     outpost, probe = x + times * drift, 1e-5 * times * length / slope
     subgradient = (outpost - prox(outpost, probe)) / probe

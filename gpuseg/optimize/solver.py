@@ -124,8 +124,8 @@ def minimize(
 
 
 _COMPLAINTS = {
-    "infeasible": "the problem is infeasible: no x meets all the constraints",
-    "unbounded": "the problem is unbounded: the constraints let theta fall for ever",
+    "infeasible": "the problem is infeasible: no x within 1e10 times its scale is feasible",
+    "unbounded": "the problem is unbounded: theta still falls at 1e10 times its scale",
     "diverged": "the iteration diverged; check that rho or r is large enough, and prox convex",
     "max_num_iter": "stopped at max_num_iter={0.iterations} with residuals {0.primal_residual:.2g} "
     "and {0.dual_residual:.2g}; raise max_num_iter or tol, or scale the rows and columns of A",

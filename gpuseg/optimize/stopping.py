@@ -42,10 +42,12 @@ class Result:
 class Judge:
     def __init__(self, prox: Prox | None, rows: Constraints, tol: float) -> None:
         self.prox, self.rows, self.tol = prox, rows, tol
-        self.allowed = tol * (abs(rows.b) + (min(1, abs(rows.b).max()) or 1))
+        # Where b is 0, a row's scale is its length times that of x, for which a guess must do.
+        self.allowed = tol * (abs(rows.b) + rows.row_lengths * (min(1, rays.extent(rows)) or 1))
         self.count, self.slope = 0, 0.0
         self.reviews = review_times()
         self.review = next(self.reviews)
+        self.first: Step | None = None
         self.past: list[Step] = []
         """The step at the last review, and the one just before the present one."""
 
@@ -59,15 +61,26 @@ class Judge:
         if not self.tol:
             return result, None
         self.slope = max(self.slope, min(1, dual))  # a scale, should the multipliers vanish
-        if (abs(step.primal) <= self.allowed).all():
-            pull = abs(self.rows.At @ step.predicted).max()
-            if dual <= self.tol * (pull + self.slope):
-                return result, "converged"
+        self.first = self.first or step
+        if (abs(step.primal) <= self.allowed).all() and self._is_stationary(step, dual):
+            return result, "converged"
         status = None
         if self.count == self.review:
             status, self.review, self.past = self._drift(step), next(self.reviews), []
         self.past = [*self.past[:1], step]
         return result, status
+
+    def _is_stationary(self, step: Step, dual: float) -> bool:
+        pull = abs(self.rows.At @ step.predicted).max()
+        if dual <= self.tol * pull or dual > self.tol * (pull + self.slope):
+            return bool(dual <= self.tol * pull)
+        if self.prox is None or self.first is None:
+            return True
+        # The first steps may have been long for the sake of b alone, so ask theta for its scale.
+        size = max(abs(self.first.x).max(), abs(step.x).max()) or 1.0
+        probe = size / self.slope
+        moved = max(abs(x - self.prox(x, probe)).max() for x in (self.first.x, step.x))
+        return bool(moved < 1e-14 * size or dual <= self.tol * (pull + moved / probe))
 
     def _drift(self, now: Step) -> str | None:
         prox, rows = self.prox, self.rows

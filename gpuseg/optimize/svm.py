@@ -114,6 +114,8 @@ class LinearSVM:
                 max_num_iter=most,
                 callback=give_up,
             )
+        if result.status == "infeasible" and _separable(rows):
+            raise InputError("the margin is too narrow to find; give the features of X like scales")
         if result.status in ("stopped", "infeasible"):
             raise InputError(_INSEPARABLE)
         return result

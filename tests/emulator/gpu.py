@@ -24,7 +24,6 @@ def module():
     cupy.get_default_memory_pool = lambda: pool
     cupy.cuda = SimpleNamespace(
         Device=arrays.Device,
-        memory=SimpleNamespace(OutOfMemoryError=arrays.OutOfMemoryError),
         runtime=SimpleNamespace(
             getDeviceCount=lambda: CARD.devices,
             getDevice=lambda: CARD.device,

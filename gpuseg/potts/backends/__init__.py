@@ -39,7 +39,7 @@ def dispatch(
     name: str, shape: tuple[int, ...], num_labels: int, job: Callable[[str], Result]
 ) -> Result:
     """Call `job` with the name of the back end that is to solve a problem of this size."""
-    if name == "cuda" or (name == "auto" and _cupy_is_installed()):
+    if name == "cuda" or (name == "auto" and cupy_is_installed()):
         try:
             load("cuda")
             return importlib.import_module(f"{__name__}.cuda_check").within_memory(
@@ -65,7 +65,7 @@ def on_host() -> str:
     return "cpu"
 
 
-def _cupy_is_installed() -> bool:
+def cupy_is_installed() -> bool:
     if "cupy" in sys.modules:
         return sys.modules["cupy"] is not None
     return importlib.util.find_spec("cupy") is not None

@@ -49,9 +49,9 @@ def _try_out(cupy: Any) -> str | None:
         # The class fit needs these, and CuPy loads their libraries only on first use.
         ones = cupy.ones((2, 2), np.float32)
         float(cupy.sort(ones @ ones).sum())
-    except MemoryError as error:  # this may pass, so it is no verdict
-        raise DeviceMemoryError(f"the GPU's memory is full ({_cause(error)})") from error
     except Exception as error:
+        if _is_out_of_memory(error):  # this may pass, so it is no verdict
+            raise DeviceMemoryError(f"the GPU's memory is full ({_cause(error)})") from error
         return f"cannot run ({_cause(error)}); {_INSTALL}"
     if not difference <= trial.AGREEMENT:
         return (
@@ -59,6 +59,12 @@ def _try_out(cupy: Any) -> str | None:
             "please report this with the output of: gpuseg doctor"
         )
     return None
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """CuPy's pool, the runtime, the driver and cuBLAS each say it in their own way."""
+    words = ("OutOfMemoryError", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "ALLOC_FAILED")
+    return any(word in _cause(error) for word in words)
 
 
 def _cause(error: Exception) -> str:
@@ -76,8 +82,9 @@ def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Res
     if need <= free:
         try:
             return job()
-        except cupy.cuda.memory.OutOfMemoryError:
-            pass  # leaving this block lets go of the traceback, and with it of the arrays
+        except Exception as error:  # leaving this block lets go of the traceback and its arrays
+            if not _is_out_of_memory(error):
+                raise
         pool.free_all_blocks()
     raise DeviceMemoryError(
         f"{memory.describe(shape, num_labels)} does not fit in the GPU's memory (it needs at least "
