@@ -17,7 +17,8 @@ from gpuseg.model.refit import Refit
 from gpuseg.model.scene import Scale, Source
 
 _RARITY_WEIGHT = 0.3
-_MUCH_TIGHTER = 0.8
+_TIGHTER = 0.95
+_TRUSTED = 0.8
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,14 @@ class ClassModel:
 
 def fit(source: Source, wish: Wish, backend: str) -> ClassModel:
     """Fit the classes on samples. The result does not depend on the caller's alpha."""
-    points, classes, limits = _start(source, wish)
+    points, first, limits = _start(source, wish)
     refit = Refit(source, points, limits, backend)
-    if wish.bias and wish.means is None and points.priors is None:
-        classes = _without_shading(refit, points, classes)
-    classes = refit.run(classes, wish.means is None, wish.bias, wish.prior_weight)
+    classes = refit.run(first, wish.means is None, wish.bias, wish.prior_weight)
+    if wish.bias and wish.means is None and points.priors is None and refit.trust < _TRUSTED:
+        again = Refit(source, points, limits, backend)
+        if (other := _without_shading(again, points, first)) is not None:
+            other = again.run(other, True, True, wish.prior_weight)
+            refit, classes = (again, other) if again.trust > _TRUSTED else (refit, classes)
     rarity = np.zeros(wish.count)
     if wish.means is None and points.priors is None:
         # Common classes are likelier: at a part of the weight, as the boundary term says so too.
@@ -125,11 +129,12 @@ def _first_classes(
     return Gaussians.about(means, values), sound
 
 
-def _without_shading(refit: Refit, points: sample.Points, classes: Gaussians) -> Gaussians:
-    """Cluster again on flattened values, and keep that if the classes come out much tighter.
+def _without_shading(refit: Refit, points: sample.Points, classes: Gaussians) -> Gaussians | None:
+    """Start `refit` from a rough field, and return its classes if they are tighter than these.
 
     Shading can make k-means split a large class into a dark and a bright side, and a field that is
-    fitted to such labels only confirms them.
+    fitted to such labels only confirms them. The classes then disagree on the field. This is no
+    better as a first start, since it takes some anatomy for shading.
     """
     rough = refit.rough_field()
     xp, shape = namespace(points.values), rough.shape
@@ -151,10 +156,9 @@ def _without_shading(refit: Refit, points: sample.Points, classes: Gaussians) ->
             kmeans.cluster(values, len(classes.means), partners).centres, values
         )
     except kmeans.TooFewValues:
-        return classes
-    if other.covariance.trace() > _MUCH_TIGHTER * classes.covariance.trace():
-        return classes
-    refit.adopt(rough)
+        return None
+    if other.covariance.trace() > _TIGHTER * classes.covariance.trace():
+        return None
     return other
 
 

@@ -1,6 +1,5 @@
 """Improve classes and bias field by alternating with short Potts solves on patches."""
 
-import copy
 from functools import cached_property
 
 import numpy as np
@@ -48,7 +47,7 @@ class Refit:
         return BiasFit(self.source.shape, self._listed(self.patches.positions), len(self.raw))
 
     def rough_field(self) -> BiasFit:
-        """Return a field from the differences between voxels a few steps apart."""
+        """Start from a field fitted to the differences between voxels a few steps apart."""
         xp, positions, pairs = self.xp, self.patches.positions, []
         numbers = xp.full(self.patches.inside.shape, -1, np.int64)
         numbers.reshape(-1)[self.index] = xp.where(self.usable, xp.arange(len(self.index)), -1)
@@ -62,14 +61,14 @@ class Refit:
                 == _STEPS
             )
             pairs.append(pair[:, same_patch & (pair.min(axis=0) >= 0)])
-        rough = copy.copy(self.shading)
-        rough.weights = 0 * rough.weights
-        rough.guess(self._signal(), xp.concatenate(pairs, axis=1))
-        return rough
+        self.shading.guess(self._signal(), xp.concatenate(pairs, axis=1))
+        self._apply(self.shading)
+        return self.shading
 
-    def adopt(self, shading: BiasFit) -> None:
-        self.shading = shading
-        self._apply(shading)
+    @property
+    def trust(self) -> float:
+        """How far the classes agree on the field, in the channel where they do most."""
+        return float(self.shading.trust.max())
 
     def _signal(self) -> Array:
         """Return the values as counted from the image's own zero."""
