@@ -45,6 +45,11 @@ def command(*arguments: Any, **options: Any) -> str:
     return subprocess.run(run, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
+def peak_memory() -> int:
+    """Return this process's, on Linux. getrusage would count its parent's too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def header(*titles: str) -> None:
     print()
     row(*titles)

@@ -1,20 +1,16 @@
 """A 768³ volume on two workers that may each take 3 GB. Needs 3 GB of disk."""
 
-import json
-import resource
+import multiprocessing
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import distributed
 import numpy as np
 import zarr
 
-from benchmarks.common import blobs, command, header, once, row, target
-
-
-def _peak() -> float:
-    status = Path("/proc/self/status").read_text()  # unlike getrusage, this starts anew at exec
-    return 1024 * int(status.split("VmHWM:")[1].split()[0]) / 1e9
+from benchmarks.common import blobs, header, once, peak_memory, row, target
+from gpuseg.distributed import segment_blocks
 
 
 def main() -> None:
@@ -31,27 +27,17 @@ def main() -> None:
                 (128,) * 3, 3, 0.4, seed
             )
         before = set(client.nthreads())
-        options = (
-            "--labels",
-            3,
-            "--block-size",
-            192,
-            "--scheduler",
-            cluster.scheduler_address,
-            "--json",
-        )
-        seconds, text = once(lambda: command("segment", path, *options))
-        report, workers = json.loads(text), client.run(_peak)
-        mine = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e9
+        address = cluster.scheduler_address
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, report, mine = pool.submit(_as_client, path, address).result()
+        workers = client.run(peak_memory)
     header("768³, 3 labels", "time", "gap", "rounds", "peak of a worker", "peak of the client")
-    peak = target(
-        f"{max(workers.values()):.1f} GB", set(workers) == before and max(workers.values()) <= 3
-    )
-    row(
-        f"{report['blocks']} blocks of 192",
-        f"{seconds:.0f} s",
-        f"{report['gap']:.1e}",
-        report["rounds"],
-        peak,
-        f"≤ {mine:.1f} GB",
-    )
+    most = max(workers.values()) / 1e9
+    peak = target(f"{most:.1f} GB", set(workers) == before and most <= 3)
+    blocks, gap = f"{report['blocks']} blocks of 192", f"{report['gap']:.1e}"
+    row(blocks, f"{seconds:.0f} s", gap, report["rounds"], peak, f"{mine / 1e9:.1f} GB")
+
+
+def _as_client(path: Path, address: str) -> tuple[float, dict, int]:
+    output = path.with_name("out.zarr")
+    return *once(lambda: segment_blocks(path, output, 3, scheduler=address)), peak_memory()

@@ -1,7 +1,6 @@
 """gpuseg against itself and the machine: size, labels, threads, bandwidth and memory."""
 
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,7 @@ import psutil
 from PIL import Image
 
 import gpuseg
-from benchmarks.common import SAMPLES, blobs, header, once, row, target, timed
+from benchmarks.common import SAMPLES, blobs, header, once, peak_memory, row, target, timed
 from gpuseg.potts import steps
 from gpuseg.potts.backends.cpu import Cpu, threads
 from gpuseg.potts.problem import Problem
@@ -49,11 +48,7 @@ def _extra_bytes(whole_call: bool) -> float:
         gpuseg.segment(data, [0.4, 0.45, 0.5, 0.55], tol=0, max_num_iter=20, backend="cpu")
     else:
         gpuseg.solve(data, 0.5, tol=0, max_num_iter=20, backend="cpu")
-    return (_peak() - before) / 256**3
-
-
-def _peak() -> int:
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return (peak_memory() - before) / 256**3
 
 
 def _hundred_classes() -> tuple[float, int, float]:
@@ -70,7 +65,7 @@ def _hundred_classes() -> tuple[float, int, float]:
             maps[label][box], maps[0][box] = organ, 1 - organ
     before = psutil.Process().memory_info().rss
     seconds, result = once(lambda: gpuseg.refine(maps, backend="cpu"))
-    return seconds, result.iterations, (_peak() - before) / 1e9
+    return seconds, result.iterations, (peak_memory() - before) / 1e9
 
 
 def main() -> None:

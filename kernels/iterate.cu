@@ -47,12 +47,26 @@ template <int NDIM, bool STEP>
 __global__ void update_labels(GRID_PARAMETERS, const Byte* __restrict__ flags,
                               const float* __restrict__ costs, const float* __restrict__ p,
                               const float* __restrict__ q, float* __restrict__ u,
-                              float* __restrict__ w, float beta) {
+                              float* __restrict__ w, float beta, int paired) {
     const Grid grid = GRID;
     const Index voxel = own_voxel();
     if (voxel >= voxels) return;
     if (!(flags[voxel] & INSIDE)) return;
     const float source = p[voxel];
+
+    if (STEP && paired) {  // two labels are projected onto the simplex, and the source flow rests
+        const Index second = voxels + voxel;
+        const float balance0 = divergence<NDIM>(grid, q, 0, voxel) - source;
+        const float balance1 = divergence<NDIM>(grid, q, 1, voxel) - source;
+        const float slack = costs[voxel] - costs[second] + 2.0f * (balance0 - balance1);
+        const float lead = w[voxel] - w[second] - beta * slack;
+        const float value = fminf(fmaxf(0.5f * (lead + 1.0f), 0.0f), 1.0f);
+        u[voxel] = value;
+        u[second] = 1.0f - value;
+        w[voxel] = value + beta * balance0;
+        w[second] = 1.0f - value + beta * balance1;
+        return;
+    }
 
     for (int label = 0; label < labels; ++label) {
         const Index here = grid.at(label, voxel);

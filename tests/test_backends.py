@@ -115,12 +115,12 @@ def test_thin_and_odd_grids_in_any_memory_order(backend, shape):
     np.testing.assert_array_equal(result.memberships, again.memberships)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(8))
 def test_agrees_with_numpy_where_most_labels_are_ruled_out(backend, seed):
     rng = np.random.default_rng(seed)
-    shape, count = tuple(rng.integers(3, 15, 2 + seed % 2)), [5, 12, 255][seed % 3]
+    shape, count = tuple(rng.integers(3, 15, 2 + seed % 2)), [5, 12, 255, 2][seed // 2]
     image = blobs(shape, count, 0.5, seed)[0]
-    costs = np.subtract.outer(np.arange(count), image) ** 2
+    costs = np.subtract.outer(1 + np.arange(count), image) ** 2 * (9 if count == 2 else 1)
     given = random_problem(seed, shape, 2)[1] | {"tol": 0, "max_num_iter": 30}
     ours, plain = (gpuseg.solve(costs, **given, backend=name) for name in (backend, "numpy"))
     assert ours.iterations == 30

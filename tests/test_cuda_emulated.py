@@ -157,7 +157,7 @@ code = cuda_source.source().replace(*sys.argv[1:])
 cuda_source.source = lambda: code
 with gpu.installed(sanitize=True, order="shuffled"):
     for shape, metric in (((5, 7, 9), "grid"), ((23, 13), "euclidean"), ((1, 1), "grid")):
-        costs, given = support.random_problem(1, shape, 5)
+        costs, given = support.random_problem(1, shape, 2 if len(shape) == 2 else 5)
         for given in (given, {"alpha": 0.3}):
             gpuseg.solve(costs, **given, metric=metric, tol=0, max_num_iter=3, backend="cuda")
 """

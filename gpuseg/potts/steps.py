@@ -8,6 +8,7 @@ from gpuseg.potts.settings import Settings
 SOURCE_SHARE = 6
 
 _BETA_TIMES_ALPHA = 0.13
+_BETA_TIMES_ALPHA_FOR_TWO = 0.22
 
 
 class Steps(NamedTuple):
@@ -16,7 +17,10 @@ class Steps(NamedTuple):
     sigma: float
     """1 / (tau r): the step of the flows."""
     source: float
-    """A voxel's source flow steps by this, divided by the number of labels that are open to it."""
+    """A voxel's source flow steps by this, divided by the number of labels that are open to it.
+
+    0 says that there are two labels, and that it is solved for exactly: u is kept on the simplex.
+    """
     fewest: float
     """That number counts as at least this."""
 
@@ -29,7 +33,7 @@ def step_sizes(problem: Problem, beta: float, tau: float, share: float | None = 
     that makes its contribution `share` everywhere. That keeps many labels from shortening all
     steps. With few, it damps the slowest mode, in which the sum of the memberships swings about 1.
     """
-    fewest, share = (1, share) if share else (problem.num_labels, problem.num_labels)
+    fewest, share = (problem.num_labels, problem.num_labels) if share is None else (1, share)
     r = beta * (4 * sum(weight**2 for weight in problem.weights) + share + 0.1)
     return Steps(beta, 1 / (tau * r), share / (tau * r), float(fewest))
 
@@ -43,5 +47,7 @@ def choose(problem: Problem, settings: Settings, spread: float) -> Steps:
     # beta balances u, of size 1, against the flows. They grow to alpha, unless the costs are too
     # flat to drive them so far.
     flow = min(problem.mean_alpha / problem.unit, spread * max(problem.shape) / 16)
-    beta = _BETA_TIMES_ALPHA / (flow if flow > 1e-12 else 1.0)
-    return step_sizes(problem, beta, tau, SOURCE_SHARE)
+    flow = flow if flow > 1e-12 else 1.0
+    if problem.num_labels == 2:
+        return step_sizes(problem, _BETA_TIMES_ALPHA_FOR_TWO / flow, tau, 0)
+    return step_sizes(problem, _BETA_TIMES_ALPHA / flow, tau, SOURCE_SHARE)

@@ -56,6 +56,7 @@ class Cuda:
         beta, *flow_steps = map(np.float32, steps)
         flows = (*self.grid, self.flags, self.options, *self.alpha, self.u, self.p, self.q)
         labels = (*self.grid, self.flags, self.costs, self.p, self.q, self.u, self.w, beta)
+        labels = (*labels, np.int32(steps.source == 0))
         if steps.beta != self.beta:
             self._launch(variant("update_labels", ndim, False), *labels)
             self.beta = steps.beta

@@ -32,9 +32,15 @@ class Plain:
         for _ in range(count):
             p_new = p + source_step * (1 - u.sum(axis=0))
             q_new = grid.project(q - sigma * grid.gradient(u))
-            u = np.maximum(0, u - beta * (self.costs - (2 * p_new - p) + grid.div(2 * q_new - q)))
+            u = u - beta * (self.costs - (2 * p_new - p) + grid.div(2 * q_new - q))
+            u = np.maximum(0, u) if source else self._onto_simplex(u)
             p, q = p_new, q_new
         self.u, self.p, self.q = u, p, q
+
+    def _onto_simplex(self, u: Array) -> Array:
+        """Project two labels, which takes the place of the source flow's step."""
+        first = np.clip((u[0] - u[1] + 1) / 2, 0, 1)
+        return np.stack([first, 1 - first]) * (self.options > 0)
 
     def measure(self, flag: int = INSIDE) -> Sums:
         return self.grid.sums(self.costs, self.u, self.q, flag)

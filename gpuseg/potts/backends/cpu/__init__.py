@@ -30,6 +30,7 @@ class Cpu:
         self.problem, self.cells = problem, layout.Cells(problem.shape)
         self.team = threads.Team(min(threads.count(), useful))
         self.bricks, self.summary = layout.pack(problem, self.cells, self.team)
+        self.mirrored = start is None
         if start is not None:
             self._restore(start)
 
@@ -42,6 +43,8 @@ class Cpu:
 
     def iterate(self, count: int, steps: Steps) -> None:
         steps = Steps._make(map(np.float32, steps))
+        if not (steps.source or self.mirrored):
+            self._each_chunk(kernels.mirror, 0.5)
         progress = np.zeros((count + 1) * kernels.PAD, np.int64)
         progress[0] = len(self.bricks.chunks)
         passes = -(-count // (self.depth * self.team.size)) * self.team.size
@@ -57,6 +60,9 @@ class Cpu:
             self.rings.put(rings)
 
         self.team.run(run, range(len(ends) - 1))
+        self.mirrored = not steps.source
+        if self.mirrored:
+            self._each_chunk(kernels.mirror, 0.0)
 
     def measure(self, flag: int = INSIDE) -> Sums:
         sums = np.zeros((len(self.bricks.reads), 3))

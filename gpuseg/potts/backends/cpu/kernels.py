@@ -88,18 +88,31 @@ def _in_ring(b: Bricks, axis: int, slot: int) -> int:
 @inline
 def _sweep(b: Bricks, chunk: int, steps: Steps, ring: Array) -> None:
     """Apply one iteration to some cells, in place: those ahead still hold the old u."""
-    ndim, last = len(b.weights), len(b.weights) - 1
+    ndim, last, paired = len(b.weights), len(b.weights) - 1, steps.source == 0
+    most = lanes.spread(1 if paired else np.inf)
     for cell in range(b.chunks[chunk], b.chunks[chunk + 1]):
         first, stop = lanes.item(b.first, cell), lanes.item(b.first, cell + 1)
         if first == stop:
             continue
-        deficit = lanes.spread(1)
-        for slot in range(first, stop):
-            deficit = deficit - load(b.u, slot)
-        source_step = steps.source / larger(load(b.options, cell), steps.fewest)
-        p_new = load(b.p, cell) + source_step * deficit
-        p_bar = p_new + source_step * deficit
-        store(b.p, cell, p_new)
+        if paired:  # the second label mirrors the first, and is left until `mirror`
+            if stop - first == 1:  # one label alone: nothing moves, and nothing flows out
+                for place in (
+                    _in_ring(b, 0, first),
+                    _in_ring(b, 1, first),
+                    _in_ring(b, last, first),
+                ):
+                    store(ring, place, lanes.spread(0))
+                continue
+            stop -= 1
+            p_bar = 0.5 * (load(b.costs, first) + load(b.costs, stop))
+        else:
+            deficit = lanes.spread(1)
+            for slot in range(first, stop):
+                deficit = deficit - load(b.u, slot)
+            source_step = steps.source / larger(load(b.options, cell), steps.fewest)
+            p_new = load(b.p, cell) + source_step * deficit
+            p_bar = p_new + source_step * deficit
+            store(b.p, cell, p_new)
 
         alpha = load(b.alpha, cell * b.alpha_stride)
         sigma = _links(b, cell, steps.sigma)
@@ -123,7 +136,7 @@ def _sweep(b: Bricks, chunk: int, steps: Steps, ring: Array) -> None:
             i1 = _in_ring(b, 1, i1) if i1 else 0
             i2 = _in_ring(b, last, i2) if i2 else 0
             slack = load(b.costs, slot) - p_bar + _div(b, q_bar, ring, i0, i1, i2)
-            store(b.u, slot, larger(u - steps.beta * slack, 0))
+            store(b.u, slot, smaller(larger(u - steps.beta * slack, 0), most))
             store(b.q, slot * ndim, q0)
             store(ring, _in_ring(b, 0, slot), q_bar[0])
             store(b.q, slot * ndim + 1, q1)
@@ -153,6 +166,27 @@ def sweeps(b: Bricks, steps: Steps, rings: Array, progress: Array, first: int, s
                 lanes.release(progress, k * PAD, chunk + 1)
                 worked, waited = worked + 1, 0
     return True
+
+
+@kernel
+def mirror(b: Bricks, start: int, end: int, share: float) -> None:
+    """Make two labels complement each other, giving the second this `share` of the say."""
+    ndim = len(b.weights)
+    for cell in range(b.chunks[start], b.chunks[end]):
+        first, count = b.first[cell], b.first[cell + 1] - b.first[cell]
+        inside = where(flagged(b.flags, cell, INSIDE), 1, 0)
+        if count == 2:
+            u = (1 - share) * load(b.u, first) + share * (inside - load(b.u, first + 1))
+            store(b.u, first, u)
+            store(b.u, first + 1, inside - u)
+            for at in range(first * ndim, (first + 1) * ndim):
+                q = (1 - share) * load(b.q, at) - share * load(b.q, at + ndim)
+                store(b.q, at, q)
+                store(b.q, at + ndim, 0 - q)
+        elif count == 1 and share:
+            store(b.u, first, inside)
+            for at in range(first * ndim, (first + 1) * ndim):
+                store(b.q, at, lanes.spread(0))
 
 
 @kernel
