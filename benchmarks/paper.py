@@ -31,7 +31,7 @@ POTTS = (  # labels, shape, alpha, beta, r / beta, the PDA's r and r s, the pape
     (4, (256, 256), 1.0, 0.4, 12.1, 2, 12.1, (168, 141, 166, 194, 231)),
     (4, (102, 101, 100), 1.0, 0.2, 16.1, 2, 16.1, (238, 219, 249, 272, 306)),
 )
-_CAP = 2000
+_CAP = 1500
 
 
 def svm_errors(samples: int) -> list[list[float]]:

@@ -89,7 +89,8 @@ def _next_check(gaps: list[tuple[int, float]], settings: Settings) -> int:
     # The gap falls a little slower than exponentially, so this errs on the early side.
     rate = max(math.log(earlier / gap) / (done - before), 1e-9)
     wait = 1.15 * math.log(gap / settings.tol) / rate
-    return done + math.ceil(min(max(wait, 3, 0.05 * done), 0.4 * done + 10, 200))
+    most = 0.15 * done + 1 if gap < 2 * settings.tol else 0.4 * done + 10  # it falls in waves
+    return done + math.ceil(min(max(wait, 3, 0.05 * done), most, 200))
 
 
 def _can_coarsen(problem: Problem, settings: Settings) -> bool:
