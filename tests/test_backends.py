@@ -132,11 +132,11 @@ def test_a_large_alpha_starts_coarse_and_is_still_certified(backend):
     image = blobs((26, 29), 2, 1.0, size=6)[0]
     costs = np.subtract.outer([1, 2], image) ** 2 / 2
     seen = []
-    result = gpuseg.solve(costs, 1.5, backend=backend, callback=seen.append)
-    plain = gpuseg.solve(costs, 1.5, beta=0.1, tol=1e-4, backend="numpy")
+    result = gpuseg.solve(costs, 2.5, backend=backend, callback=seen.append)
+    plain = gpuseg.solve(costs, 2.5, beta=0.1, tol=1e-4, backend="numpy")
     assert seen[0].gap > 0.25
     assert result.lower_bound <= plain.energy
-    assert result.energy == pytest.approx(energy(result.memberships, costs, 1.5), rel=1e-5)
+    assert result.energy == pytest.approx(energy(result.memberships, costs, 2.5), rel=1e-5)
     assert result.energy == pytest.approx(plain.energy, rel=1e-3)
 
 
