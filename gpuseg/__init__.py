@@ -3,18 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from gpuseg.base.version import __version__ as __version__
 
 # Imported on first use, so that the command can answer --help before NumPy has loaded.
 _HOMES = {
-    "segment": "segmentation",
-    "refine": "refinement",
+    "segment": "api.segmentation",
+    "refine": "api.refinement",
     "solve": "potts.api",
-    "Segmentation": "results",
-    "Refinement": "results",
+    "Segmentation": "api.results",
+    "Refinement": "api.results",
     "Solution": "potts.solution",
     "Progress": "potts.settings",
-    "ConvergenceWarning": "errors",
+    "ConvergenceWarning": "base.errors",
 }
 __all__ = [
     "ConvergenceWarning",
@@ -28,17 +28,17 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from gpuseg.errors import ConvergenceWarning
+    from gpuseg.api.refinement import refine
+    from gpuseg.api.results import Refinement, Segmentation
+    from gpuseg.api.segmentation import segment
+    from gpuseg.base.errors import ConvergenceWarning
     from gpuseg.potts.api import solve
     from gpuseg.potts.settings import Progress
     from gpuseg.potts.solution import Solution
-    from gpuseg.refinement import refine
-    from gpuseg.results import Refinement, Segmentation
-    from gpuseg.segmentation import segment
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("optimize", "distributed"):
+    if name in ("optimize", "distributed", "errors"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

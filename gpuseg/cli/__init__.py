@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import click
 
-from gpuseg import __version__
+from gpuseg.base.errors import BackendError, InputError
+from gpuseg.base.version import __version__
 from gpuseg.cli.commands import batch, doctor, refine, segment
-from gpuseg.errors import BackendError, InputError
 
 
 @click.group(

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gpuseg.base.errors import InputError
 from gpuseg.cli import headstart, options
 from gpuseg.cli.console import Console
-from gpuseg.errors import InputError
 
 if TYPE_CHECKING:
-    from gpuseg.jobs import Job
+    from gpuseg.jobs.job import Job
 
 _OF_OUTPUTS = ("memberships", "bias_field", "preview", "names")
 _OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "probabilities")
@@ -20,7 +20,8 @@ def _job(
     images: tuple[Path, ...], output: Path | None, force: bool, given: dict[str, Any]
 ) -> "Job":
     from gpuseg.io import reading, writing
-    from gpuseg.jobs import Job, Outputs
+    from gpuseg.jobs.job import Job
+    from gpuseg.jobs.outputs import Outputs
 
     if output is None:
         source = given.get("probabilities") or images[0]
@@ -134,19 +135,20 @@ def batch(
     """
     with Console(quiet, as_json) as console:
         headstart.for_workers(scheduler)
-        from gpuseg.distributed import cohort, subjects
+        from gpuseg.distributed.batch import run_batch
+        from gpuseg.jobs import cohort, subjects
 
         wanted = {key: given.pop(key) for key in ("memberships", "preview", "bias_field")}
         template = _job((), output_dir / "unused.nii", force, given)
         plan = cohort.plan(subjects.collect(sources), output_dir, template, **wanted)
-        rows = cohort.run(plan, workers, scheduler, console.counter(len(plan.jobs)))
+        rows = run_batch(plan, workers, scheduler, console.counter(len(plan.jobs)))
         return console.cohort_summary(rows, plan.table)
 
 
 @click.command()
 def doctor() -> None:
     """Show which back ends run, whether they agree, and how fast they are."""
-    from gpuseg.diagnosis import diagnose
+    from gpuseg.api.diagnosis import diagnose
 
     with Console(quiet=False, as_json=False):
         for line in diagnose():

@@ -30,7 +30,7 @@ def for_workers(scheduler: str | None) -> None:
     os.environ["DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"] = "forkserver"
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # Dask sets these for its workers, but only after those imports
-    forkserver.set_forkserver_preload(["gpuseg.distributed.cohort", _KERNELS, "distributed"])
+    forkserver.set_forkserver_preload(["gpuseg.distributed.batch", _KERNELS, "distributed"])
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # so that workers ignore Ctrl-C
     forkserver.ensure_running()
     signal.signal(signal.SIGINT, handler)

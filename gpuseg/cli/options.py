@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from gpuseg import defaults
+from gpuseg.base import defaults
 
 FILE = click.Path(path_type=Path, readable=False)
 Decorator = Callable[[Any], Any]

@@ -3,23 +3,28 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from gpuseg import checks, defaults, inputs
+from gpuseg.api import inputs, options
+from gpuseg.api.pipeline import Tally
+from gpuseg.base import checks, defaults
+from gpuseg.base.arguments import Labels, Spacing, Values
+from gpuseg.base.errors import InputError
 from gpuseg.distributed import cluster, rounds, stores
 from gpuseg.distributed.block import Round
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.survey import Reader, Survey
 from gpuseg.distributed.tiling import Tiling
-from gpuseg.errors import InputError
 from gpuseg.io import atomic, report, writing, zarrs
-from gpuseg.jobs import NONZERO, Job, Outputs
-from gpuseg.model import classes, energy
-from gpuseg.model.fit import Wish, fit
+from gpuseg.jobs.job import NONZERO, Job
+from gpuseg.jobs.outputs import Outputs
+from gpuseg.model import classes
+from gpuseg.model.intensity.fit import fit
 from gpuseg.potts import backends
 from gpuseg.potts.settings import Callback, Settings
 
@@ -29,15 +34,15 @@ _NOT_IN_BLOCKS = ("seeds", "priors", "edge_weight", "memberships", "preview", "b
 
 
 def segment_blocks(
-    image: Any,
+    image: Values | str | os.PathLike[str],
     output: str | os.PathLike[str],
-    labels: Any = None,
+    labels: Labels | None = None,
     alpha: float = defaults.ALPHA,
     tau: float = defaults.TAU,
     *,
     block_size: int = defaults.BLOCK_SIZE,
-    mask: Any = None,
-    spacing: Any = None,
+    mask: Values | str | os.PathLike[str] | None = None,
+    spacing: Spacing | None = None,
     channel_axis: int | None = None,
     bias: bool = False,
     metric: str = "euclidean",
@@ -166,15 +171,15 @@ def _solve(
 ) -> dict[str, Any]:
     given, geometry, settings = job.options, reader.images[0].geometry, job.settings()
     grid = inputs.Grid.of(geometry, given.get("spacing"), np)
-    chosen = classes.choose(given.get("labels"), reader.channels(len(grid.steps)), None, None)
-    wish = Wish(len(chosen.values), chosen.means, checks.flag(given["bias"], "bias"))
-    options = energy.Options(wish, float(given["alpha"]), given["metric"], 0.0, False)
+    request = classes.choose(given.get("labels"), reader.channels(len(grid.steps)), None, None)
+    request = replace(request, bias=checks.flag(given["bias"], "bias"))
+    boundaries = options.boundaries(given["alpha"], given["metric"])
     tiling = Tiling.of(geometry.shape, grid.layout, side)
     if np.prod([len(cuts) - 1 for cuts in tiling.edges]) > _MAX_BLOCKS:
         raise InputError(f"block_size={side} gives over {_MAX_BLOCKS} blocks; choose a larger one")
 
     survey = Survey(reader, tiling, grid.steps, running)
-    model = fit(survey, wish, "numpy" if settings.backend == "numpy" else backends.on_host())
+    model = fit(survey, request, backends.for_fitting(settings.backend))
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
     # A NIfTI is copied out of this in layers, which must be thin.
     depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
@@ -187,25 +192,27 @@ def _solve(
         frozenset(survey.keys),
         grid,
         model,
-        options,
+        request,
+        boundaries,
         settings,
         labels,
         scratch,
-        rounds.margin_for(options.alpha),
+        rounds.margin_for(boundaries.alpha),
     )
     result, outcomes, count = rounds.run(first, running, callback)
     result.warn_if_capped(settings.tol)
-    sums = np.sum([outcome.tally for outcome in outcomes], axis=0)
-    classes.warn_of_trouble(chosen, model, sums[:, 0], reader.mask is not None)
+    tally = Tally.total([outcome.tally for outcome in outcomes])
+    classes.warn_of_trouble(request, model, tally.voxels, reader.mask is not None)
 
     record = report.Record(
         geometry,
         grid.spacing,
-        options.described(reader.mask) | settings.described() | {"block_size": side},
-        chosen.values,
-        sums[:, 0].astype(int).tolist(),
-        classes.means_of(sums),
-        energy.describe(model, False),
+        options.described(boundaries, settings, request, mask=reader.mask, seeds=None, priors=None)
+        | {"block_size": side},
+        request.values,
+        tally.voxels.tolist(),
+        tally.means,
+        model.described(),
     )
     backend = "+".join(sorted({outcome.backend for outcome in outcomes}))
     details = record.report(SimpleNamespace(**vars(result), backend=backend), job.outputs.names)

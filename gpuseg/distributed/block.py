@@ -8,22 +8,37 @@ voxels itself, and those at its seams only once its neighbours have left their r
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.arrays import Array, Box, extent, grown, move, overlap, shifted, to_host
+from gpuseg.api import pipeline
+from gpuseg.api.inputs import Grid
+from gpuseg.api.pipeline import Tally
+from gpuseg.base.arrays import (
+    Array,
+    Box,
+    extent,
+    grown,
+    overlap,
+    shifted,
+    to_host,
+    trailing,
+)
 from gpuseg.distributed.survey import Reader
 from gpuseg.distributed.tiling import Key, Tiling
-from gpuseg.inputs import Grid
-from gpuseg.model import classes
-from gpuseg.model.energy import Options
-from gpuseg.model.fit import ClassModel
+from gpuseg.model import energy
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.costs import Costs
+from gpuseg.model.energy import Boundaries
+from gpuseg.model.intensity.parameters import IntensityModel
+from gpuseg.model.scene import Scene
 from gpuseg.potts import backends, loop, steps
 from gpuseg.potts.backends import plain
-from gpuseg.potts.problem import SCORED, Problem, State, Sums
+from gpuseg.potts.backends.base import Backend
+from gpuseg.potts.problem import SCORED, Problem, State, Summary, Sums
 from gpuseg.potts.settings import Settings
 
 _BLOCK_SHARE = 0.85  # of tol, for a block on its own; the rest is for the seams
@@ -35,7 +50,7 @@ class Outcome(NamedTuple):
     unit: float
     offset: float
     spread: float
-    tally: Array
+    tally: Tally
     iterations: int
     backend: str
     saved: bool
@@ -50,8 +65,9 @@ class Round:
     keys: frozenset[Key]
     """The blocks that have something to segment."""
     grid: Grid
-    model: ClassModel
-    options: Options
+    model: IntensityModel
+    request: ClassRequest
+    boundaries: Boundaries
     settings: Settings
     labels: Any
     """The Zarr array of the result."""
@@ -67,55 +83,49 @@ class Round:
     def folder(self) -> Path:
         return self.scratch / f"round_{self.number}"
 
-    def problem(self, box: Box, values: Array, inside: Array, scored: Box, xp: Any) -> Problem:
-        """Return the whole volume's problem, cut to `box`."""
-        model, placed, values = self.model, shifted(box, self.tiling.box), move(values, xp)
-
-        def costs(rows: slice) -> Array:
-            part = (*shifted((rows,), placed[:1], 1), *placed[1:])
-            return model.costs(model.corrected(values[:, rows], None, part))
-
-        options, mask = self.options, None if inside.all() else inside
-        count, alpha, metric = options.wish.count, options.alpha, options.metric
-        scored = shifted(scored, box)
-        return Problem(extent(box), count, costs, alpha, self.grid.steps, mask, metric, scored)
+    def costs(self, box: Box, values: Array, inside: Array) -> Costs:
+        """Return the whole volume's costs, cut to `box`."""
+        corner = tuple(part.start for part in shifted(box, self.tiling.box))
+        scene = Scene(values, None if inside.all() else inside, self.grid.steps, corner=corner)
+        return energy.image_costs(scene, self.model, self.request, self.boundaries)
 
     def solve(self, key: Key) -> Outcome:
         core, (inner, layers) = self.tiling.core(key), self.tiling.peel(key)
         box = grown(core, self.margin, self.tiling.box)
         values, inside, _ = self.reader.read(box)
-        count, own = self.options.wish.count, shifted(core, box)
-
-        def job(name: str) -> tuple[Any, ...]:
-            problem = self.problem(box, values, inside, inner, backends.array_module(name))
-            backend, iterations = self._iterate(problem, box, replace(self.settings, backend=name))
-            sums, index = backend.measure(SCORED), np.zeros(extent(box), np.uint8)
-            state = State(*map(to_host, backend.state()))
-            backend.finish(index, None)
-            return name, iterations, sums, problem.unit, backend.summary, state, index[own]
-
-        name, iterations, sums, unit, summary, state, index = backends.dispatch(
-            self.settings.backend, extent(box), count, job
+        count, own = self.request.count, shifted(core, box)
+        name, iterations, sums, unit, summary, state, index = pipeline.solve(
+            self.costs(box, values, inside),
+            self.settings,
+            partial(self._solve_box, box),
+            shifted(inner, box),
         )
         offsets = [summary.offset]
         for place, layer in enumerate(layers):
             rim = grown(layer, 1, core)
-            part = (..., *shifted(rim, box))
-            problem = self.problem(rim, values[part], inside[part], layer, np)
+            part = trailing(shifted(rim, box))
+            problem = self.costs(rim, values[part], inside[part]).problem(np, shifted(layer, rim))
             costs, _, reduced, _ = problem.reduce_all(problem.flags(np), 1 << 20)
             offsets.append(reduced.offset)
             _save(self._file(key, place), inside[part], costs, state.u[part], state.q[part])
         saved = self.save or iterations > _HARD
         if saved:
-            _save(self._file(key, "state"), *(field[(..., *own)] for field in state))
+            _save(self._file(key, "state"), *(field[trailing(own)] for field in state))
 
-        index = np.where(inside[own], index, np.uint8(count))
+        index = np.where(inside[own], index[own], np.uint8(count))
         self._write(core, np.where(inside[own], index + 1, 0))
-        tally = classes.tally(index, values[(..., *own)], count)
+        tally = Tally.of(index, values[trailing(own)], count)
         offset = math.fsum(offsets)
         return Outcome(sums, unit, offset, summary.spread, tally, iterations, name, saved)
 
-    def _iterate(self, problem: Problem, box: Box, settings: Settings) -> tuple[Any, int]:
+    def _solve_box(self, box: Box, problem: Problem, settings: Settings) -> "_Solved":
+        backend, iterations = self._iterate(problem, box, settings)
+        sums, index = backend.measure(SCORED), np.zeros(problem.shape, np.uint8)
+        state = State(*map(to_host, backend.state()))
+        backend.finish(index, None)
+        return _Solved(backend.name, iterations, sums, problem.unit, backend.summary, state, index)
+
+    def _iterate(self, problem: Problem, box: Box, settings: Settings) -> tuple[Backend, int]:
         if self.number == 0:
             backend, alone = loop.run(problem, replace(settings, tol=_BLOCK_SHARE * settings.tol))
             return backend, alone.iterations
@@ -136,7 +146,7 @@ class Round:
         return backend, self.iterations
 
     def score_seams(self, key: Key) -> Sums:
-        count, tiling, parts = self.options.wish.count, self.tiling, [Sums(0, 0, 0)]
+        count, tiling, parts = self.request.count, self.tiling, [Sums(0, 0, 0)]
         pieces = [
             _Piece(self._file(other, place), grown(layer, 1, tiling.core(other)))
             for other in self._touching(grown(tiling.core(key), 1, tiling.box))
@@ -147,7 +157,7 @@ class Round:
             box = grown(layer, 1, tiling.box)
             fields = _gather(box, pieces, count * (len(box) + 2) + 1)
             inside, costs, u, q = np.split(fields, [1, count + 1, 2 * count + 1])
-            problem = self.problem(box, inside, inside[0] != 0, layer, np)
+            problem = self.costs(box, inside, inside[0] != 0).problem(np, shifted(layer, box))
             grid = plain.Grid(problem, problem.flags(np))
             parts.append(grid.sums(costs, u, q.reshape(-1, *u.shape), SCORED))
         return Sums(*np.sum(parts, axis=0).tolist())
@@ -164,6 +174,16 @@ class Round:
         self.grid.layout.apply(block)[...] = labels
         self.scratch.stat()  # Zarr would make it anew, after the run's end or on another disk
         self.labels[stored] = block
+
+
+class _Solved(NamedTuple):
+    backend: str
+    iterations: int
+    sums: Sums
+    unit: float
+    summary: Summary
+    state: State
+    classes: Array
 
 
 @dataclass
@@ -193,5 +213,5 @@ def _gather(box: Box, pieces: list[_Piece], count: int) -> Array:
     for piece in pieces:
         shared = overlap(box, piece.box)
         if all(extent(shared)):
-            out[(..., *shifted(shared, box))] = piece.fields[(..., *shifted(shared, piece.box))]
+            out[trailing(shifted(shared, box))] = piece.fields[trailing(shifted(shared, piece.box))]
     return out

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeAlias
 
-from gpuseg import checks
-from gpuseg.errors import InputError, collected_warnings, warn
+from gpuseg.base import checks
+from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.potts import backends
 
 _LOOPBACK = "127.0.0.1"

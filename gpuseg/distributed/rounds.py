@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.arrays import extent
+from gpuseg.base.arrays import extent
 from gpuseg.distributed.block import Outcome, Round
 from gpuseg.distributed.cluster import Cluster
 from gpuseg.io import atomic
@@ -26,7 +26,7 @@ def run(
 ) -> tuple[Certificate, list[Outcome], int]:
     """Return the certificate of the whole, the blocks' last outcomes, and the number of rounds."""
     settings, shape, keys = first.settings, extent(first.tiling.box), sorted(first.keys)
-    state_bytes = 4 * math.prod(shape) * (len(shape) + 1) * first.options.wish.count
+    state_bytes = 4 * math.prod(shape) * (len(shape) + 1) * first.request.count
     # Mostly the first round is enough, and writing its state would take as long as solving it.
     now, done = replace(first, save=state_bytes < _SMALL_STATE), 0
     while True:

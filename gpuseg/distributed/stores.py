@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg import checks
-from gpuseg.arrays import Array, Box, as_real_array
-from gpuseg.errors import InputError
+from gpuseg.base import checks
+from gpuseg.base.arrays import Array, Box, as_real_array
+from gpuseg.base.errors import InputError
 from gpuseg.io import nifti, reading, zarrs
 from gpuseg.io.geometry import Geometry, Layout, align
 from gpuseg.io.volume import Volume

@@ -6,12 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg import checks, inputs
-from gpuseg.arrays import Array, Box, Module, all_finite, bounding_box, extent, shifted, whole
+from gpuseg.api import inputs
+from gpuseg.base import checks
+from gpuseg.base.arrays import (
+    Array,
+    Box,
+    Integers,
+    all_finite,
+    bounding_box,
+    contiguous,
+    extent,
+    shifted,
+    whole,
+)
+from gpuseg.base.errors import InputError
 from gpuseg.distributed.cluster import Cluster
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.tiling import Key, Tiling
-from gpuseg.errors import InputError
 from gpuseg.model.scene import Voxels
 
 
@@ -23,7 +34,7 @@ class Reader:
     def read(self, box: Box) -> tuple[Array, Array, int]:
         """Return (channels, ...), what is to be segmented, and how much NaN has taken from that."""
         parts = [image.read(box) for image in self.images]
-        values = inputs.contiguous(np.concatenate(parts) if len(parts) > 1 else parts[0])
+        values = contiguous(np.concatenate(parts) if len(parts) > 1 else parts[0])
         inside = np.ones(extent(box), bool)
         if self.mask is not None:
             marks = self.mask.read(box) if isinstance(self.mask, Store) else values
@@ -53,8 +64,6 @@ def _pick(reader: Reader, request: tuple[Box, Array]) -> tuple[Array, Array]:
 class Survey:
     """A `Source` like the `Scene` of the whole volume, so that both give the same class model."""
 
-    xp: Module = np
-
     def __init__(
         self, reader: Reader, tiling: Tiling, spacing: tuple[float, ...], cluster: Cluster
     ) -> None:
@@ -77,7 +86,7 @@ class Survey:
         self.keys: list[Key] = [next(self.tiling.touching(box)) for box in boxes]
         """The blocks that have something to segment."""
 
-    def take(self, index: Array) -> Voxels:
+    def take(self, index: Integers) -> Voxels:
         tiling = self.tiling
         places: Any = np.unravel_index(index, self.shape)
         places = tuple(at + part.start for at, part in zip(places, tiling.box, strict=True))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from gpuseg.arrays import Box, extent
+from gpuseg.base.arrays import Box, extent
 from gpuseg.io.geometry import Layout
 
 Key: TypeAlias = tuple[int, ...]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpuseg.errors import InputError, OutputExistsError
+from gpuseg.base.errors import InputError, OutputExistsError
 
 Writer = Callable[[Path], object]
 

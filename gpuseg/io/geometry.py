@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.arrays import Array, Box
-from gpuseg.errors import InputError
+from gpuseg.base.arrays import Array, Box, trailing
+from gpuseg.base.errors import InputError
 
 _SAME_PLACE = 0.01  # in voxels, at the grid's corners
 
@@ -69,7 +69,7 @@ class Layout:
     def apply(self, array: Array) -> Array:
         lead = array.ndim - len(self.flipped)
         dropped = [axis for axis in range(len(self.flipped)) if axis not in self.order]
-        array = array[(..., *(slice(None, None, -1 if flip else 1) for flip in self.flipped))]
+        array = array[trailing(slice(None, None, -1 if flip else 1) for flip in self.flipped)]
         array = array.transpose(*range(lead), *(lead + axis for axis in (*self.order, *dropped)))
         return array[..., 0] if dropped else array
 
@@ -112,7 +112,7 @@ def usable_affine(affine: Array | None, ndim: int) -> Array | None:
 
 
 def align(array: Array, own: Geometry, target: Geometry, name: str) -> Array:
-    """Return (..., *own.shape) in the axis order of `target`, if the two are the same voxels."""
+    """Return trailing(own.shape) in the axis order of `target`, if the two are the same voxels."""
     lead = array.shape[: array.ndim - len(own.shape)]
     own_shape, target_shape = (*own.shape, 1)[:3], (*target.shape, 1)[:3]
     if own.affine is None or target.affine is None:

@@ -12,9 +12,9 @@ import numpy as np
 from isal import igzip
 from nibabel import imageglobals, spatialimages
 
-from gpuseg import memory
-from gpuseg.arrays import Array, as_real_array
-from gpuseg.errors import InputError, warn
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, as_real_array
+from gpuseg.base.errors import InputError, warn
 from gpuseg.io.geometry import Geometry, usable_affine
 from gpuseg.io.volume import Volume
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gpuseg import memory
-from gpuseg.arrays import Array, as_real_array
-from gpuseg.errors import InputError
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, as_real_array
+from gpuseg.base.errors import InputError
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry import Geometry
 from gpuseg.io.volume import Volume

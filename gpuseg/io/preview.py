@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from gpuseg.arrays import Array, bounding_box
+from gpuseg.base.arrays import Array, bounding_box
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry import Geometry, Layout
 

@@ -10,9 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from gpuseg import memory
-from gpuseg.arrays import Array, as_real_array
-from gpuseg.errors import InputError
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, as_real_array
+from gpuseg.base.errors import InputError
 from gpuseg.io import itk, nifti
 from gpuseg.io.geometry import Geometry
 from gpuseg.io.volume import Volume

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gpuseg import __version__
-from gpuseg.arrays import Array
-from gpuseg.errors import InputError
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import InputError
+from gpuseg.base.version import __version__
 from gpuseg.io import tables, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.colours import colour

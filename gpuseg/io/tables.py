@@ -19,7 +19,13 @@ _NOT_TEXT = re.compile(
 )
 
 
+class Verbatim(str):
+    """Text of the package's own, which needs no mark."""
+
+
 def _cell(value: Any) -> str:
+    if isinstance(value, Verbatim):
+        return value
     if value is None:
         return "n/a"
     if isinstance(value, str):
@@ -28,9 +34,9 @@ def _cell(value: Any) -> str:
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
-def write_tsv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_tsv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
     """Write rows as BIDS has them. An apostrophe precedes text that a spreadsheet would convert."""
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+    columns = columns or list(dict.fromkeys(key for row in rows for key in row))
     cells = ([_cell(row.get(key)) for key in columns] for row in rows)
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         for texts in ([_cell(name) for name in columns], *cells):

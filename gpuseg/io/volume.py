@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from gpuseg.arrays import Array
-from gpuseg.errors import InputError
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import InputError
 from gpuseg.io.geometry import Geometry
 
 
@@ -13,6 +13,10 @@ class Volume:
     """(frames, channels, *grid). Frames are the volumes of a series; channels belong together."""
     geometry: Geometry
     name: str
+
+    @property
+    def affine(self) -> Array | None:
+        return self.geometry.affine
 
     def frame(self, index: int) -> "Volume":
         if not 0 <= index < len(self.data):

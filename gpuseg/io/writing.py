@@ -10,8 +10,8 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from gpuseg.arrays import Array
-from gpuseg.errors import InputError
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import InputError
 from gpuseg.io import itk, nifti
 from gpuseg.io.atomic import Writer
 from gpuseg.io.geometry import Geometry

@@ -1,1 +1,5 @@
-"""From an image to costs. All of it is written once, for NumPy and CuPy arrays alike."""
+"""From a `Scene` to its `Costs`. Knows no files.
+
+Models are fitted on the host. Only `scene`, `costs` and `network.probabilities` also take CuPy
+arrays.
+"""

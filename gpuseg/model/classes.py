@@ -1,29 +1,41 @@
 """Which classes a call asks for, and what became of them."""
 
 import numbers
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gpuseg import checks
-from gpuseg.arrays import Array, as_real_array, namespace, row_runs, to_host
-from gpuseg.errors import InputError, warn
-from gpuseg.model.fit import ClassModel
-from gpuseg.model.gaussian import class_sums
+from gpuseg.base import checks, defaults
+from gpuseg.base.arrays import Floats, Integers, as_real_array, to_host
+from gpuseg.base.errors import InputError, warn
+from gpuseg.model.intensity.parameters import IntensityModel
 
 _COLLAPSED = 0.5  # standard deviations of the noise between two means
 _MOSTLY_ZERO = 0.5
 
 
-class Classes(NamedTuple):
+@dataclass(frozen=True)
+class ClassRequest:
+    """What the caller says of the classes."""
+
     values: list[int]
     """The label of each class."""
-    means: Array | None
-    """(classes, channels), if the caller gave them."""
-    from_strokes: bool
+    means: Floats | None = None
+    """(classes, channels), in the image's unit, if the caller gave them."""
+    from_strokes: bool = False
+    """Whether the seeds say what the classes look like, and not only where they are."""
+    bias: bool = False
+    prior_weight: float = defaults.PRIOR_WEIGHT
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
 
 
-def choose(labels: Any, channels: int, seeded: list[int] | None, priors: int | None) -> Classes:
+def choose(
+    labels: Any, channels: int, seeded: list[int] | None, priors: int | None
+) -> ClassRequest:
     """Reconcile `labels`, the values of the seeds and the number of priors."""
     count, means = parse_labels(labels, channels)
     if priors is not None:
@@ -34,24 +46,24 @@ def choose(labels: Any, channels: int, seeded: list[int] | None, priors: int | N
             raise InputError(f"labels asks for {count} classes, but priors has {priors} maps")
         count = priors
     if seeded is None:
-        return Classes(list(range(1, (count or 2) + 1)), means, False)
+        return ClassRequest(list(range(1, (count or 2) + 1)), means, False)
     if count in (None, len(seeded)):
         if len(seeded) < 2:
             raise InputError(
                 f"seeds mark only one class, {seeded[0]}; mark at least two, such as the object "
                 "and its background"
             )
-        return Classes(seeded, means, means is None)
+        return ClassRequest(seeded, means, means is None)
     assert count is not None
     if (means is None and priors is None) or seeded[-1] > count:
         raise InputError(
             f"there are {count} classes, but seeds has the values {seeded}; mark every class, or "
             "leave labels out"
         )
-    return Classes(list(range(1, count + 1)), means, False)  # the seeds correct some of them
+    return ClassRequest(list(range(1, count + 1)), means, False)  # the seeds correct some of them
 
 
-def parse_labels(labels: Any, channels: int) -> tuple[int | None, Array | None]:
+def parse_labels(labels: Any, channels: int) -> tuple[int | None, Floats | None]:
     """Return the number of classes, and their means if those are given."""
     if labels is None:
         return None, None
@@ -71,31 +83,12 @@ def parse_labels(labels: Any, channels: int) -> tuple[int | None, Array | None]:
     return len(means), means
 
 
-def tally(classes: Array, values: Array | None, count: int) -> Array:
-    """Return for each class its size and the sum of each channel: (count, 1 + channels).
-
-    `classes` is `count` outside the mask.
-    """
-    xp = namespace(classes)
-    sums = np.zeros((count + 1, 1 if values is None else 1 + len(values)))
-    for rows in row_runs(classes.shape, 1 << 17 if xp is np else 1 << 24):
-        index = classes[rows].ravel().astype(np.int64)
-        sums[:, 0] += to_host(xp.bincount(index, minlength=count + 1))
-        if values is not None:
-            with np.errstate(invalid="ignore"):  # anything may lie outside the mask
-                sums[:, 1:] += class_sums(
-                    index, values[:, rows].reshape(len(values), -1), count + 1
-                )
-    return sums[:count]
-
-
-def means_of(sums: Array) -> Array:
-    with np.errstate(invalid="ignore"):
-        return sums[:, 1:] / sums[:, :1]
-
-
 def warn_of_trouble(
-    classes: Classes, model: ClassModel, sizes: Array, masked: bool, priors: bool = False
+    classes: ClassRequest,
+    model: IntensityModel,
+    sizes: Integers,
+    masked: bool,
+    priors: bool = False,
 ) -> None:
     """Say what a user should know of fitted classes before trusting the labels."""
     if not masked and model.zero_share > _MOSTLY_ZERO:

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from gpuseg.arrays import Array, along, namespace
+from gpuseg.base.arrays import Booleans, Floats, along
+from gpuseg.model.scene import Scene
 
 _LEAST = 0.1
+_MOST = 8.0  # in scaled units; a stray voxel must not make all other edges look faint
 _TYPICAL = 1.3  # the strength at which a weight of 1 takes away half
 
 
-def smooth(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+def smooth(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -> Floats:
     """Average (channels, *grid) over about one of the shortest voxel sides, within the mask."""
     for axis, step in enumerate(spacing):
         here, there = _pair(axis)
@@ -19,40 +21,37 @@ def smooth(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> A
     return values
 
 
-def slope(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+def slope(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -> Floats:
     """Return the length of the gradient of (channels, *grid), per shortest voxel side.
 
     The differences are forward, as are those that alpha weighs.
     """
-    xp = namespace(values)
-    squares = xp.zeros(values.shape[1:], np.float32)
+    squares = np.zeros(values.shape[1:], np.float32)
     for axis, step in enumerate(spacing):
         change = _differences(values, inside, axis) * np.float32(min(spacing) / step)
         squares[along(axis, slice(None, -1))] += (change * change).sum(axis=0)
-    return xp.sqrt(squares)
+    return np.sqrt(squares)
 
 
-def edge_strength(values: Array, inside: Array | None, spacing: tuple[float, ...]) -> Array:
+def edge_strength(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -> Floats:
     """Return the slope of an image as a multiple of its mean, which has no unit."""
     strength = slope(values, inside, spacing)
     count = strength.size if inside is None else int(inside.sum())
     mean = float(strength.sum(dtype=np.float64)) / count
     if mean > 0:  # one stray voxel must not set the scale
-        capped = namespace(strength).minimum(strength, np.float32(100 * mean))
+        capped = np.minimum(strength, np.float32(100 * mean))
         mean = float(capped.sum(dtype=np.float64)) / count
     return strength / np.float32(mean) if mean > 0 else strength
 
 
-def weigh(
-    alpha: float,
-    edge_weight: float,
-    values: Array,
-    inside: Array | None,
-    spacing: tuple[float, ...],
-) -> Array:
-    """Return weights whose mean is `alpha`: at an edge, down to a tenth of where it is flat."""
+def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
+    """Return weights whose mean is `alpha`: at an edge, down to a tenth of where it is flat.
+
+    The scene is scaled, and on the host.
+    """
+    values, inside, spacing = np.clip(scene.values, -_MOST, _MOST), scene.inside, scene.spacing
     # The smoothed image tells an edge from noise, and the raw one says exactly where it lies.
-    strength = namespace(values).minimum(
+    strength = np.minimum(
         edge_strength(smooth(values, inside, spacing), inside, spacing),
         edge_strength(values, inside, spacing),
     )
@@ -65,7 +64,7 @@ def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:
     return along(axis + 1, slice(None, -1)), along(axis + 1, slice(1, None))
 
 
-def _differences(values: Array, inside: Array | None, axis: int) -> Array:
+def _differences(values: Floats, inside: Booleans | None, axis: int) -> Floats:
     here, there = _pair(axis)
     change = values[there] - values[here]
     if inside is not None:

@@ -1,116 +1,84 @@
-"""Put the parts of the model together into one Potts problem."""
+"""Fit the model that a call asks for, and put its parts together as `Costs`."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuseg.arrays import Array
-from gpuseg.errors import InputError
-from gpuseg.model import edges, sample, strokes
-from gpuseg.model.fit import ClassModel, Wish, fit
-from gpuseg.model.priors import prior_costs
+from gpuseg.base.arrays import Floats
+from gpuseg.base.errors import InputError
+from gpuseg.model import edges
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.costs import Costs, DataTerm, IntensityTerm, corrected
+from gpuseg.model.intensity import sample
+from gpuseg.model.intensity.fit import fit
+from gpuseg.model.intensity.parameters import IntensityModel
 from gpuseg.model.scene import Scene
-from gpuseg.potts.problem import Problem
-
-_MAX_EDGE_VALUE = 8.0  # in scaled units; a stray voxel must not make all other edges look faint
+from gpuseg.model.strokes.term import stroke_term
 
 
 @dataclass(frozen=True)
-class Options:
-    wish: Wish
+class Boundaries:
+    """How boundaries are charged."""
+
     alpha: float
     metric: str
-    edge_weight: float
-    from_strokes: bool
-    """Whether the seeds say what the classes look like, and not only where they are."""
+    edge_weight: float = 0.0
 
-    def described(self, mask: Any, seeds: Any = None, priors: Any = None) -> dict[str, Any]:
-        """Return, for a report, these options and which further inputs there were."""
-        wish = self.wish
-        return {
-            "labels": wish.count if wish.means is None else wish.means.tolist(),
-            "alpha": self.alpha,
-            "metric": self.metric,
-            "bias": wish.bias,
-            "edge_weight": self.edge_weight,
-            "prior_weight": wish.prior_weight,
-            "mask": mask is not None,
-            "seeds": seeds is not None,
-            "priors": priors is not None,
-        }
+    @property
+    def follow_edges(self) -> bool:
+        return bool(self.alpha and self.edge_weight)
 
 
-class Built(NamedTuple):
-    problem: Problem
-    model: ClassModel | None
-    """With strokes, there is one only for the sake of a bias field."""
-
-
-def build(scene: Scene, options: Options, backend: str) -> Built:
-    wish, corrected, looks = options.wish, None, None
-    if not options.from_strokes:
-        model: ClassModel | None = fit(scene, wish, backend)
-    else:
-        model = _field_only(scene, wish.count, backend) if wish.bias else None
-    if options.from_strokes or options.edge_weight:
-        if model is None:
-            corrected = sample.draw_points(scene).scale.apply(scene.values, scene.inside)
-        else:
-            corrected = model.corrected(scene.values, scene.inside, scene.box)
-    if options.from_strokes:
-        looks = strokes.stroke_costs(
-            corrected, scene.inside, scene.spacing, scene.seeds, wish.count
-        )
-
-    def costs(rows: slice) -> Array:
-        if looks is not None:
-            costs = looks[:, rows]
-        else:
-            assert model is not None
-            box = (rows, *scene.box[1:])
-            costs = model.costs(model.corrected(scene.values[:, rows], None, box))
-        if scene.priors is not None:
-            costs = costs + wish.prior_weight * prior_costs(scene.priors[:, rows])
-        if scene.seeds is not None:
-            costs = strokes.fix_seeds(costs, scene.seeds[rows], options.alpha)
-        return costs
-
-    alpha = edge_alpha(options.alpha, options.edge_weight, corrected, scene)
-    problem = Problem(
-        scene.shape, wish.count, costs, alpha, scene.spacing, scene.inside, options.metric
-    )
-    return Built(problem, model)
-
-
-def edge_alpha(alpha: float, weight: float, scaled: Array | None, scene: Scene) -> float | Array:
-    """Return alpha, lowered along the edges of the `scaled` image unless `weight` is 0."""
-    if not weight or not alpha:
-        return alpha
-    scaled = scene.xp.clip(scaled, -_MAX_EDGE_VALUE, _MAX_EDGE_VALUE)
-    return edges.weigh(alpha, weight, scaled, scene.inside, scene.spacing)
-
-
-def _field_only(scene: Scene, count: int, backend: str) -> ClassModel:
-    """Fit a field without the strokes. A stroke's class may mix tissues, so allow one more."""
+def fit_model(scene: Scene, request: ClassRequest, backend: str) -> IntensityModel | None:
+    """Fit the intensities. Strokes need such a model only for the sake of its bias field."""
+    if not request.from_strokes:
+        return fit(scene, request, backend)
+    if not request.bias:
+        return None
     plain = Scene(scene.values, scene.inside, scene.spacing)
-    try:
-        return fit(plain, Wish(min(count + 1, 8), bias=True), backend)
+    try:  # a stroke's class may mix tissues, so allow one more
+        return fit(plain, ClassRequest([*range(min(request.count + 1, 8))], bias=True), backend)
     except InputError:
-        return fit(plain, Wish(2, bias=True), backend)
+        return fit(plain, ClassRequest([0, 1], bias=True), backend)
 
 
-def describe(model: ClassModel | None, from_strokes: bool) -> dict[str, Any]:
-    """Return the class model for a report, in the image's unit."""
-    if model is None or from_strokes:
-        return {"kind": "strokes"}
-    with np.errstate(over="ignore"):
-        covariance = np.nan_to_num(
-            model.classes.covariance * model.scale.unit * model.scale.unit[:, None]
-        )
-    return {
-        "kind": "gaussian",
-        "means": model.scale.restore(model.classes.means).tolist(),
-        "covariance": covariance.tolist(),
-        "class_costs": model.rarity.tolist(),
-    }
+def image_costs(
+    scene: Scene, model: IntensityModel | None, request: ClassRequest, boundaries: Boundaries
+) -> Costs:
+    """Return the costs of a scene whose classes come from its intensities or from strokes."""
+    scaled = _scaled(scene, model) if request.from_strokes or boundaries.follow_edges else None
+    data: DataTerm
+    if request.from_strokes:
+        assert scaled is not None
+        data = stroke_term(scaled, request.count)
+    else:
+        assert model is not None
+        data = IntensityTerm(model)
+    weights = _edge_weights(boundaries, scaled)
+    return Costs(scene, data, boundaries.alpha, boundaries.metric, weights, request.prior_weight)
+
+
+def network_costs(scene: Scene, data: DataTerm, boundaries: Boundaries) -> Costs:
+    """Return the costs of a network's output. Where the image is not finite, it has no edges."""
+    scaled = None
+    if boundaries.follow_edges:
+        host = scene.on(np)
+        finite = np.all(np.isfinite(host.values), axis=0)
+        host = replace(host, inside=finite if host.inside is None else finite & host.inside)
+        scaled = _scaled(host, None) if host.count else None
+    weights = _edge_weights(boundaries, scaled)
+    return Costs(scene, data, boundaries.alpha, boundaries.metric, weights)
+
+
+def _scaled(scene: Scene, model: IntensityModel | None) -> Scene:
+    """Return the scene on the host, in scaled units and without its shading."""
+    host = replace(scene, priors=None).on(np)
+    if model is None:
+        return replace(host, values=sample.draw_points(host).scale.apply(host.values, host.inside))
+    return replace(host, values=corrected(model, host.values, host.inside, host.box))
+
+
+def _edge_weights(boundaries: Boundaries, scaled: Scene | None) -> Floats | None:
+    if scaled is None or not boundaries.follow_edges:
+        return None
+    return edges.weigh(boundaries.alpha, boundaries.edge_weight, scaled)

@@ -7,15 +7,25 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpuseg.arrays import Array, Box, Module, move, namespace, whole
+from gpuseg.base.arrays import (
+    Array,
+    Booleans,
+    Box,
+    Floats,
+    Integers,
+    Module,
+    move,
+    namespace,
+    to_host,
+)
 
 
 class Voxels(NamedTuple):
-    """The data at some voxels. The last axis of each array runs over them."""
+    """The data at some voxels, on the host. The last axis of each array runs over them."""
 
     values: Array
     """(channels, n), as stored."""
-    inside: Array
+    inside: Booleans
     priors: Array | None
 
 
@@ -32,11 +42,8 @@ class Source(Protocol):
     def count(self) -> int:
         """The number of voxels to segment."""
 
-    @property
-    def xp(self) -> Module: ...
-
-    def take(self, index: Array) -> Voxels:
-        """Read the voxels with these flat indices."""
+    def take(self, index: Integers) -> Voxels:
+        """Bring the voxels with these flat indices to the host."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +51,15 @@ class Scene:
     """An image and what comes with it, cropped to the mask. The arrays are C-contiguous."""
 
     values: Array
-    """(channels, *grid). Outside the mask they can be anything, NaN too."""
+    """(channels, *grid); `refine` may have none. Outside the mask they can be anything, NaN too."""
     inside: Array | None
     spacing: tuple[float, ...]
     seeds: Array | None = None
     """uint8: 0, or one more than the index of the class."""
     priors: Array | None = None
     """(classes, *grid)."""
+    corner: tuple[int, ...] | None = None
+    """For a block: where it begins in the grid on which the model was fitted."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,7 +71,9 @@ class Scene:
 
     @property
     def box(self) -> Box:
-        return whole(self.shape)
+        """Its place in the grid on which the model was fitted."""
+        corner = self.corner or (0,) * len(self.shape)
+        return tuple(slice(at, at + size) for at, size in zip(corner, self.shape, strict=True))
 
     @cached_property
     def count(self) -> int:
@@ -70,26 +81,33 @@ class Scene:
             return math.prod(self.shape)
         return int(self.xp.count_nonzero(self.inside))
 
-    def take(self, index: Array) -> Voxels:
-        def at(fields: Array) -> Array:
-            return fields.reshape(len(fields), -1).take(index, axis=1)
+    def take(self, index: Integers) -> Voxels:
+        places = move(index, self.xp)
 
-        inside = self.xp.ones(len(index), bool) if self.inside is None else at(self.inside[None])[0]
+        def at(fields: Array) -> Array:
+            return to_host(fields.reshape(len(fields), -1).take(places, axis=1))
+
+        inside = np.ones(len(index), bool) if self.inside is None else at(self.inside[None])[0]
         return Voxels(at(self.values), inside, None if self.priors is None else at(self.priors))
 
     def on(self, xp: Module) -> "Scene":
         """Return the scene with its arrays on the host or the device."""
         if xp is self.xp:
             return self
-        arrays = {name: getattr(self, name) for name in ("values", "inside", "seeds", "priors")}
-        return replace(self, **{k: move(v, xp) for k, v in arrays.items() if v is not None})
+        inside, seeds, priors = (
+            None if array is None else move(array, xp)
+            for array in (self.inside, self.seeds, self.priors)
+        )
+        return replace(
+            self, values=move(self.values, xp), inside=inside, seeds=seeds, priors=priors
+        )
 
 
 class Scale(NamedTuple):
     """The change of unit and offset that brings each channel to about zero, give or take one."""
 
-    origin: Array
-    unit: Array
+    origin: Floats
+    unit: Floats
 
     def apply(self, values: Array, inside: Array | None, field: Array | None = None) -> Array:
         """Return (channels, ...) in float32: divided by any bias field, and 0 outside the mask."""
@@ -99,7 +117,7 @@ class Scale(NamedTuple):
         dtype = np.float32 if mild.all() else np.float64
         origin, unit = (xp.asarray(part.astype(dtype)).reshape(column) for part in self)
         with np.errstate(over="ignore", invalid="ignore"):
-            out = values.astype(dtype)
+            out: Array = values.astype(dtype)
             if field is not None:
                 out /= field
             out -= origin
@@ -112,7 +130,7 @@ class Scale(NamedTuple):
             out *= inside
         return out
 
-    def restore(self, means: Array) -> Array:
+    def restore(self, means: Floats) -> Floats:
         """Return class means, (classes, channels), in the image's own unit."""
         return self.origin + self.unit * means
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from gpuseg.arrays import Array, as_real_array, to_host
-from gpuseg.errors import InputError
+from gpuseg.base.arrays import Array, as_real_array, to_host
+from gpuseg.base.errors import InputError
 
 _EXACT_SIDE = 100  # up to here, the Gram matrix is formed
 _LANCZOS_TOL = 1e-3

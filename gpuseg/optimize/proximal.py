@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gpuseg import checks
-from gpuseg.arrays import Array
-from gpuseg.errors import InputError
+from gpuseg.base import checks
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import InputError
 from gpuseg.optimize.constraints import real
 
 Prox: TypeAlias = Callable[[Array, float], Array]

@@ -7,7 +7,7 @@ proximal map, so a problem is called hopeless only if any solution lies beyond F
 
 import numpy as np
 
-from gpuseg.arrays import Array
+from gpuseg.base.arrays import Array
 from gpuseg.optimize.constraints import Constraints
 from gpuseg.optimize.proximal import Prox
 

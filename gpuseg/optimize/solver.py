@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpuseg import checks, defaults
-from gpuseg.errors import ConvergenceWarning, InputError, warn
+from gpuseg.base import checks, defaults
+from gpuseg.base.errors import ConvergenceWarning, InputError, warn
 from gpuseg.optimize import updates
 from gpuseg.optimize.constraints import Constraints, vector
 from gpuseg.optimize.proximal import Prox
@@ -21,9 +22,9 @@ _STRICT = 1.01  # r over beta rho: at exactly 1, tau = 0.75 can oscillate for ev
 def minimize(
     prox: Prox | None,
     A: Any,
-    b: Any,
+    b: ArrayLike,
     *,
-    equality: Any = False,
+    equality: ArrayLike = False,
     method: str = "alm",
     tau: float = defaults.TAU,
     beta: float | None = None,
@@ -31,8 +32,8 @@ def minimize(
     r: float | None = None,
     delta: float = 0.01,
     x_step: updates.XStep | None = None,
-    x0: Any = None,
-    multipliers0: Any = None,
+    x0: ArrayLike | None = None,
+    multipliers0: ArrayLike | None = None,
     tol: float = 1e-8,
     max_num_iter: int = 200_000,
     callback: Callable[[Result], object] | None = None,

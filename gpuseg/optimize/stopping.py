@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpuseg.arrays import Array
+from gpuseg.base.arrays import Array
 from gpuseg.optimize import rays
 from gpuseg.optimize.constraints import Constraints
 from gpuseg.optimize.proximal import Prox

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from gpuseg import checks, defaults
-from gpuseg.arrays import Array
-from gpuseg.errors import ConvergenceWarning, InputError, collected_warnings, warn
+from gpuseg.base import checks, defaults
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import ConvergenceWarning, InputError, collected_warnings, warn
 from gpuseg.optimize.constraints import real
 from gpuseg.optimize.proximal import Quadratic
 from gpuseg.optimize.solver import minimize

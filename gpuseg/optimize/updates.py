@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from gpuseg import memory
-from gpuseg.arrays import Array
-from gpuseg.errors import InputError
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import InputError
 from gpuseg.optimize.constraints import Constraints
 from gpuseg.optimize.proximal import Prox, Quadratic, positive_factor
 

@@ -1,12 +1,12 @@
 """`gpuseg.solve`: the Potts model for costs that the caller provides."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gpuseg import checks, defaults
-from gpuseg.arrays import (
+from gpuseg.base import checks, defaults
+from gpuseg.base.arguments import Spacing, Values
+from gpuseg.base.arrays import (
     Array,
     all_finite,
     as_real_array,
@@ -14,9 +14,10 @@ from gpuseg.arrays import (
     device_of,
     extent,
     namespace,
+    trailing,
     whole,
 )
-from gpuseg.errors import InputError
+from gpuseg.base.errors import InputError
 from gpuseg.potts import backends
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Callback, Settings
@@ -24,12 +25,12 @@ from gpuseg.potts.solution import Frame, Solution, solve_in
 
 
 def solve(
-    costs: Any,
-    alpha: Any = None,
+    costs: Values,
+    alpha: float | Values | None = None,
     tau: float = defaults.TAU,
     *,
-    mask: Any = None,
-    spacing: Any = None,
+    mask: Values | None = None,
+    spacing: Spacing | None = None,
     metric: str = "euclidean",
     method: str = "alm",
     beta: float | None = None,
@@ -37,7 +38,7 @@ def solve(
     max_num_iter: int = defaults.MAX_NUM_ITER,
     backend: str = "auto",
     callback: Callback | None = None,
-    α: Any = None,
+    α: float | Values | None = None,
     τ: float | None = None,
 ) -> Solution:
     """Minimise the sum of u_i cost_i + alpha |grad u_i| over memberships u on the simplex.
@@ -74,7 +75,7 @@ def solve(
     Solution
         `labels` numbers the classes from 0, and is -1 outside the mask.
     """
-    alpha = checks.one_spelling("alpha", alpha, α, None)
+    weight = checks.one_spelling("alpha", alpha, α, None)
     tau = checks.one_spelling("tau", tau, τ, defaults.TAU)
     settings = Settings(tau, tol, max_num_iter, backend, callback, method, beta)
     costs = as_real_array(costs, "costs")
@@ -88,21 +89,21 @@ def solve(
         inside = checks.mask(mask, shape, xp)
         box = whole(shape) if inside is None else bounding_box(inside)
         cropped, inside = costs[(slice(None), *box)], None if inside is None else inside[box]
-        if np.ndim(alpha) == 0:
-            alpha = checks.number(alpha, "alpha")
+        if np.ndim(weight) == 0:
+            weight = checks.number(weight, "alpha")
         else:
-            alpha = _alpha_field(checks.on_grid(alpha, "alpha", shape, xp)[box], inside)
+            weight = _alpha_field(checks.on_grid(weight, "alpha", shape, xp)[box], inside)
         problem = Problem(
             extent(box),
             count,
             lambda rows: cropped[:, rows],
-            alpha,
+            weight,
             checks.spacing(spacing, len(shape)),
             inside,
             checks.choice(metric, "metric", defaults.METRICS),
         )
         frame = Frame(
-            shape, lambda array: array[(..., *box)], np.arange(count, dtype=np.int16), -1, xp
+            shape, lambda array: array[trailing(box)], np.arange(count, dtype=np.int16), -1, xp
         )
         return backends.dispatch(
             backend,

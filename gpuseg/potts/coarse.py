@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.arrays import Array, Module, along, namespace, whole
-from gpuseg.potts.problem import INSIDE, Problem, Start, State
+from gpuseg.base.arrays import Array, Module, along, namespace, trailing, whole
+from gpuseg.potts.problem import INSIDE, Problem, SomeCosts, Start, State
 
 MIN_SIDE = 12
 
@@ -48,7 +48,8 @@ def refine(coarse: Problem, state: State, shape: tuple[int, ...]) -> Start:
         skipped = min(1, halved.start)
         halved = slice(halved.start - skipped, halved.stop)
         u, p, q = state.rows(halved)
-        costs: Array = coarse.costs(halved)
+        costs = coarse.costs(halved)
+        assert not isinstance(costs, SomeCosts)
         p = (p * coarse.unit + costs.min(axis=0)) / 2
         u, p, q = (_doubled(part, coarse.ndim) for part in (u, p, q * coarse.unit))
         for axis in range(coarse.ndim):
@@ -57,7 +58,7 @@ def refine(coarse: Problem, state: State, shape: tuple[int, ...]) -> Start:
             inflow = q[axis][along(axis + 1, slice(1, -1, 2))] / 2
             q[axis][along(axis + 1, slice(2, None, 2))] += inflow
         box = (slice(2 * skipped, 2 * skipped + rows.stop - rows.start), *whole(shape)[1:])
-        return State(u[(..., *box)], p[box], q[(..., *box)])
+        return State(u[trailing(box)], p[box], q[trailing(box)])
 
     return start
 

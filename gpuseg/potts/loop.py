@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from gpuseg.errors import ConvergenceWarning, InputError, warn
+from gpuseg.base.errors import ConvergenceWarning, InputError, warn
 from gpuseg.potts import backends, coarse, steps
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.problem import Problem, Start, Sums

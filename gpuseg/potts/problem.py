@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuseg.arrays import Array, Box, Module, along, move, namespace, row_runs, whole
-from gpuseg.errors import InputError
+from gpuseg.base.arrays import Array, Box, Module, along, move, namespace, row_runs, whole
+from gpuseg.base.errors import InputError
 
 FORBIDDEN = 1e30
 """The cost of a label that a voxel cannot take. It is finite so that zero times it is zero."""

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpuseg import checks, defaults
-from gpuseg.errors import InputError
+from gpuseg.base import checks, defaults
+from gpuseg.base.errors import InputError
 
 
 @dataclass(frozen=True)

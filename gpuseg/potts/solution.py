@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg import memory
-from gpuseg.arrays import Array, Module, move, row_runs, to_host
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, Module, move, row_runs, to_host
 from gpuseg.potts import loop
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Settings

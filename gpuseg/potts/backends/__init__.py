@@ -6,8 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import TypeVar
 
-from gpuseg.arrays import Module
-from gpuseg.errors import BackendError, warn
+from gpuseg.base.arrays import Module
+from gpuseg.base.errors import BackendError, warn
 from gpuseg.potts.backends.base import Backend
 
 Result = TypeVar("Result")
@@ -53,6 +53,13 @@ def dispatch(
         load(name)
         return job(name)
     return job(on_host())
+
+
+def for_fitting(name: str) -> str:
+    """Return the back end for the small solves of a fit, in a call that asks for `name`."""
+    if name == "cpu":
+        load(name)
+    return name if name in ("cpu", "numpy") else on_host()
 
 
 def on_host() -> str:

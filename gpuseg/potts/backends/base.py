@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from gpuseg.arrays import Array
+from gpuseg.base.arrays import Array
 from gpuseg.potts.problem import INSIDE, Problem, Start, State, Summary, Sums
 from gpuseg.potts.steps import Steps
 

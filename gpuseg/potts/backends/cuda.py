@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.arrays import Array, move, namespace, to_host
+from gpuseg.base.arrays import Array, move, namespace, to_host
 from gpuseg.potts.backends import cuda_source
 from gpuseg.potts.backends.cuda_source import BLOCK, variant
 from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuseg import memory
-from gpuseg.errors import BackendError
+from gpuseg.base import memory
+from gpuseg.base.errors import BackendError
 from gpuseg.potts.backends import trial
 from gpuseg.potts.backends.cuda import Cuda
 

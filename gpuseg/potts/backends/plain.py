@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg import memory
-from gpuseg.arrays import Array, along, move, namespace
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, along, move, namespace
 from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums, cold_start
 from gpuseg.potts.steps import Steps
 

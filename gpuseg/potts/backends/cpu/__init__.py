@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuseg.arrays import Array, move, namespace
+from gpuseg.base.arrays import Array, move, namespace
 from gpuseg.potts.backends.cpu import kernels, layout, threads
 from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums
 from gpuseg.potts.steps import Steps
@@ -86,7 +86,8 @@ class Cpu:
             return
         self._each_chunk(kernels.round_off)
         # The flows make room for the result.
-        self.bricks = self.bricks._replace(q=None, costs=None, after=None, before=None)
+        gone = np.empty(0)
+        self.bricks = self.bricks._replace(q=gone, costs=gone, after=gone, before=gone)
         host = memberships if xp is np else np.zeros(memberships.shape, np.float32)
         self._unpack(self.bricks.u, host)
         if xp is not np:

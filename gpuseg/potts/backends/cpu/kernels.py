@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpuseg.arrays import Array
+from gpuseg.base.arrays import Array
 from gpuseg.potts.backends.cpu import lanes
 from gpuseg.potts.backends.cpu.jit import inline, kernel
 from gpuseg.potts.backends.cpu.lanes import Vector, flagged, larger, load, smaller, store, where

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg import memory
-from gpuseg.arrays import Array, along, to_host, whole
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, along, to_host, whole
 from gpuseg.potts.backends.cpu import packing
 from gpuseg.potts.backends.cpu.lanes import BRICK, LANES
 from gpuseg.potts.backends.cpu.threads import Team
@@ -211,7 +211,7 @@ class _Budget:
         with self._lock:
             self._count += len(bricks)
             if self._bytes(self._count) > self._free:
-                return None
+                return bricks[:0].copy()
             if len(bricks) > len(self._pool):
                 self._pool = np.empty((max(len(bricks), self._pool_size), LANES), np.float32)
             kept, self._pool = np.split(self._pool, [len(bricks)])

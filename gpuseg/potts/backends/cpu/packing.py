@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuseg.arrays import Array
+from gpuseg.base.arrays import Array
 from gpuseg.potts.backends.cpu import lanes
 from gpuseg.potts.backends.cpu.jit import kernel
 from gpuseg.potts.problem import FORBIDDEN

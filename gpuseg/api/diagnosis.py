@@ -1,0 +1,58 @@
+"""What `gpuseg doctor` reports, in lines that can be pasted into a bug report."""
+
+import os
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+
+from gpuseg.base import memory
+from gpuseg.base.errors import BackendError
+from gpuseg.base.version import __version__
+from gpuseg.potts import backends
+from gpuseg.potts.backends import trial
+
+_PACKAGES = ("numpy", "numba", "nibabel", "cupy", "cupy-cuda12x", "cupy-cuda13x", "distributed")
+
+
+def diagnose() -> Iterator[str]:
+    yield f"gpuseg {__version__}, Python {platform.python_version()}, {platform.platform()}"
+    yield f"{os.cpu_count()} cores, {memory.size(memory.available())} of memory free"
+    yield ", ".join(_versions())
+    working = []
+    for name in ("cuda", "cpu", "numpy"):
+        try:
+            kind = backends.load(name)
+        except BackendError as error:
+            yield f"{name:<6} unavailable: {error}"
+            continue
+        difference = trial.disagreement(kind)
+        verdict = "agrees with" if difference <= trial.AGREEMENT else "DISAGREES with"
+        yield (
+            f"{name:<6} available{_hardware(name)}: {verdict} numpy (difference {difference:.1e}); "
+            f"{trial.nanoseconds(kind):.3g} ns per voxel, label and iteration"
+        )
+        working.append(name)
+    yield f"auto   uses {working[0]}"
+
+
+def _versions() -> Iterator[str]:
+    for package in _PACKAGES:
+        try:
+            yield f"{package} {metadata.version(package)}"
+        except metadata.PackageNotFoundError:
+            continue
+
+
+def _hardware(name: str) -> str:
+    if name == "cpu":
+        from gpuseg.potts.backends.cpu import threads
+
+        return f", {threads.count()} threads"
+    if name == "cuda":
+        runtime = backends.array_module(name).cuda.runtime
+        card = runtime.getDeviceProperties(runtime.getDevice())
+        return (
+            f", {card['name'].decode()} (sm_{card['major']}{card['minor']}, driver "
+            f"{runtime.driverGetVersion()}, {memory.size(runtime.memGetInfo()[0])} free)"
+        )
+    return ""

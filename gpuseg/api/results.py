@@ -1,0 +1,69 @@
+"""The results of `segment` and `refine`: solutions that know their place in the world."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gpuseg.base.arrays import Array, to_host
+from gpuseg.potts.solution import Solution
+
+if TYPE_CHECKING:
+    from gpuseg.io.report import Record
+
+
+@dataclass(frozen=True, eq=False)
+class LabelMap(Solution):
+    """A solution with the geometry of its image, so that it can be saved."""
+
+    _record: "Record" = field(repr=False)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        names: Sequence[str] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the label map with the input's geometry, and a .tsv and a .json beside it.
+
+        Parameters
+        ----------
+        path : path
+            Its ending picks the format: .nii.gz, .nii, .mgz, .npy, .png, .tif, .nrrd, .mha, .zarr.
+        names : one string for each class, optional
+        overwrite : bool
+            Whether existing files may be replaced. If writing fails, they stay as they were.
+        """
+        from gpuseg.io import atomic, report, writing
+
+        path, record = Path(path), self._record
+        writers = {
+            path: writing.writer(path, to_host(self.labels), record.geometry, record.spacing),
+            **report.sidecar_writers(path, record.report(self, names)),
+        }
+        atomic.check(writers, record.inputs, overwrite)
+        atomic.write_all(writers, overwrite)
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement(LabelMap):
+    """The result of `refine`: a `Solution` with `save`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation(LabelMap):
+    """The result of `segment`: a `Solution` with `save` and these.
+
+    Attributes
+    ----------
+    means : array of shape (classes,), or (classes, channels) for an image with channels
+        The class means of the model, after any bias correction. With seeds alone, the image's
+        mean over each class.
+    bias_field : float32 array shaped like the image, or None without `bias=True`
+        The image divided by it is the corrected image. It is 1 outside the mask.
+    """
+
+    means: Array
+    bias_field: Array | None = field(repr=False)

@@ -1,0 +1,184 @@
+"""`gpuseg.segment`: check, make the scene, fit the model, solve its costs, restore."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuseg.api import inputs, options, pipeline
+from gpuseg.api.results import Segmentation
+from gpuseg.base import checks, defaults, memory
+from gpuseg.base.arguments import Labels, Map, Maps, Mask, Spacing
+from gpuseg.base.arrays import Array, all_finite, bounding_box, device_of, move, namespace
+from gpuseg.base.errors import InputError, warn
+from gpuseg.io.report import Record
+from gpuseg.model import classes, energy
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.costs import shading
+from gpuseg.model.intensity.parameters import BiasField
+from gpuseg.model.scene import Scene
+from gpuseg.potts import backends
+from gpuseg.potts.settings import Callback, Settings
+
+
+def segment(
+    image: Maps,
+    labels: Labels | None = None,
+    alpha: float = defaults.ALPHA,
+    tau: float = defaults.TAU,
+    *,
+    mask: Mask | None = None,
+    spacing: Spacing | None = None,
+    channel_axis: int | None = None,
+    seeds: Map | None = None,
+    priors: Maps | None = None,
+    prior_weight: float = defaults.PRIOR_WEIGHT,
+    bias: bool = False,
+    edge_weight: float | None = None,
+    metric: str = "euclidean",
+    tol: float = defaults.TOL,
+    max_num_iter: int = defaults.MAX_NUM_ITER,
+    backend: str = "auto",
+    callback: Callback | None = None,
+    α: float | None = None,
+    τ: float | None = None,
+) -> Segmentation:
+    """Divide an image into classes of like intensity with short boundaries.
+
+    Parameters
+    ----------
+    image : 2-D or 3-D array, nibabel image, or a list of nibabel images as channels
+        Of any real dtype. A CuPy array or CUDA tensor gives CuPy arrays back. Voxels that are NaN
+        or infinite are left out, with a warning.
+    labels : int, or array of shape (classes,) or (classes, channels), optional
+        The number of classes to fit, numbered from 1 by rising mean; or their intensities,
+        numbered in the order given. By default the classes of `seeds` or `priors`, or else 2.
+    alpha : float
+        The weight of boundaries, in nats, whatever the image's unit. Halve it to keep finer
+        detail, double it to remove more speckle. May be spelled `α`.
+    tau : float
+        The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
+    mask : array, nibabel image or "nonzero", optional
+        Only its non-zero voxels are segmented, and nothing outside it affects the result.
+    spacing : one float for each axis, optional
+        The voxel's size in mm. By default that of a nibabel image, or else equal sides.
+    channel_axis : int, optional
+        The axis of `image` that holds colours or contrasts.
+    seeds : array or nibabel image of whole numbers, optional
+        Strokes: 0 where unknown, and elsewhere the label that the voxel must get.
+    priors : array of shape (classes, *grid), 4-D nibabel image, or a list of maps, optional
+        The probability of each class at each voxel, as from an atlas. They fix the class order.
+    prior_weight : float
+        The factor on the log of `priors`.
+    bias : bool
+        Estimate a smooth multiplicative field for each channel together with the classes.
+    edge_weight : float, optional
+        How much cheaper boundaries are along the image's edges. By default 1 with `seeds`, and
+        otherwise 0, which turns it off.
+    metric, tol, max_num_iter, backend, callback
+        As for `solve`.
+
+    Returns
+    -------
+    Segmentation
+        `labels` is 0 where nothing was segmented.
+    """
+    alpha = checks.one_spelling("alpha", alpha, α, defaults.ALPHA)
+    tau = checks.one_spelling("tau", tau, τ, defaults.TAU)
+    edge_weight = float(seeds is not None) if edge_weight is None else edge_weight
+    boundaries = options.boundaries(alpha, metric, edge_weight)
+    settings = Settings(tau, tol, max_num_iter, backend, callback)
+    prior_weight, bias = checks.number(prior_weight, "prior_weight"), checks.flag(bias, "bias")
+
+    values, geometry, channel_axis = inputs.read_image(image, channel_axis)
+    grid = inputs.Grid.of(geometry, spacing, namespace(values))
+    if _may_be_colour(values, grid):
+        warn("image is taken as a volume; for a colour picture, pass channel_axis=-1")
+
+    with device_of(values):
+        grid, scene, request = _scene(grid, values, labels, mask, seeds, priors)
+        request = replace(request, bias=bias, prior_weight=prior_weight)
+        model = energy.fit_model(scene, request, backends.for_fitting(backend))
+        costs = energy.image_costs(scene, model, request, boundaries)
+        solution, tally = pipeline.label(costs, settings, grid, request.values)
+
+        means, described, field = tally.means, {"kind": "strokes"}, None
+        if model is not None:
+            classes.warn_of_trouble(
+                request, model, tally.voxels, mask is not None, priors is not None
+            )
+            if model.field is not None:
+                field = _bias_field(model.field, grid, scene, channel_axis)
+            if not request.from_strokes:
+                described = model.described()
+                means = np.array(described["means"]) if request.means is None else request.means
+        record = Record(
+            geometry,
+            grid.spacing,
+            options.described(boundaries, settings, request, mask=mask, seeds=seeds, priors=priors),
+            request.values,
+            tally.voxels.tolist(),
+            tally.means,
+            described,
+            inputs.files_of(image, mask, seeds, priors),
+        )
+        means = move(means[:, 0] if channel_axis is None else means, grid.xp)
+        return Segmentation(**vars(solution), _record=record, means=means, bias_field=field)
+
+
+def _may_be_colour(values: Array, grid: inputs.Grid) -> bool:
+    shape = values.shape
+    is_bytes = values.dtype == np.uint8 and grid.spacing is None
+    return (
+        is_bytes
+        and len(shape) == 4
+        and shape[0] == 1
+        and shape[3] in (3, 4)
+        and min(shape[1:3]) > 31
+    )
+
+
+def _scene(
+    grid: inputs.Grid,
+    values: Array,
+    labels: Labels | None,
+    mask: Mask | None,
+    seeds: Map | None,
+    priors: Maps | None,
+) -> tuple[inputs.Grid, Scene, ClassRequest]:
+    """Check the arrays against each other, and crop them to the mask in the canonical layout."""
+    count = classes.parse_labels(labels, len(values))[0]
+    if grid.xp is np:  # before any pass over the image
+        memory.require_for_solve(values.shape[1:], values[0].size * (mask is None), count or 2)
+    inside = inputs.finite_part(values, grid.mask(mask, values))
+    ranks, seeded = None, None
+    if seeds is not None:
+        ranks, seeded = inputs.number_seeds(grid.fields(seeds, "seeds"), inside)
+    maps = None if priors is None else grid.fields(priors, "priors")
+    request = classes.choose(labels, len(values), seeded, None if maps is None else len(maps))
+    if ranks is not None and seeded and seeded != request.values:
+        ranks = move(np.array([0, *seeded], np.uint8), grid.xp).take(ranks)
+    if inside is not None:
+        grid = grid.cropped(bounding_box(grid.view(inside)))
+    scene = grid.scene(values, inside, ranks, maps)
+    if scene.priors is not None:
+        _check_priors(scene.priors if scene.inside is None else scene.priors[:, scene.inside])
+    return grid, scene, request
+
+
+def _check_priors(priors: Array) -> None:
+    # Resampling an atlas with splines leaves small negative values.
+    if not all_finite(priors) or float(priors.min()) < -0.05 * float(priors.max()):
+        raise InputError("priors must be finite and not negative inside the mask")
+    for index, prior in enumerate(priors):
+        if not float(prior.max()) > 0:
+            raise InputError(f"map {index + 1} of priors is zero all over the mask; leave it out")
+
+
+def _bias_field(
+    fitted: BiasField, grid: inputs.Grid, scene: Scene, channel_axis: int | None
+) -> Array:
+    xp = grid.xp
+    field = xp.ones((len(scene.values), *grid.geometry.shape), np.float32)
+    inner = shading(fitted, scene.box, xp)
+    grid.view(field)[...] = inner if scene.inside is None else xp.where(scene.inside, inner, 1)
+    return field[0] if channel_axis is None else xp.moveaxis(field, 0, channel_axis)

@@ -1,0 +1,29 @@
+"""The types of the public functions' arguments."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+from numpy.typing import ArrayLike
+
+
+class Tensor(Protocol):
+    """An array of CuPy, PyTorch or JAX, which may be on a GPU."""
+
+    def __dlpack_device__(self) -> tuple[int, int]: ...
+
+
+class Image(Protocol):
+    """An array with a place in the world, such as a nibabel image."""
+
+    @property
+    def affine(self) -> Any: ...
+
+
+Values: TypeAlias = ArrayLike | Tensor
+Map: TypeAlias = Values | Image
+"""One value for each voxel, or several."""
+Maps: TypeAlias = Map | Sequence[Map]
+Mask: TypeAlias = Map | Literal["nonzero"]
+Labels: TypeAlias = int | Values
+"""A number of classes, or their intensities."""
+Spacing: TypeAlias = Sequence[float] | Values

@@ -1,0 +1,152 @@
+"""The few things that differ between NumPy and CuPy arrays. Never imports CuPy unasked."""
+
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuseg.base.errors import BackendError, InputError
+
+Array: TypeAlias = NDArray[Any]
+"""A NumPy or a CuPy array. CuPy has no types of its own, and is checked against NumPy's."""
+
+# Arrays that are on the host.
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+Booleans: TypeAlias = NDArray[np.bool_]
+
+Module: TypeAlias = Any
+"""`numpy` or `cupy`; by custom a variable of this type is called `xp`."""
+
+Box: TypeAlias = tuple[slice, ...]
+
+_DLPACK_CUDA = (2, 13)  # kDLCUDA and kDLCUDAManaged
+
+
+def namespace(array: object) -> Module:
+    """Return the module that `array` belongs to."""
+    cupy = sys.modules.get("cupy")
+    return cupy if cupy is not None and isinstance(array, cupy.ndarray) else np
+
+
+def move(array: Array, xp: Module) -> Array:
+    """Return `array` as an array of `xp`, copying only between host and device."""
+    source = namespace(array)
+    if source is xp:
+        return array
+    if xp is np:
+        return source.asnumpy(array)
+    return xp.asarray(np.asarray(array, array.dtype.newbyteorder("="), order="C"))
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    return move(array, np)
+
+
+def device_of(array: Array) -> AbstractContextManager[Any]:
+    """Make the device that holds `array` the current one."""
+    return nullcontext() if namespace(array) is np else cast(Any, array).device
+
+
+def as_real_array(value: Any, name: str) -> Array:
+    """Accept anything array-like, leaving data that are on a GPU there."""
+    if namespace(value) is np:
+        value = _from_foreign(value, name)
+    if value.dtype.kind == "c":
+        raise InputError(f"{name} has complex values; pass their magnitude, abs({name})")
+    if value.dtype.kind not in "buif":
+        raise InputError(f"{name} must be an array of real numbers, not of {value.dtype}")
+    return value
+
+
+def _from_foreign(value: Any, name: str) -> Array:
+    if getattr(value, "requires_grad", False):
+        value = value.detach()
+    if hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA:
+        try:
+            import cupy
+        except ImportError as error:
+            raise BackendError(
+                f"{name} is on a GPU, which needs CuPy: install the cuda13 or cuda12 extra"
+            ) from error
+        with cupy.cuda.Device(value.__dlpack_device__()[1]):
+            return cupy.from_dlpack(value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} is a masked array; pass its data, and its valid part as mask=")
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from error
+
+
+def all_finite(array: Array) -> bool:
+    """Test for NaN and infinity without a temporary of the array's size."""
+    if array.dtype.kind != "f":
+        return True
+    return bool(np.isfinite([float(array.min()), float(array.max())]).all())
+
+
+def along(axis: int, part: slice | int) -> tuple[slice | int, ...]:
+    """Return the index that takes `part` of one axis."""
+    return (*(slice(None),) * axis, part)
+
+
+def trailing(box: Iterable[slice | int]) -> tuple[Any, ...]:
+    """Return the index that takes a box of an array's last axes."""
+    return (..., *box)
+
+
+def bounding_box(mask: Array) -> Box:
+    """Return the smallest box that holds every true voxel of a mask that has one."""
+    box: list[slice] = []
+    for axis in range(mask.ndim):
+        others = tuple(other for other in range(mask.ndim) if other != axis)
+        line: Any = mask.any(axis=others) if others else mask
+        (present,) = np.nonzero(to_host(line))
+        box.append(slice(int(present[0]), int(present[-1]) + 1))
+        mask = mask[along(axis, box[-1])]
+    return tuple(box)
+
+
+def contiguous(array: Array) -> Array:
+    """Return `array` in C order and native byte order, copying only if it is not."""
+    dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+    return array.astype(dtype, order="C", copy=False)
+
+
+def row_runs(shape: tuple[int, ...], entries: int, multiple: int = 1) -> Iterator[slice]:
+    """Split the first axis into runs of a `multiple` of rows that hold about `entries`."""
+    rows = max(1, entries // (math.prod(shape[1:]) * multiple)) * multiple
+    for start in range(0, shape[0], rows):
+        yield slice(start, min(start + rows, shape[0]))
+
+
+def whole(shape: tuple[int, ...]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def grown(box: Box, margin: int, within: Box) -> Box:
+    return overlap(tuple(slice(part.start - margin, part.stop + margin) for part in box), within)
+
+
+def overlap(first: Box, second: Box) -> Box:
+    """Return what two boxes share. If that is nothing, its `extent` has a zero."""
+    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
+    stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
+    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
+
+
+def shifted(box: Box, origin: Box, sign: int = -1) -> Box:
+    """Return `box` as counted from the corner of `origin`; with `sign` 1, the reverse."""
+    return tuple(
+        slice(part.start + sign * base.start, part.stop + sign * base.start)
+        for part, base in zip(box, origin, strict=True)
+    )
+
+
+def extent(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)

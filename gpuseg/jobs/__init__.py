@@ -1,0 +1,1 @@
+"""Files to files: one subject, and a cohort's plan and receipts."""

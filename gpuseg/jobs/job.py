@@ -1,0 +1,123 @@
+"""One subject from files to files: what the commands do, and what a worker does in a batch."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuseg.api.refinement import refine
+from gpuseg.api.results import LabelMap
+from gpuseg.api.segmentation import segment
+from gpuseg.base import checks, defaults
+from gpuseg.base.arrays import Array
+from gpuseg.base.errors import InputError
+from gpuseg.io import atomic, nnunet, reading, report
+from gpuseg.io.geometry import align
+from gpuseg.io.volume import Volume
+from gpuseg.jobs.outputs import Outputs
+from gpuseg.model import classes
+from gpuseg.potts.settings import Callback, Settings
+
+NONZERO = "nonzero"
+
+
+@dataclass(frozen=True)
+class Job:
+    outputs: Outputs
+    images: tuple[Path, ...] = ()
+    probabilities: Path | None = None
+    """If given, these are refined, and `images` only lend their edges."""
+    mask: Path | str | None = None
+    seeds: Path | None = None
+    priors: tuple[Path, ...] = ()
+    volume: int | None = None
+    channels: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+    """The remaining arguments of `segment` or `refine`."""
+
+    def sources(self) -> dict[str, list[Path]]:
+        named = {
+            "probabilities": [self.probabilities],
+            "images": self.images,
+            "mask": [self.mask],
+            "seeds": [self.seeds],
+            "priors": self.priors,
+        }
+        found = {role: [p for p in paths if isinstance(p, Path)] for role, paths in named.items()}
+        return {role: paths for role, paths in found.items() if paths}
+
+    def files(self) -> list[Path]:
+        paths = [path for paths in self.sources().values() for path in paths]
+        return [file for path in paths for file in reading.files_behind(path)]
+
+    def check(self) -> None:
+        """Refuse what can be refused without reading a voxel."""
+        for paths in self.sources().values():
+            for path in paths:
+                reading.kind_of(path)
+        self.check_options()
+        self.outputs.check_formats()
+        atomic.check(self.outputs.paths(), self.files(), self.outputs.overwrite)
+
+    def check_options(self) -> None:
+        """Refuse what would be wrong for any image."""
+        self.settings()
+        for key in ("alpha", "prior_weight", "edge_weight"):
+            checks.number(self.options.get(key, 0), key)
+        checks.choice(self.options.get("metric", "euclidean"), "metric", defaults.METRICS)
+        if self.volume is not None and self.channels:
+            raise InputError("--volume and --channels exclude each other; give one")
+        if self.outputs.bias_field is not None and not self.options.get("bias"):
+            raise InputError("--bias-field needs --bias")
+        labels: Any = self.options.get("labels")
+        if labels is not None or not (self.seeds or self.priors or self.probabilities):
+            channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
+            report.check_names(self.outputs.names, classes.parse_labels(labels, channels)[0] or 2)
+
+    def settings(self) -> Settings:
+        keys = ("tau", "tol", "max_num_iter", "backend")
+        return Settings(**{key: self.options[key] for key in keys if key in self.options})
+
+    def described(self) -> dict[str, Any]:
+        sources = {role: list(map(str, paths)) for role, paths in self.sources().items()}
+        return {"inputs": sources | {"volume": self.volume}}
+
+    def run(self, callback: Callback | None = None) -> dict[str, Any]:
+        """Read, compute and write. Returns the report."""
+        self.check()
+        images = [self.read_image(path) for path in self.images]
+        mask = reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
+        options = self.options | {"mask": mask, "callback": callback}
+        result, backdrop = (self._segment if self.probabilities is None else self._refine)(
+            images, options
+        )
+        if images:
+            backdrop = align(
+                images[0].channels(), images[0].geometry, result._record.geometry, "image"
+            )
+        assert backdrop is not None
+        return self.outputs.write(result, backdrop, self.described())
+
+    def read_image(self, path: Path) -> Volume:
+        volume = reading.read(path, last_axis_frames=self.channels)
+        if self.volume is not None:
+            return volume.frame(self.volume)
+        return volume.frames_as_channels() if self.channels else volume
+
+    def _segment(self, images: list[Volume], options: dict[str, Any]) -> tuple[LabelMap, None]:
+        self.outputs.check_formats(len(images[0].geometry.shape))
+        seeds = None if self.seeds is None else reading.read(self.seeds, indices=True)
+        priors = [nnunet.read_maps(path, images[0]) for path in self.priors]
+        return segment(images, seeds=seeds, priors=priors or None, **options), None
+
+    def _refine(self, images: list[Volume], options: dict[str, Any]) -> tuple[LabelMap, Array]:
+        assert self.probabilities is not None
+        reference = images[0] if images else options["mask"]
+        if reference == NONZERO:
+            raise InputError("--mask nonzero needs --image")
+        maps = nnunet.read_maps(self.probabilities, reference)
+        if isinstance(placed := maps if reference is None else reference, Volume):
+            self.outputs.check_formats(len(placed.geometry.shape))
+        result = refine(maps, images or None, **options)
+        return result, result.memberships[:1]

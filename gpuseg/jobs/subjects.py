@@ -1,0 +1,127 @@
+"""Turn the inputs of `gpuseg batch` into subjects, each with a name of its own."""
+
+import glob
+import hashlib
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from gpuseg.base.errors import InputError
+from gpuseg.io import writing
+from gpuseg.jobs import lists
+from gpuseg.jobs.job import NONZERO
+
+_MAX_NAME = 150  # bytes, which leaves room for the endings
+
+
+@dataclass(frozen=True)
+class Subject:
+    images: tuple[Path, ...]
+    mask: Path | str | None = None
+    seeds: Path | None = None
+    name: str = ""
+    """As the list gives it, or made from the path."""
+    stem: str = ""
+    """What the names of its results begin with."""
+    fault: str | None = None
+
+
+def collect(sources: Sequence[str]) -> list[Subject]:
+    subjects: list[Subject] = []
+    for source in sources:
+        for path in _expand(source):
+            if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+                raise InputError(f'{path} is a workbook; save it as "CSV UTF-8"')
+            if path.suffix.lower() in lists.ENDINGS:
+                subjects += [_listed(entry, path) for entry in lists.read(path)]
+            else:
+                subjects.append(Subject((_absolute(path),)))
+    return list(dict.fromkeys(subjects))
+
+
+def _absolute(path: Path) -> Path:
+    """Workers have their own working folder. Links keep their names, as DataLad's must."""
+    return path.absolute() if ".." not in path.parts else path.parent.resolve() / path.name
+
+
+def _expand(source: str) -> list[Path]:
+    if os.path.lexists(source) or not re.search(r"[*?[]", source):
+        return [Path(source)]
+    found = sorted(glob.glob(str(Path(source).expanduser()), recursive=True))  # noqa: PTH207
+    if not found:
+        raise InputError(f"no file matches the pattern {source}")
+    return list(map(Path, found))
+
+
+def _listed(entry: lists.Entry, table: Path) -> Subject:
+    def find(text: str) -> Path:
+        """Look beside the list, and then here; also for a path as Windows or macOS spells it."""
+        forms = [text, *(unicodedata.normalize(f, text.replace("\\", "/")) for f in ("NFC", "NFD"))]
+        forms = [os.path.expanduser(form) for form in forms]  # noqa: PTH111 - this never raises
+        places = [folder / form for folder in (table.parent, Path()) for form in forms]
+        return _absolute(next((place for place in places if os.path.lexists(place)), places[0]))
+
+    mask = NONZERO if entry.mask.lower() == NONZERO else find(entry.mask) if entry.mask else None
+    subject = Subject(
+        tuple(find(image) for image in entry.images if image),
+        mask,
+        find(entry.seeds) if entry.seeds else None,
+        unicodedata.normalize("NFC", entry.subject),
+    )
+    if all(entry.images):
+        return subject
+    fault = f"line {entry.line} of {table} lacks an image"
+    return replace(subject, name=subject.name or f"line_{entry.line}", fault=fault)
+
+
+def named(
+    subjects: list[Subject], owns: Callable[[Subject, str], bool] = lambda *_: False
+) -> list[Subject]:
+    """Give each the shortest name that no other has, even where letter case does not count.
+
+    One that `owns` a stem, from an earlier run, keeps it.
+    """
+    choices = [_names(subject) for subject in subjects]
+    levels, taken = [0] * len(subjects), dict[str, int]()
+    for k, own in enumerate(choices):
+        for level, stem in enumerate(map(_stem, own)):
+            if stem.casefold() not in taken and owns(subjects[k], stem):
+                levels[k], taken[stem.casefold()] = level, k
+                break
+    while True:
+        names = [own[level] for own, level in zip(choices, levels, strict=True)]
+        counts = Counter(_stem(name).casefold() for name in names)
+        clashing = [k for k, name in enumerate(names) if counts[_stem(name).casefold()] > 1]
+        if not clashing:
+            pairs = zip(subjects, names, strict=True)
+            return [replace(subject, name=name, stem=_stem(name)) for subject, name in pairs]
+        for k in set(clashing) - set(taken.values()):
+            levels[k] = min(levels[k] + 1, len(choices[k]) - 1)
+
+
+def _names(subject: Subject) -> list[str]:
+    """Return ever longer names: with folders in front, and at last with a digest behind."""
+    names = [subject.name] if subject.name else []
+    if subject.images:
+        path = subject.images[0]
+        stem, folders = writing.stem_of(path), path.parts[1:-1]
+        if subject.name:
+            names.append(f"{subject.name}_{stem}")
+        else:
+            names += [writing.subject_of(path), stem]
+            names += ["_".join((*folders[-n:], stem)) for n in range(1, min(len(folders), 4) + 1)]
+    return [*names, f"{names[0][:30]}_{_digest(repr(subject))}"]
+
+
+def _stem(name: str) -> str:
+    """Return a name that is safe as that of a file, and stays inside the output folder."""
+    safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[.\s-]', "_", name)
+    return safe if len(os.fsencode(safe)) <= _MAX_NAME else f"{safe[:30]}_{_digest(name)}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:10]

@@ -1,0 +1,165 @@
+"""Turn a fitted model into the costs of a scene, some rows at a time, on either device."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from gpuseg.base.arrays import Array, Box, Floats, Module, move, namespace, shifted
+from gpuseg.model.intensity.parameters import BiasField, Gaussians, IntensityModel
+from gpuseg.model.scene import Scene
+from gpuseg.potts.problem import Problem, SomeCosts
+
+_PRIOR_FLOOR = 1e-3
+"""An atlas is never registered exactly, so its zeros only make a class unlikely."""
+
+
+class DataTerm(Protocol):
+    """What each class costs at each voxel, before priors and seeds."""
+
+    @property
+    def count(self) -> int:
+        """The number of classes."""
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array | SomeCosts:
+        """Return (classes, rows, ...) on the scene's device.
+
+        A class may be left out where it costs over `reach` more than the cheapest.
+        """
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The whole energy of a scene: its data term, priors and seeds, and the cost of boundaries."""
+
+    scene: Scene
+    data: DataTerm
+    alpha: float
+    metric: str
+    edges: Floats | None = None
+    """The weight at each voxel, if it is not `alpha` everywhere. That is then its mean."""
+    prior_weight: float = 0.0
+
+    def problem(self, xp: Module, scored: Box | None = None) -> Problem:
+        """Return the problem for a back end that works on the arrays of `xp`."""
+        scene = self.scene.on(xp)
+        alpha = self.alpha if self.edges is None else move(self.edges, xp)
+        rows = _Rows(replace(self, scene=scene))
+        problem = Problem(
+            scene.shape,
+            self.data.count,
+            rows,
+            alpha,
+            scene.spacing,
+            scene.inside,
+            self.metric,
+            scored,
+        )
+        return replace(problem, costs=replace(rows, reach=problem.reach * problem.unit))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Makes costs as the solver asks for them, so that they never exist as a whole."""
+
+    of: Costs
+    reach: float = np.inf
+
+    def __call__(self, rows: slice) -> Array | SomeCosts:
+        scene = self.of.scene
+        if scene.priors is None and scene.seeds is None:
+            return self.of.data.costs(scene, rows, self.reach)
+        costs = self.of.data.costs(scene, rows, np.inf)
+        assert not isinstance(costs, SomeCosts)
+        if scene.priors is not None:
+            costs = costs + self.of.prior_weight * prior_costs(scene.priors[:, rows])
+        if scene.seeds is not None:
+            costs = _with_seeds(costs, scene.seeds[rows], self.of.alpha)
+        return costs
+
+
+@dataclass(frozen=True)
+class IntensityTerm:
+    """The negative log-likelihood of each voxel's intensities."""
+
+    model: IntensityModel
+
+    @property
+    def count(self) -> int:
+        return len(self.model.classes.means)
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array:
+        box = (*shifted((rows,), scene.box[:1], 1), *scene.box[1:])
+        costs = distances(
+            self.model.classes, corrected(self.model, scene.values[:, rows], None, box)
+        )
+        if self.model.class_costs.any():
+            constants = scene.xp.asarray(self.model.class_costs.astype(np.float32))
+            costs += constants.reshape(-1, *(1,) * (costs.ndim - 1))
+        return costs
+
+
+@dataclass(frozen=True)
+class DenseTerm:
+    """Costs that were worked out on the host, (classes, *grid)."""
+
+    values: Floats
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array:
+        return move(self.values[:, rows], scene.xp)
+
+
+def corrected(model: IntensityModel, values: Array, inside: Array | None, box: Box) -> Array:
+    """Return the scaled intensities, without their shading, of one box of the grid."""
+    field = None if model.field is None else shading(model.field, box, namespace(values))
+    return model.scale.apply(values, inside, field)
+
+
+def shading(field: BiasField, box: Box, xp: Module) -> Array:
+    """Return the field on a box of the grid, (channels, ...)."""
+    log = xp.asarray(field.coefficients.astype(np.float32))
+    for axis, part in enumerate(box):
+        terms = xp.asarray(field.basis(axis)[part])
+        # Sums of products, not a matrix product, whose rounding would depend on the box.
+        log = sum(log[:, k][..., None] * terms[:, k] for k in range(terms.shape[1]))
+    return xp.exp(xp.clip(log, *field.limits))
+
+
+def distances(classes: Gaussians, values: Array) -> Array:
+    """Return half the squared Mahalanobis distance of (channels, ...) from each mean."""
+    xp, matrix = namespace(values), classes.whitening * 0.5**0.5
+    centres = xp.asarray((matrix @ classes.means.T).astype(np.float32))
+    centres = centres.reshape(*centres.shape, *(1,) * (values.ndim - 1))
+    costs = None
+    for row, centre in zip(matrix.tolist(), centres, strict=True):
+        line = row[0] * values[0]
+        for weight, channel in zip(row[1:], values[1:], strict=True):
+            line += weight * channel
+        term = line - centre
+        term *= term
+        costs = term if costs is None else xp.add(costs, term, out=costs)
+    assert costs is not None
+    return costs
+
+
+def prior_costs(priors: Array) -> Array:
+    """Return -log of (classes, ...), scaled to sum to 1. Where all are zero, all cost the same."""
+    xp = namespace(priors)
+    with np.errstate(invalid="ignore"):  # anything may lie outside the mask
+        shares = xp.fmax(priors.astype(np.float32), 0)
+        shares /= xp.maximum(shares.sum(axis=0), np.float32(1e-30))
+        return -xp.log(xp.fmax(shares, np.float32(_PRIOR_FLOOR)))
+
+
+def _with_seeds(costs: Array, seeds: Array, alpha: float) -> Array:
+    """Make the other classes so dear under a seed that `Problem.reduce` forbids them."""
+    xp = namespace(costs)
+    if not seeds.any():
+        return costs
+    numbers = xp.arange(1, len(costs) + 1).reshape(-1, *(1,) * seeds.ndim)
+    seeded = xp.where(seeds == numbers, np.float32(0), np.float32(min(200 * (1 + alpha), 1e38)))
+    return xp.where(seeds > 0, seeded, costs)

@@ -1,0 +1,1 @@
+"""Classes of like intensity, with shading and priors."""

@@ -1,0 +1,1 @@
+"""Classes to which a network has given probabilities."""

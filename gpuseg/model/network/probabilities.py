@@ -1,0 +1,204 @@
+"""Costs from a network's output."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.base import checks
+from gpuseg.base.arrays import Array, Floats, move, namespace, row_runs, to_host
+from gpuseg.base.errors import InputError
+from gpuseg.model.scene import Scene
+from gpuseg.potts.problem import SomeCosts
+
+FLOOR = 1e-8
+"""What an exact zero counts as. At 18 nats, it rules a class out for any alpha below 1.9."""
+
+_SLACK = 0.02  # half precision and 8-bit storage round by about this much in a sum
+_TRACE = 1e-3  # a class that stays below this hardly counts in a sum
+_NOT_FINITE = "probabilities contain NaN or infinity; replace or mask those voxels"
+_LOGITS = "if they are logits, say so with --logits (in Python, logits=True)"
+
+
+def has_class_axis(array: Array, ndim: int | None, logits: bool) -> bool:
+    """Tell classes on a grid from one foreground map. `ndim` is the grid's, if it is known."""
+    if array.ndim != 3:
+        return array.ndim > 3
+    if ndim is not None:
+        return ndim == 2
+    count, side = len(array), min(array.shape[1:])
+    if count == 1 or (not logits and count <= checks.MAX_LABELS and _sums_to_one(array)):
+        return True
+    if logits and count <= 8 and 4 * count <= side:
+        return True
+    if count <= 4 or (logits and 2 * count < side):
+        if logits:
+            raise InputError(
+                f"probabilities of shape {array.shape} could be classes in 2-D or one map in 3-D; "
+                "settle it by giving the image, or a spacing for each axis of the grid"
+            )
+        raise InputError(
+            f"probabilities of shape {array.shape} do not sum to 1 over their first axis; {_LOGITS}"
+            "; if they are one foreground map in 3-D, give the image or a spacing of three numbers"
+        )
+    return False
+
+
+def without_batch_axis(array: Array, ndim: int | None, logits: bool) -> Array:
+    """Take (1, classes, *grid), as a network returns it, to (classes, *grid)."""
+    if array.ndim < 4 or len(array) != 1 or not array.size:
+        return array
+    if array.ndim == 4 and (ndim == 3 or not (ndim or logits or _sums_to_one(array[0]))):
+        return array
+    return array[0]
+
+
+def refuse_classes_last(maps: Array, logits: bool, guess: bool) -> None:
+    """Refuse (n, *grid) whose last axis looks like the classes'. Logits allow only a guess."""
+    count = maps.shape[-1]
+    if not maps.size or not 1 < count < min(maps.shape[-3:-1]):
+        return
+    if logits:
+        suspect = guess and maps.ndim == 4 and len(maps) > 4 * count and count <= 8
+    else:
+        suspect = len(maps) == 1 and _sums_to_one(namespace(maps).moveaxis(maps[0], -1, 0), 0.99)
+    if suspect:
+        raise InputError(
+            f"probabilities seem to have their {count} classes along the last axis of the grid; "
+            "the class axis is the first of an array, and the fourth of a NIfTI"
+            + "; if the layout is right, confirm it by giving a spacing"
+            * logits
+        )
+
+
+def _sums_to_one(array: Array, share: float = 0.5) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = array.sum(axis=0, dtype=np.float32)
+    whole = abs(sums - 1) <= _SLACK
+    # A binary volume can be one voxel thick in places, but is not so nearly everywhere.
+    return bool(whole.sum() > share * whole.size) and not bool((sums > 1 + _SLACK).any())
+
+
+class Checked(NamedTuple):
+    inside: Array | None
+    """The mask, less the voxels where every class has 0."""
+    margins: Floats
+    """(classes, rows): a class costs at least this much more than the best, all over a row."""
+
+
+def check(maps: Array, inside: Array | None, logits: bool) -> Checked:
+    """Refuse impossible values, and note which classes are absent from which rows."""
+    xp, covered = namespace(maps), namespace(maps).ones(maps.shape[1:], bool)
+    margins = np.zeros(maps.shape[:2])
+    for rows in row_runs(maps.shape[1:], (1 << 22 if xp is np else 1 << 26) // len(maps)):
+        part, within = maps[:, rows], covered[rows] if inside is None else inside[rows]
+        with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
+            if logits:
+                margins[:, rows] = _check_logits(part, within)[:, None]
+                continue
+            least, peaks = _ranges(part)
+            present = ~((least >= 0) & (peaks < _TRACE))
+            high = _check_probabilities(part, np.flatnonzero(present).tolist(), within)
+            if (within & (high < _TRACE)).any() and peaks[~present].any():
+                high = _check_probabilities(part, [], within)
+            if len(maps) > 1:
+                covered[rows] = high > 0
+                lowest = float(xp.where(within & covered[rows], high, 1).min())
+                margins[:, rows] = np.log(lowest / np.maximum(peaks, FLOOR))[:, None]
+    if not covered.all():
+        inside = covered if inside is None else inside & covered
+        if not inside.any():
+            raise InputError("probabilities are zero for every class at every voxel")
+    return Checked(inside, np.nan_to_num(margins))
+
+
+def _ranges(part: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest value of each class, on the host."""
+    axes = tuple(range(1, part.ndim))
+    if part.dtype == np.float16:  # NumPy is slow at these, but they sort as their bits do
+        low, high = (
+            to_host(ask(axis=axes)) for ask in (part.view(np.int16).min, part.view(np.int16).max)
+        )
+        return low.astype(float), high.view(np.float16).astype(float)
+    return to_host(part.min(axis=axes)).astype(float), to_host(part.max(axis=axes)).astype(float)
+
+
+def _floats(part: Array) -> Array:
+    if part.dtype == np.float16 and namespace(part) is np and part.size > 1 << 18:
+        # A table is several times as fast as NumPy's conversion.
+        halves = np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
+        return halves[part.view(np.uint16)]
+    return part.astype(np.result_type(part.dtype, np.float32), copy=False)
+
+
+def _check_logits(part: Array, within: Array) -> Array:
+    xp, part = namespace(part), _floats(part)
+    high = part.max(axis=0)
+    if (within & ~(xp.isfinite(high) if len(part) > 1 else high == high)).any():
+        raise InputError(_NOT_FINITE)
+    return np.minimum([float((high - own).min()) for own in part], -math.log(FLOOR))
+
+
+def _check_probabilities(maps: Array, classes: list[int], within: Array) -> Array:
+    """Check some classes, or with none given all. Returns each voxel's greatest probability."""
+    xp, part = namespace(maps), maps[classes] if 0 < len(classes) < len(maps) else maps
+    part = _floats(part)
+    low, high = part.min(axis=0), part.max(axis=0)
+    if (within & ~(xp.isfinite(low) & xp.isfinite(high))).any():
+        raise InputError(_NOT_FINITE)
+    if (wrong := within & ((low < -_SLACK) | (high > 1 + _SLACK))).any():
+        raise InputError(
+            f"probabilities must lie between 0 and 1, but some reach from "
+            f"{float(low[wrong].min()):g} to {float(high[wrong].max()):g}; {_LOGITS}; if they "
+            "run from 0 to 255, divide them"
+        )
+    sums, slack = part.sum(axis=0), _SLACK + 0.002 * len(maps)
+    if len(maps) > 1 and (wrong := within & (high > 0) & (abs(sums - 1) > slack)).any():
+        raise InputError(
+            f"probabilities must sum to 1 over the classes, but one voxel's sum to "
+            f"{float(sums[wrong][0]):.3g}; check that the class axis is the first of an "
+            f"array or the last of a NIfTI, and that the background is there; {_LOGITS}"
+        )
+    return high
+
+
+@dataclass(frozen=True)
+class NetworkTerm:
+    """The negative log of a network's probabilities."""
+
+    maps: Array
+    """(classes, *grid), or (1, *grid) for a foreground. Only some rows at a time change device."""
+    logits: bool
+    margins: Floats
+    """As `check` gives them."""
+
+    @property
+    def count(self) -> int:
+        return max(2, len(self.maps))
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array | SomeCosts:
+        # Each of many classes keeps to a few rows; the rest of its map need not be read.
+        near = self.margins[:, rows].min(axis=1) <= reach + 0.01
+        near[:2] |= near.sum() < 2  # a single map would be taken for a foreground's
+        if near.all():
+            return _costs(move(self.maps[:, rows], scene.xp), self.logits)
+        some = np.flatnonzero(near).tolist()
+        return SomeCosts(_costs(move(self.maps[some, rows], scene.xp), self.logits), some)
+
+
+def _costs(maps: Array, logits: bool) -> Array:
+    """Return -log of (classes, ...), or of the two classes that one foreground map implies.
+
+    Logits are counted from each voxel's greatest, which changes all its costs alike.
+    """
+    xp = namespace(maps)
+    with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
+        maps = _floats(maps).astype(np.float32, order="C", copy=maps.dtype == np.float32)
+        if len(maps) == 1:
+            maps = xp.clip(maps, -1e30, 1e30)
+            maps = xp.concatenate([xp.zeros_like(maps) if logits else 1 - maps, maps])
+        if logits:
+            return xp.minimum(maps.max(axis=0) - maps, np.float32(-math.log(FLOOR)))
+        xp.maximum(maps, np.float32(FLOOR), out=maps)
+        return xp.negative(xp.log(maps, out=maps), out=maps)

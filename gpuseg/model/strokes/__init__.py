@@ -1,0 +1,1 @@
+"""Classes that strokes mark: their appearance, and the distance to them."""

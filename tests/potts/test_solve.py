@@ -1,0 +1,172 @@
+"""The loop, the step sizes, the arguments of `solve`, and the CPU back end's threads."""
+
+import dataclasses
+import os
+import shutil
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import gpuseg
+from gpuseg.base import memory
+from gpuseg.potts import steps
+from gpuseg.potts.backends import plain
+from gpuseg.potts.backends.cpu import threads
+from gpuseg.potts.problem import FORBIDDEN, Problem
+from support import ROOT, blobs, differences, python, random_problem
+
+COSTS = np.random.default_rng(0).random((3, 12, 14))
+
+
+def noisy_costs(shape):
+    return np.subtract.outer([1, 2, 3], blobs(shape, noise=0.6)[0]).astype(np.float32) ** 2
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_divergence_is_adjoint_and_the_steps_meet_the_papers_condition(seed):
+    rng = np.random.default_rng(seed)
+    shape, count = tuple(rng.integers(1, 7, 2 + seed % 2)), int(rng.integers(2, 7))
+    costs, given = random_problem(seed, shape, count)
+    given["spacing"] = tuple(10 ** rng.uniform(-1, 1, len(shape)))
+    problem = Problem(shape, count, lambda rows: costs[:, rows], **given)
+    grid = plain.Grid(problem, problem.flags(np))
+    u, q = rng.random(costs.shape), grid.gradient(rng.random(costs.shape))
+    assert (grid.gradient(u) * q).sum() == pytest.approx(-(u * grid.div(q)).sum(), rel=1e-5)
+
+    # Each column of A is scaled by the root of its variable's step. Forbidden labels have no row.
+    reduced = problem.reduce_all(problem.flags(np), 1 << 20)
+    is_open = (reduced.costs < FORBIDDEN).ravel()
+    flows = [
+        sparse.block_diag([d.T] * count).toarray() for d in differences(shape, given["spacing"])
+    ]
+    for share in (None, steps.SOURCE_SHARE):
+        chosen = steps.step_sizes(problem, 0.7, 0.75, share)
+        source_steps = chosen.source / np.maximum(reduced.options.ravel(), chosen.fewest)
+        source = np.kron(np.ones((count, 1)), np.diag(source_steps**0.5))
+        scaled = np.hstack([source, chosen.sigma**0.5 * np.hstack(flows)])[is_open]
+        assert 0.75 * chosen.beta * np.linalg.norm(scaled, 2) ** 2 < 1
+
+
+def test_iterations_rise_with_tau_and_pda_is_tau_one():
+    costs = noisy_costs((40, 40))
+    gaps = [gpuseg.solve(costs, 0.5, tau, tol=0, max_num_iter=60).gap for tau in (0.75, 1, 1.5)]
+    assert gaps[0] < gaps[1] < gaps[2]
+    assert gpuseg.solve(costs, 0.5, method="pda", tol=0, max_num_iter=60).gap == gaps[1]
+
+
+def test_reaching_the_cap_warns_at_the_callers_line():
+    with pytest.warns(gpuseg.ConvergenceWarning, match="max_num_iter=3") as caught:
+        result = gpuseg.solve(COSTS, 0.3, max_num_iter=3)
+    assert (result.iterations, result.converged, caught[0].filename) == (3, False, __file__)
+
+
+def test_inputs_stay_as_they_were_and_the_result_is_frozen():
+    costs, given = random_problem(0, (8, 9), 3)
+    costs[:, ~given["mask"]] = np.nan  # nothing outside the mask is read
+    for array in (costs, given["alpha"], given["mask"]):
+        array.flags.writeable = False
+    result = gpuseg.solve(costs, α=given.pop("alpha"), τ=1.0, **given)
+    assert np.isfinite(result.energy)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.gap = 0
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"alpha": -1}, "alpha"),
+        ({"alpha": None}, "alpha"),
+        ({"alpha": np.nan}, "alpha"),
+        ({"alpha": np.ones((3, 3))}, "alpha has shape"),
+        ({"alpha": -np.ones((12, 14))}, "alpha must be"),
+        ({"α": 0.2}, "twice"),
+        ({"tau": 0.74}, "tau must be at least 0.75"),
+        ({"costs": COSTS[0]}, "2-D or 3-D"),
+        ({"costs": COSTS[:1]}, "number of labels"),
+        ({"costs": np.zeros((256, 2, 2))}, "255"),
+        ({"costs": COSTS * np.inf}, "NaN or infinity"),
+        ({"costs": COSTS * 1j}, "complex"),
+        ({"costs": np.zeros((2, 0, 3))}, "empty"),
+        ({"mask": np.zeros((12, 14))}, "mask is empty"),
+        ({"mask": np.ones((14, 12))}, "mask has shape"),
+        ({"spacing": (1, 0)}, "spacing"),
+        ({"spacing": (1, 1, 1)}, "spacing"),
+        ({"metric": "l1"}, "metric"),
+        ({"method": "admm"}, "method"),
+        ({"backend": "gpu"}, "backend"),
+        ({"beta": 0}, "beta"),
+        ({"tol": -1}, "tol"),
+        ({"max_num_iter": 2.5}, "max_num_iter"),
+        ({"callback": 1}, "callback"),
+    ],
+)
+def test_bad_arguments_are_named(change, words):
+    with pytest.raises(ValueError, match=words):
+        gpuseg.solve(**{"costs": COSTS, "alpha": 0.3} | change)
+
+
+def test_too_large_a_problem_is_refused_with_its_size_and_a_remedy(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 2e9)
+    with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*--block-size"):
+        gpuseg.segment(np.broadcast_to(np.uint8(0), (2000,) * 3), 3)
+    monkeypatch.setattr(memory, "available", lambda: 1e8)
+    with pytest.raises(ValueError, match=r"50 labels needs about 1.1 GB"):
+        gpuseg.solve(np.broadcast_to(np.float32(0), (50, 100, 100, 100)), 1.0)
+
+
+@pytest.mark.parametrize("shape", [(60, 50, 70), (400, 500)])
+def test_the_result_is_the_same_for_any_number_of_threads(shape):
+    costs = noisy_costs(shape)
+
+    def solve(count):
+        with threads.limit(count):
+            return gpuseg.solve(costs, 0.5, tol=0.01, backend="cpu")
+
+    first = solve(1)
+    with ThreadPoolExecutor(3) as pool:  # and from several Python threads at once
+        for other in pool.map(solve, (2, 3, 5)):
+            np.testing.assert_array_equal(first.memberships, other.memberships)
+            assert (first.energy, first.lower_bound) == (other.energy, other.lower_bound)
+
+
+def test_ctrl_c_ends_a_solve_that_would_never_end_and_its_threads():
+    costs = noisy_costs((60, 60, 60))
+    gpuseg.solve(costs, 0.5, tol=0, max_num_iter=1)
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        gpuseg.solve(costs, 0.5, tol=0, max_num_iter=10**9)
+    used = time.process_time()
+    time.sleep(0.3)
+    assert time.process_time() - used < 0.1
+
+
+def test_without_numba_it_works_and_says_so_once():
+    done = python(
+        "import sys; sys.modules['numba'] = sys.modules['cupy'] = None\n"
+        "import gpuseg, support, warnings; warnings.simplefilter('always')\n"
+        "for _ in 'ab': print(gpuseg.segment(support.blobs()[0], 3).backend)\n"
+        "gpuseg.segment(support.blobs()[0], 3, backend='cpu')"
+    )
+    assert done.stdout.split() == ["numpy", "numpy"]
+    assert done.stderr.count("slow numpy back end") == 1
+    assert "backend 'cpu' needs Numba" in done.stderr.splitlines()[-1]
+
+
+def test_kernels_are_cached_where_the_package_cannot_be_written(tmp_path):
+    shutil.copytree(
+        ROOT / "gpuseg", tmp_path / "gpuseg", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (tmp_path / "gpuseg/potts/backends/cpu/__pycache__").touch()  # this stops even root
+    code = (
+        "import gpuseg, logging, numpy; logging.basicConfig(level='INFO'); print(gpuseg.__file__)\n"
+        "gpuseg.solve(numpy.ones((2, 3, 3)), 1.0, backend='cpu')"
+    )
+    env = {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
+    first, second = (python(code, env=env, cwd=tmp_path) for _ in range(2))
+    assert (second.returncode, str(tmp_path) in second.stdout) == (0, True)
+    assert (first.stderr.count("compiling"), second.stderr.count("compiling")) == (1, 0)
