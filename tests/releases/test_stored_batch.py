@@ -1,0 +1,72 @@
+"""A batch folder that release 0.1.0 wrote, with the subjects a and b finished and c still to do."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import gpuseg
+from gpuseg.jobs import receipts
+from gpuseg.jobs.job import Job
+from gpuseg.jobs.outputs import Outputs
+from make_batch import OPTIONS
+from support import agreement, load
+
+
+@pytest.fixture
+def batch(run, scheduler):
+    shutil.copytree(Path(__file__).with_name("batch_0.1.0"), ".", dirs_exist_ok=True)
+    return lambda *more: run("batch", *more, "-o", "results", *OPTIONS, "--scheduler", scheduler)
+
+
+def stored():
+    paths = Path("results").rglob("[ab]_*")
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}
+
+
+def table():
+    with Path("results/cohort.tsv").open(newline="") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+@pytest.mark.parametrize("more", [(), ("--force",)])
+def test_finished_subjects_are_left_untouched_and_the_rest_is_done(batch, more):
+    before, old_rows = stored(), table()
+    outcome = batch("scans/*.nii.gz", *more)
+    assert (outcome.status, len(before), stored()) == (0, 10, before)
+    rows = table()
+    assert [(row["status"], row["gpuseg_version"]) for row in rows] == [
+        ("skipped", "0.1.0"),
+        ("skipped", "0.1.0"),
+        ("done", gpuseg.__version__),
+    ]
+    assert agreement(load("results/c_dseg.nii.gz"), load("results/a_dseg.nii.gz")) == 1
+    assert list(rows[0])[: len(old_rows[0])] == list(old_rows[0])
+    assert all(rows[0][key] == old_rows[0][key] for key in ("gap", "volume_ml_gm", "voxels_wm"))
+    assert outcome.err.count("different releases") == 1
+    assert f"2 from 0.1.0, 1 from {gpuseg.__version__}" in outcome.err
+
+
+def test_releases_are_told_of_only_if_the_folder_mixes_them(batch):
+    assert "releases" not in batch("scans/[ab].nii.gz").err
+    assert "different releases" in batch("scans/c.nii.gz").err
+
+
+def test_other_parameters_are_still_refused(batch):
+    assert batch("scans/*.nii.gz", "--alpha", 1).refused("other parameters (alpha)")
+
+
+def test_an_option_that_a_receipt_lacks_counts_as_its_default(batch):
+    path = Path("results", receipts.FOLDER, "a_dseg.nii.gz.json")
+    receipt = json.loads(path.read_text())
+    for key in ("alpha", "metric", "channels", "prior_weight"):
+        del receipt["parameters"][key]
+    path.write_text(json.dumps(receipt))
+    assert (batch("scans/a.nii.gz").status, table()[0]["status"]) == (0, "skipped")
+    assert batch("scans/a.nii.gz", "--metric", "grid").refused("other parameters (metric)")
+
+    plain = Job(Outputs(Path("o.nii")))
+    assert receipts.Receipt({"alpha": 0.5}, {}).differences(plain) == []
+    assert receipts.Receipt({"alpha": 1, "new": 1}, {}).differences(plain) == ["alpha", "new"]
