@@ -1,17 +1,27 @@
 """Dice against known truth, with one set of defaults."""
 
-import itertools
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import gpuseg
-from benchmarks import peers
-from benchmarks.common import header, row, shared, target, timed
+from benchmarks import cases, peers
+from benchmarks.common import header, row, target, timed
 
 
-def main() -> None:
-    cases = shared("cases")
+def _brains(data: Path | None) -> Iterator[tuple[str, cases.Case, float]]:
+    if phantom := cases.phantom(data):
+        yield "phantom", phantom, 0.925
+        yield "phantom, 9% more noise", phantom.degraded(0.09), 0.885
+        yield "phantom, 5% more noise, 40% shading", phantom.degraded(0.05, 0.4), 0.91
+        yield "the same with another field and noise", phantom.degraded(0.05, 0.4, seed=7), 0
+    yield "1 mm template, 9% noise", cases.template().degraded(0.09), 0.88
+    yield "the same with 30% shading", cases.template().degraded(0.09, 0.3, seed=3), 0
+
+
+def main(data: Path | None) -> None:
     header(
         "case",
         "Atropos",
@@ -21,14 +31,7 @@ def main() -> None:
         "target",
         "time with bias",
     )
-    for name, case, least in (
-        ("phantom", cases.phantom(), 0.925),
-        ("phantom, 9% more noise", cases.phantom(0.09), 0.885),
-        ("phantom, 5% more noise, 40% shading", cases.phantom(0.05, 0.4), 0.91),
-        ("the same with another field and noise", cases.phantom(0.05, 0.4, seed=7), 0),
-        ("1 mm template, 9% noise", cases.template(), 0.88),
-        ("the same with 30% shading", cases.template(bias=0.3, seed=3), 0),
-    ):
+    for name, case, least in _brains(data):
         image, truth, spacing = case
         theirs = [peers.atropos(image, truth > 0, spacing, n4) for n4 in (False, True)]
         run = partial(gpuseg.segment, image, 3, mask=truth > 0, spacing=spacing, backend="cpu")
@@ -52,10 +55,10 @@ def main() -> None:
         "strokes moved by 2 voxels",
     )
     table = []
-    for patient, modality in itertools.product((1, 2, 3), ("MR_T1", "PET")):
-        (image, truth, spacing), seeds = cases.tumour(patient, modality)
+    for name, case in cases.objects(data).items():
+        (image, truth, spacing), seeds = case, cases.strokes(case)
         run = partial(gpuseg.segment, image, spacing=spacing, backend="cpu")
-        moved = cases.tumour(patient, modality, 2)[1]
+        moved = cases.strokes(case, 2)
         results = (
             peers.watershed(image, seeds, spacing),
             run(seeds=seeds, edge_weight=0),
@@ -64,8 +67,8 @@ def main() -> None:
         )
         table.append([cases.dice(np.asarray(result), truth, (2,)) for result in results])
         row(
-            f"patient {patient}, {modality.removeprefix('MR_')}",
+            name,
             *(f"{score:.3f}" for score in table[-1]),
         )
-    means = np.mean(table, axis=0)
+    means = np.mean(table[1:] or table, axis=0)  # of the real ones, if there are any
     row(target("mean (target ≥ 0.80)", means[2] >= 0.8), *(f"{score:.3f}" for score in means))

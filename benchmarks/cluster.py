@@ -8,15 +8,16 @@ import nibabel as nib
 import numpy as np
 import zarr
 
-from benchmarks.common import blobs, command, header, once, row, shared, target
+from benchmarks import cases
+from benchmarks.common import blobs, command, header, once, row, target
 
 
 def _batch(folder: Path) -> None:
-    cases = shared("cases")
-    mask = cases.DATA / "brain_phantom" / "mask.nii.gz"
+    brain, mask, affine = cases.template(2), folder / "mask.nii.gz", np.diag([2, 2, 2, 1])
+    nib.save(nib.Nifti1Image(np.uint8(brain.mask), affine), mask)
     scans = [folder / f"scan{seed}.nii.gz" for seed in range(20)]
     for seed, path in enumerate(scans):
-        nib.save(nib.Nifti1Image(cases.phantom(0.03, seed=seed).image, nib.load(mask).affine), path)
+        nib.save(nib.Nifti1Image(brain.degraded(0.07, seed=seed).image, affine), path)
     common = ("--labels", 3, "--mask", mask, "--backend", "cpu", "-qf")
     command("segment", scans[0], *common)
     apart = once(lambda: [command("segment", scan, *common) for scan in scans])[0]
@@ -66,7 +67,7 @@ def _blocks(folder: Path, size: int, side: int, alpha: float) -> None:
     )
 
 
-def main() -> None:
+def main(data: Path | None) -> None:
     header("case", "without Dask", "with", "ratio (target)", "labels")
     with tempfile.TemporaryDirectory() as name:
         _batch(Path(name))

@@ -8,11 +8,11 @@ import nibabel as nib
 import numpy as np
 
 import gpuseg
-from benchmarks.common import SAMPLES, command, header, once, row, shared, target, timed
+from benchmarks import cases
+from benchmarks.common import SAMPLES, command, header, once, row, target, timed
 
 
-def main() -> None:
-    cases = shared("cases")
+def main(data: Path | None) -> None:
     header("measurement", "result", "target")
     seconds = timed(lambda: command("--help"))[0]
     row("`gpuseg --help`", f"{seconds:.2f} s", target("≤ 0.3 s", seconds <= 0.3))
@@ -28,9 +28,9 @@ def main() -> None:
             target("≤ 15 s", first - second <= 15),
         )
 
-        image, truth, _ = cases.template()
-        for file, data in (("t1.nii.gz", image), ("mask.nii.gz", np.uint8(truth > 0))):
-            nib.save(nib.Nifti1Image(data, np.eye(4)), folder / file)
+        image, truth, _ = cases.template().degraded(0.09)
+        for file, voxels in (("t1.nii.gz", image), ("mask.nii.gz", np.uint8(truth > 0))):
+            nib.save(nib.Nifti1Image(voxels, np.eye(4)), folder / file)
         mask = truth > 0
         call = timed(lambda: gpuseg.segment(image, 3, mask=mask, backend="cpu"))[0]
         whole = timed(
@@ -44,15 +44,12 @@ def main() -> None:
             target("≤ 1.5 s more", whole - call <= 1.5),
         )
 
-        scans = cases.DATA / "brain_phantom"
-        seconds = timed(
-            lambda: command(
-                "segment", scans / "t1.nii.gz", "--mask", scans / "mask.nii.gz", *common
+        if data is not None and (phantom := cases.phantom(data)):
+            t1, labels = (data / "brain_phantom" / f"{name}.nii.gz" for name in ("t1", "labels"))
+            seconds = timed(lambda: command("segment", t1, "--mask", labels, *common))[0]
+            dice = cases.dice(nib.load(folder / "out.nii.gz").get_fdata(), phantom.truth)
+            row(
+                "2 mm brain phantom",
+                f"{seconds:.2f} s, Dice {dice:.3f}",
+                target("Dice ≥ 0.91", dice >= 0.91),
             )
-        )[0]
-        dice = cases.dice(nib.load(folder / "out.nii.gz").get_fdata(), cases.phantom().truth)
-        row(
-            "2 mm brain phantom",
-            f"{seconds:.2f} s, Dice {dice:.3f}",
-            target("Dice ≥ 0.91", dice >= 0.91),
-        )

@@ -1,6 +1,5 @@
-"""Timing, tables and the named cases."""
+"""Timing, tables and generated volumes."""
 
-import importlib
 import statistics
 import subprocess
 import sys
@@ -15,17 +14,6 @@ from scipy import ndimage
 ROOT = Path(__file__).resolve().parents[1]
 SAMPLES = ROOT / "data_samples"
 COMMAND = [sys.executable, "-m", "gpuseg"]
-
-
-def shared(name: str) -> Any:
-    """Import `cases` or `reference`, which come with the real scans and not with the project."""
-    folder = ROOT.parent / "shared" / "tools"
-    if not folder.is_dir():
-        sys.exit(
-            "This suite needs the scans and cases in ../shared; scaling, huge and paper do not."
-        )
-    sys.path.append(str(folder))
-    return importlib.import_module(name)
 
 
 def once(function: Callable[[], Any]) -> tuple[float, Any]:

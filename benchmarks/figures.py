@@ -8,13 +8,13 @@ from pathlib import Path
 from PIL import Image
 
 from benchmarks.common import ROOT, SAMPLES
-from gpuseg import inputs
+from gpuseg.api import inputs
 from gpuseg.io.preview import write_preview
 
 _EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
 
 
-def main() -> None:
+def main(data: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("data_samples").symlink_to(SAMPLES)
         for page in (ROOT / "README.md", ROOT / "docs" / "usage.md"):

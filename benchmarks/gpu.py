@@ -1,13 +1,15 @@
 """The CUDA back end against the CPU's, where there is a card."""
 
+from pathlib import Path
+
 import gpuseg
 from benchmarks.common import blobs, header, row, timed
 from benchmarks.scaling import dense_costs
-from gpuseg.errors import BackendError
+from gpuseg.base.errors import BackendError
 from gpuseg.potts import backends
 
 
-def main() -> None:
+def main(data: Path | None) -> None:
     try:
         backends.load("cuda")
     except BackendError as error:

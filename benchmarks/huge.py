@@ -13,7 +13,7 @@ from benchmarks.common import blobs, header, once, peak_memory, row, target
 from gpuseg.distributed import segment_blocks
 
 
-def main() -> None:
+def main(data: Path | None) -> None:
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         tempfile.TemporaryDirectory() as name,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nibabel as nib
@@ -97,7 +98,7 @@ def _rows(
         )
 
 
-def main() -> None:
+def main(data: Path | None) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     header("problem", "", *METHODS, "saved by 0.75", "gap at 0.75")
     for samples, paper in SVM.items():

@@ -7,6 +7,32 @@ import numpy as np
 os.environ.setdefault("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", str(os.cpu_count()))
 
 
+def plain_numpy(costs: np.ndarray, alpha: float, beta: float, count: int) -> np.ndarray:
+    """Return the memberships after the paper's four lines, written as NumPy is usually written."""
+    axes = range(1, costs.ndim)
+    sigma = 1 / (0.75 * beta * (4 * len(axes) + len(costs) + 0.1))
+    multipliers, balance = np.zeros((2, *costs.shape), costs.dtype)
+    p, q = np.zeros_like(costs[0]), np.zeros((len(axes), *costs.shape), costs.dtype)
+    for _ in range(count):
+        u = np.maximum(0, multipliers - beta * (costs + balance))
+        p += sigma * (1 - u.sum(axis=0))
+        q -= sigma * _gradient(u)
+        q *= alpha / np.maximum(alpha, np.sqrt(np.square(q).sum(axis=0)))
+        new = sum(flow - np.roll(flow, 1, axis) for axis, flow in zip(axes, q, strict=True)) - p
+        multipliers, balance = u - beta * (new - balance), new
+    return u / u.sum(axis=0)
+
+
+def _gradient(u: np.ndarray) -> np.ndarray:
+    return np.array([np.diff(u, axis=a, append=u.take([-1], a)) for a in range(1, u.ndim)])
+
+
+def energy(u: np.ndarray, costs: np.ndarray, alpha: float, norm: int) -> float:
+    """Return the Potts energy of memberships. A `norm` of 1 counts faces, and 2 length."""
+    u = u.astype(float)
+    return float((u * costs).sum() + alpha * np.linalg.norm(_gradient(u), norm, axis=0).sum())
+
+
 def expansion(costs: np.ndarray, alpha: float) -> np.ndarray:
     from maxflow import fastmin
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -68,7 +69,7 @@ def _hundred_classes() -> tuple[float, int, float]:
     return seconds, result.iterations, (peak_memory() - before) / 1e9
 
 
-def main() -> None:
+def main(data: Path | None) -> None:
     header("measurement", "result", "target")
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:  # each with its own peak

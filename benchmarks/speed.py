@@ -1,12 +1,13 @@
 """gpuseg against plain NumPy, graph cuts, Atropos and DIPY."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 
 import gpuseg
-from benchmarks import peers
-from benchmarks.common import header, once, row, shared, target, timed
+from benchmarks import cases, peers
+from benchmarks.common import header, once, row, target, timed
 
 ALPHA = 0.5
 
@@ -38,20 +39,17 @@ def compare(
     )
 
 
-def main() -> None:
-    cases, reference = shared("cases"), shared("reference")
+def main(data: Path | None) -> None:
     header("case", "peer", "peer's time", "gpuseg's", "ratio", "target", "peer's result; gpuseg's")
 
     costs = cases.block_costs()
-    theirs, (u, _, _) = once(lambda: reference.iterate(costs, ALPHA, 0.26, 0.75, 100))
+    theirs, u = once(lambda: peers.plain_numpy(costs, ALPHA, 0.26, 100))
     ours, result = timed(lambda: gpuseg.solve(costs, ALPHA, tol=0, max_num_iter=100, backend="cpu"))
-    quality = (
-        f"energy {reference.energy(u / u.sum(axis=0), costs, ALPHA):,.0f}; {result.energy:,.0f}"
-    )
+    quality = f"energy {peers.energy(u, costs, ALPHA, 2):,.0f}; {result.energy:,.0f}"
     compare("102 × 101 × 100, 4 labels, 100 iterations", "plain NumPy", theirs, ours, quality, 20)
 
     theirs, labels = once(lambda: peers.expansion(costs, ALPHA))
-    energy = reference.label_energy(labels, costs, ALPHA, metric="grid")
+    energy = peers.energy(np.equal.outer(range(len(costs)), labels), costs, ALPHA, 1)
     ours, result = until(costs, energy)
     quality = f"energy {energy:,.0f}; {result.label_energy:,.0f}"
     compare("the same, until the peer's energy", "PyMaxflow α-expansion", theirs, ours, quality, 15)
@@ -62,7 +60,7 @@ def main() -> None:
     quality = f"energy {energy:,.0f}; {result.label_energy:,.0f}"
     compare("2 labels, until within 0.02%", "PyMaxflow minimum cut", theirs, ours, quality, 6)
 
-    image, truth, spacing = cases.template()
+    image, truth, spacing = cases.template().degraded(0.09)
     mask = truth > 0
     for name, peer in (
         ("ANTs Atropos", lambda: peers.atropos(image, mask, spacing)),

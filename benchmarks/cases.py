@@ -1,0 +1,113 @@
+"""The cases that are measured. They are made from nilearn's template, or read from --data."""
+
+import functools
+import importlib.util
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+
+class Case(NamedTuple):
+    image: np.ndarray
+    truth: np.ndarray
+    """0 outside the region to segment."""
+    spacing: tuple[float, ...]
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self.truth > 0
+
+    def degraded(self, noise: float = 0.0, shading: float = 0.0, seed: int = 0) -> "Case":
+        """Return the brain with a smooth gain that spans `shading`, and with Rician noise.
+
+        `noise` is a share of the intensity of white matter, label 3.
+        """
+        rng, waves = np.random.default_rng(seed), np.zeros(self.image.shape)
+        for axis, size in enumerate(waves.shape):
+            frequency, phase = rng.uniform(0.8, 1.8), rng.uniform(0, 2 * np.pi)
+            np.moveaxis(waves, axis, -1)[...] += np.sin(
+                np.linspace(-1, 1, size) * frequency + phase
+            )
+        low, high = waves[self.mask].min(), waves[self.mask].max()
+        signal = self.image * (1 + shading * (waves - (low + high) / 2) / (high - low))
+        parts = rng.normal(0, noise * signal[self.truth == 3].mean(), (2, *signal.shape))
+        return self._replace(image=np.float32(abs(signal + parts[0] + 1j * parts[1])))
+
+
+def read(path: Path) -> tuple[np.ndarray, tuple[float, ...]]:
+    """Return a NIfTI's voxels and their size."""
+    file = nib.load(path)
+    return file.get_fdata(dtype=np.float32), tuple(nib.affines.voxel_sizes(file.affine).tolist())
+
+
+@functools.cache
+def atlas() -> tuple[np.ndarray, np.ndarray]:
+    """Return the T1 of the ICBM152 2009a average, and its shares of fluid, grey and white."""
+    package = importlib.util.find_spec("nilearn")
+    if package is None or package.origin is None:
+        sys.exit('This suite needs the template that nilearn ships: pip install -e ".[bench]"')
+    folder = Path(package.origin).with_name("datasets") / "data"
+    t1, *maps = (read(next(folder.glob(f"mni_icbm152_{n}_*")))[0] for n in ("t1", "gm", "wm"))
+    tissues = np.array([part / part.max() for part in maps])
+    return t1, np.concatenate([[1 - tissues[0] - tissues[1]], tissues])
+
+
+def template(step: int = 1) -> Case:
+    """Return the noiseless template in voxels of `step` mm. Its truth is its largest share."""
+    t1, shares = atlas()
+    every = (slice(None, None, step),) * 3
+    truth = (1 + shares.argmax(axis=0).astype(np.uint8)) * (t1 > 0)
+    return Case(t1[every], truth[every], (float(step),) * 3)
+
+
+def block_costs(count: int = 4) -> np.ndarray:
+    """Return Gaussian costs of the `count` brightest classes, on a grid of the paper's 3-D run."""
+    image, truth, _ = template().degraded(0.09)
+    means = ndimage.mean(image, truth, range(4 - count, 4))
+    costs = (np.subtract.outer(means, image[48:150, 60:161, 40:140]) / (0.1 * means[-1])) ** 2 / 2
+    return np.float32(costs - costs.min(axis=0))
+
+
+def phantom(data: Path | None) -> Case | None:
+    """Return the simulated brain of --data, if it has one."""
+    if data is None or not (folder := data / "brain_phantom").is_dir():
+        return None
+    image, spacing = read(folder / "t1.nii.gz")
+    return Case(image, np.uint8(read(folder / "labels.nii.gz")[0]), spacing)
+
+
+def objects(data: Path | None) -> dict[str, Case]:
+    """Return a generated lesion, and the tumours of --data. Truth 2 is the object, 1 the rest."""
+    brain = template(2)
+    ball = np.linalg.norm((np.indices(brain.image.shape).T - [34, 58, 52]) / [8, 11, 9], axis=-1).T
+    lesion = brain._replace(image=np.where(ball < 1, 0.6 * brain.image.max(), brain.image))
+    cases = {"generated lesion": lesion.degraded(0.07)._replace(truth=1 + np.uint8(ball < 1))}
+    for path in sorted(data.glob("sarcoma/*_image.nii.gz")) if data else ():
+        name = path.name.removesuffix("_image.nii.gz")
+        if name.endswith(("T1", "PET")):
+            image, spacing = read(path)
+            inside = read(path.with_name(f"{name}_mask.nii.gz"))[0] > 0
+            cases[name] = Case(image, 1 + np.uint8(inside), spacing)
+    return cases
+
+
+def strokes(case: Case, shift: int = 0) -> np.ndarray:
+    """Return lines through an object, 5 mm short of its edge, and three loops 15 mm outside it."""
+    inside = case.truth == 2
+    depth, away = (ndimage.distance_transform_edt(s, case.spacing) for s in (inside, ~inside))
+    on_planes = np.zeros(inside.shape, np.uint8)
+    for axis, at in enumerate(ndimage.maximum_position(depth)):
+        np.moveaxis(on_planes, axis, 0)[at + shift] += 1
+    loops = (on_planes > 0) & (away > 15) & (away <= 15 + max(case.spacing))
+    return np.select([(on_planes > 1) & (depth > 5), loops], [2, 1]).astype(np.uint8)
+
+
+def dice(labels: np.ndarray, truth: np.ndarray, classes: tuple[int, ...] = (1, 2, 3)) -> float:
+    """Return the mean overlap of `classes`."""
+    sizes = [np.count_nonzero(labels == k) + np.count_nonzero(truth == k) for k in classes]
+    shared = [np.count_nonzero((labels == k) & (truth == k)) for k in classes]
+    return float(np.mean(2 * np.divide(shared, sizes)))
