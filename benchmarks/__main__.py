@@ -6,7 +6,18 @@ import os
 import platform
 from pathlib import Path
 
-SUITES = ("speed", "scaling", "command", "accuracy", "cluster", "huge", "paper", "gpu", "figures")
+SUITES = (
+    "speed",
+    "scaling",
+    "command",
+    "real",
+    "accuracy",
+    "cluster",
+    "huge",
+    "paper",
+    "gpu",
+    "figures",
+)
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument(

@@ -21,6 +21,20 @@ def _brains(data: Path | None) -> Iterator[tuple[str, cases.Case, float]]:
     yield "the same with 30% shading", cases.template().degraded(0.09, 0.3, seed=3), 0
 
 
+def _fractions(phantom: cases.Case, path: Path) -> None:
+    true = cases.read(path)[0][phantom.mask].T / 255
+    header("phantom", "error of the memberships", "of the fractions", "worst error of a volume")
+    for name, (image, truth, spacing) in (
+        ("as it is", phantom),
+        ("5% more noise, 40% shading", phantom.degraded(0.05, 0.4, 12)),
+        ("9% more noise", phantom.degraded(0.09, 0, 11)),
+    ):
+        result = gpuseg.segment(image, 3, mask=truth, spacing=spacing, bias=True, fractions=True)
+        found = [shares[:, truth > 0] for shares in (result.memberships, result.fractions)]
+        worst = abs(found[1].sum(axis=1) / true.sum(axis=1) - 1).max()
+        row(name, *(f"{np.sqrt(np.mean((f - true) ** 2)):.3f}" for f in found), f"{worst:.1%}")
+
+
 def main(data: Path | None) -> None:
     header(
         "case",
@@ -46,6 +60,9 @@ def main(data: Path | None) -> None:
             verdict,
             target(f"{seconds / without:.2f}×", seconds <= 2 * without),
         )
+
+    if data is not None and (phantom := cases.phantom(data)):
+        _fractions(phantom, data / "brain_phantom" / "fractions_csf_gm_wm.nii.gz")
 
     header(
         "tumour from strokes",

@@ -44,21 +44,36 @@ def read(path: Path) -> tuple[np.ndarray, tuple[float, ...]]:
     return file.get_fdata(dtype=np.float32), tuple(nib.affines.voxel_sizes(file.affine).tolist())
 
 
+def beside(path: Path, role: str) -> Path:
+    """Return the file of the same subject with another role, which is the name's last word."""
+    stem, _, ending = path.name.rpartition("_")
+    return path.with_name(f"{stem}_{role}.{ending.partition('.')[2]}")
+
+
+class Atlas(NamedTuple):
+    t1: np.ndarray
+    shares: np.ndarray
+    """Of fluid, grey and white."""
+    affine: np.ndarray
+
+
 @functools.cache
-def atlas() -> tuple[np.ndarray, np.ndarray]:
-    """Return the T1 of the ICBM152 2009a average, and its shares of fluid, grey and white."""
+def atlas() -> Atlas:
+    """Return the ICBM152 2009a average."""
     package = importlib.util.find_spec("nilearn")
     if package is None or package.origin is None:
         sys.exit('This suite needs the template that nilearn ships: pip install -e ".[bench]"')
     folder = Path(package.origin).with_name("datasets") / "data"
-    t1, *maps = (read(next(folder.glob(f"mni_icbm152_{n}_*")))[0] for n in ("t1", "gm", "wm"))
+    paths = [next(folder.glob(f"mni_icbm152_{name}_*")) for name in ("t1", "gm", "wm")]
+    t1, *maps = (read(path)[0] for path in paths)
     tissues = np.array([part / part.max() for part in maps])
-    return t1, np.concatenate([[1 - tissues[0] - tissues[1]], tissues])
+    shares = np.concatenate([[1 - tissues[0] - tissues[1]], tissues])
+    return Atlas(t1, shares, nib.load(paths[0]).affine)
 
 
 def template(step: int = 1) -> Case:
     """Return the noiseless template in voxels of `step` mm. Its truth is its largest share."""
-    t1, shares = atlas()
+    t1, shares, _ = atlas()
     every = (slice(None, None, step),) * 3
     truth = (1 + shares.argmax(axis=0).astype(np.uint8)) * (t1 > 0)
     return Case(t1[every], truth[every], (float(step),) * 3)
@@ -90,7 +105,7 @@ def objects(data: Path | None) -> dict[str, Case]:
         name = path.name.removesuffix("_image.nii.gz")
         if name.endswith(("T1", "PET")):
             image, spacing = read(path)
-            inside = read(path.with_name(f"{name}_mask.nii.gz"))[0] > 0
+            inside = read(beside(path, "mask"))[0] > 0
             cases[name] = Case(image, 1 + np.uint8(inside), spacing)
     return cases
 

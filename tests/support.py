@@ -84,6 +84,12 @@ def energy(u, costs, alpha, spacing=None, mask=None, metric="euclidean"):
     return float(terms.sum() if mask is None else terms[mask.ravel()].sum())
 
 
+def reported_costs(model, image):
+    """Return the costs of (channels, *grid), as docs/files.md says to make them from a report."""
+    costs = np.tensordot(model["cost_planes"], [*image, np.ones(image.shape[1:])], 1).max(axis=1)
+    return costs - costs.min(axis=0)
+
+
 def one_hot(labels, count):
     return np.equal.outer(np.arange(count), labels)
 

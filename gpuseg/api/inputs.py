@@ -144,6 +144,12 @@ class Grid:
         """Return the solved part of (..., *stored shape)."""
         return self.layout.apply(array)[trailing(self.box)]
 
+    def restored(self, fields: Array, outside: float) -> Array:
+        """Return (n, *stored shape) from the solved part: the reverse of `view`."""
+        out = self.xp.full((len(fields), *self.geometry.shape), outside, fields.dtype)
+        self.view(out)[...] = fields
+        return out
+
     def scene(
         self,
         values: Array,

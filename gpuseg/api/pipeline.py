@@ -35,12 +35,15 @@ def solve(
 
 def label(
     costs: Costs, settings: Settings, grid: Grid, values: list[int]
-) -> tuple[Solution, "Tally"]:
-    """Solve a whole scene, and place it on the caller's grid with `values` as its labels."""
+) -> tuple[Solution, Array, "Tally"]:
+    """Solve a whole scene, and place it on the caller's grid with `values` as its labels.
+
+    Also returns the scene's class indices, with the number of classes outside the mask.
+    """
     numbers = np.array(values, np.min_scalar_type(max(values)))
     frame = Frame(grid.geometry.shape, grid.view, numbers, 0, grid.xp)
     solution, classes = solve(costs, settings, partial(solve_in, frame))
-    return solution, Tally.of(classes, costs.scene.values, len(values))
+    return solution, classes, Tally.of(classes, costs.scene.values, len(values))
 
 
 class Tally(NamedTuple):

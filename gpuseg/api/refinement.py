@@ -83,7 +83,7 @@ def refine(
         grid, scene, data = _scene(grid, maps, values, mask, logits)
         costs = energy.network_costs(scene, data, boundaries)
         labels = list(range(data.count))
-        solution, tally = pipeline.label(costs, settings, grid, labels)
+        solution, _, tally = pipeline.label(costs, settings, grid, labels)
 
     record = Record(
         geometry,

@@ -63,7 +63,14 @@ class Segmentation(LabelMap):
         mean over each class.
     bias_field : float32 array shaped like the image, or None without `bias=True`
         The image divided by it is the corrected image. It is 1 outside the mask.
+    corrected : array shaped like the image, or None without `bias=True`
+        The image without its shading.
+    fractions : float32 array of shape (classes, *grid), or None without `fractions=True`
+        The share that each class has of each voxel. They sum to 1 where a label is set, and are 0
+        elsewhere. These are partial volumes, which `memberships` are not.
     """
 
     means: Array
     bias_field: Array | None = field(repr=False)
+    corrected: Array | None = field(default=None, repr=False)
+    fractions: Array | None = field(default=None, repr=False)

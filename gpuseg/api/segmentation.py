@@ -1,6 +1,7 @@
 """`gpuseg.segment`: check, make the scene, fit the model, solve its costs, restore."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from gpuseg.io.report import Record
 from gpuseg.model import classes, energy
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import shading
+from gpuseg.model.doubts import doubts
 from gpuseg.model.intensity.parameters import BiasField
 from gpuseg.model.scene import Scene
-from gpuseg.potts import backends
 from gpuseg.potts.settings import Callback, Settings
 
 
@@ -33,6 +34,7 @@ def segment(
     priors: Maps | None = None,
     prior_weight: float = defaults.PRIOR_WEIGHT,
     bias: bool = False,
+    fractions: bool = False,
     edge_weight: float | None = None,
     metric: str = "euclidean",
     tol: float = defaults.TOL,
@@ -71,6 +73,8 @@ def segment(
         The factor on the log of `priors`.
     bias : bool
         Estimate a smooth multiplicative field for each channel together with the classes.
+    fractions : bool
+        Also estimate the share that each class has of each voxel, its partial volume.
     edge_weight : float, optional
         How much cheaper boundaries are along the image's edges. By default 1 with `seeds`, and
         otherwise 0, which turns it off.
@@ -88,6 +92,7 @@ def segment(
     boundaries = options.boundaries(alpha, metric, edge_weight)
     settings = Settings(tau, tol, max_num_iter, backend, callback)
     prior_weight, bias = checks.number(prior_weight, "prior_weight"), checks.flag(bias, "bias")
+    fractions = checks.flag(fractions, "fractions")
 
     values, geometry, channel_axis = inputs.read_image(image, channel_axis)
     grid = inputs.Grid.of(geometry, spacing, namespace(values))
@@ -97,20 +102,25 @@ def segment(
     with device_of(values):
         grid, scene, request = _scene(grid, values, labels, mask, seeds, priors)
         request = replace(request, bias=bias, prior_weight=prior_weight)
-        model = energy.fit_model(scene, request, backends.for_fitting(backend))
+        model = energy.fit_model(scene, request)
         costs = energy.image_costs(scene, model, request, boundaries)
-        solution, tally = pipeline.label(costs, settings, grid, request.values)
+        solution, index, tally = pipeline.label(costs, settings, grid, request.values)
 
-        means, described, field = tally.means, {"kind": "strokes"}, None
+        means, described = tally.means, {"kind": "strokes"}
+        maps: dict[str, Any] = {"bias_field": None}
         if model is not None:
-            classes.warn_of_trouble(
-                request, model, tally.voxels, mask is not None, priors is not None
-            )
+            for doubt in doubts(request, model, tally.voxels, mask is not None):
+                warn(doubt)
             if model.field is not None:
-                field = _bias_field(model.field, grid, scene, channel_axis)
+                maps |= _shading_maps(model.field, grid, scene, values, channel_axis)
             if not request.from_strokes:
                 described = model.described()
                 means = np.array(described["means"]) if request.means is None else request.means
+        partial_voxels = None
+        if fractions:
+            shares = energy.class_fractions(scene, model, request, index)
+            partial_voxels = shares.reshape(len(shares), -1).sum(axis=1, dtype=float).tolist()
+            maps["fractions"] = grid.restored(move(shares, grid.xp), 0)
         record = Record(
             geometry,
             grid.spacing,
@@ -120,9 +130,10 @@ def segment(
             tally.means,
             described,
             inputs.files_of(image, mask, seeds, priors),
+            partial_voxels,
         )
         means = move(means[:, 0] if channel_axis is None else means, grid.xp)
-        return Segmentation(**vars(solution), _record=record, means=means, bias_field=field)
+        return Segmentation(**vars(solution), _record=record, means=means, **maps)
 
 
 def _may_be_colour(values: Array, grid: inputs.Grid) -> bool:
@@ -174,11 +185,16 @@ def _check_priors(priors: Array) -> None:
             raise InputError(f"map {index + 1} of priors is zero all over the mask; leave it out")
 
 
-def _bias_field(
-    fitted: BiasField, grid: inputs.Grid, scene: Scene, channel_axis: int | None
-) -> Array:
+def _shading_maps(
+    fitted: BiasField, grid: inputs.Grid, scene: Scene, values: Array, channel_axis: int | None
+) -> dict[str, Array]:
+    """Return the field and the image without it, both shaped like the caller's image."""
     xp = grid.xp
-    field = xp.ones((len(scene.values), *grid.geometry.shape), np.float32)
-    inner = shading(fitted, scene.box, xp)
-    grid.view(field)[...] = inner if scene.inside is None else xp.where(scene.inside, inner, 1)
-    return field[0] if channel_axis is None else xp.moveaxis(field, 0, channel_axis)
+    field = shading(fitted, scene.box, xp)
+    field = grid.restored(field if scene.inside is None else xp.where(scene.inside, field, 1), 1)
+    with np.errstate(over="ignore", invalid="ignore"):  # anything may lie outside the mask
+        maps = {"bias_field": field, "corrected": values / field}
+    return {
+        name: array[0] if channel_axis is None else xp.moveaxis(array, 0, channel_axis)
+        for name, array in maps.items()
+    }

@@ -12,7 +12,7 @@ from gpuseg.cli.console import Console
 if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
 
-_OF_OUTPUTS = ("memberships", "bias_field", "preview", "names")
+_OF_OUTPUTS = ("preview", "names")
 _OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "probabilities")
 
 
@@ -21,14 +21,15 @@ def _job(
 ) -> "Job":
     from gpuseg.io import reading, writing
     from gpuseg.jobs.job import Job
-    from gpuseg.jobs.outputs import Outputs
+    from gpuseg.jobs.outputs import MAPS, Outputs
 
     if output is None:
         source = given.get("probabilities") or images[0]
         output = writing.default_name(source, reading.kind_of(source))
     given = {key: value for key, value in given.items() if value is not None}
+    maps = {name: given.pop(name) for name in MAPS if name in given}
     outputs = Outputs(
-        output, overwrite=force, **{k: given.pop(k) for k in _OF_OUTPUTS if k in given}
+        output, maps, overwrite=force, **{k: given.pop(k) for k in _OF_OUTPUTS if k in given}
     )
     return Job(outputs, images, **{k: given.pop(k) for k in _OF_JOB if k in given}, options=given)
 
@@ -40,6 +41,8 @@ def _job(
 @options.model
 @options.extras
 @click.option("--bias-field", type=options.FILE, help="Also write the field of --bias.")
+@click.option("--corrected", type=options.FILE, help="Also write the image without that field.")
+@click.option("--fractions", type=options.FILE, help="Also write each class's share of each voxel.")
 @options.solver
 @click.option(
     "--block-size",
@@ -115,6 +118,8 @@ def refine(
 @click.option("--memberships", is_flag=True, help="Also write each subject's memberships.")
 @click.option("--preview", is_flag=True, help="Also draw each result.")
 @click.option("--bias-field", is_flag=True, help="Also write each field of --bias.")
+@click.option("--corrected", is_flag=True, help="Also write each image without that field.")
+@click.option("--fractions", is_flag=True, help="Also write each class's share of each voxel.")
 @options.solver
 @options.cluster
 @options.behaviour
@@ -137,8 +142,9 @@ def batch(
         headstart.for_workers(scheduler)
         from gpuseg.distributed.batch import run_batch
         from gpuseg.jobs import cohort, subjects
+        from gpuseg.jobs.outputs import MAPS
 
-        wanted = {key: given.pop(key) for key in ("memberships", "preview", "bias_field")}
+        wanted = {key: given.pop(key) for key in ("preview", *MAPS)}
         template = _job((), output_dir / "unused.nii", force, given)
         plan = cohort.plan(subjects.collect(sources), output_dir, template, **wanted)
         rows = run_batch(plan, workers, scheduler, console.counter(len(plan.jobs)))

@@ -107,23 +107,30 @@ class Console(logging.Handler):
 
 
 def _table(classes: list[dict[str, Any]]) -> str:
-    rows = [("label", "name", "mean", "voxels", "mL")]
+    volumes = {"volume_ml": "mL"}
+    if classes[0].get("fraction_volume_ml") is not None:
+        volumes["fraction_volume_ml"] = "mL by fractions"
+    rows = [("label", "name", "mean", "voxels", *volumes.values())]
     for row in classes:
         means = [value for key, value in row.items() if key.startswith("mean")]
-        volume = row["volume_ml"]
         rows.append(
             (
                 str(row["index"]),
                 " ".join(row["name"].split()),
                 " ".join("-" if mean is None else f"{mean:.5g}" for mean in means),
                 f"{row['voxels']:,}",
-                "-" if volume is None else f"{volume:.1f}" if volume >= 10 else f"{volume:.3g}",
+                *(_volume(row[key]) for key in volumes),
             )
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, "><>>>", widths, strict=True)
+            f"{cell:{side}{width}}"
+            for cell, side, width in zip(row, "><>>>>", widths, strict=False)
         )
         for row in rows
     )
+
+
+def _volume(volume: float | None) -> str:
+    return "-" if volume is None else f"{volume:.1f}" if volume >= 10 else f"{volume:.3g}"

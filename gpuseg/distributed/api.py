@@ -14,7 +14,7 @@ from gpuseg.api import inputs, options
 from gpuseg.api.pipeline import Tally
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Labels, Spacing, Values
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, warn
 from gpuseg.distributed import cluster, rounds, stores
 from gpuseg.distributed.block import Round
 from gpuseg.distributed.stores import Store
@@ -22,15 +22,15 @@ from gpuseg.distributed.survey import Reader, Survey
 from gpuseg.distributed.tiling import Tiling
 from gpuseg.io import atomic, report, writing, zarrs
 from gpuseg.jobs.job import NONZERO, Job
-from gpuseg.jobs.outputs import Outputs
+from gpuseg.jobs.outputs import MAPS, Outputs
 from gpuseg.model import classes
+from gpuseg.model.doubts import doubts
 from gpuseg.model.intensity.fit import fit
-from gpuseg.potts import backends
 from gpuseg.potts.settings import Callback, Settings
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_NOT_IN_BLOCKS = ("seeds", "priors", "edge_weight", "memberships", "preview", "bias_field")
+_NOT_IN_BLOCKS = ("seeds", "priors", "edge_weight", "preview", *MAPS)
 
 
 def segment_blocks(
@@ -148,7 +148,7 @@ def run_in_blocks(
 
 
 def _check(job: Job, block_size: int) -> None:
-    given = vars(job) | vars(job.outputs) | job.options
+    given = vars(job) | vars(job.outputs) | job.outputs.maps | job.options
     for name in _NOT_IN_BLOCKS:
         if given.get(name):
             raise InputError(
@@ -179,7 +179,7 @@ def _solve(
         raise InputError(f"block_size={side} gives over {_MAX_BLOCKS} blocks; choose a larger one")
 
     survey = Survey(reader, tiling, grid.steps, running)
-    model = fit(survey, request, backends.for_fitting(settings.backend))
+    model = fit(survey, request)
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
     # A NIfTI is copied out of this in layers, which must be thin.
     depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
@@ -202,7 +202,8 @@ def _solve(
     result, outcomes, count = rounds.run(first, running, callback)
     result.warn_if_capped(settings.tol)
     tally = Tally.total([outcome.tally for outcome in outcomes])
-    classes.warn_of_trouble(request, model, tally.voxels, reader.mask is not None)
+    for doubt in doubts(request, model, tally.voxels, reader.mask is not None):
+        warn(doubt)
 
     record = report.Record(
         geometry,

@@ -86,7 +86,7 @@ class Survey:
         self.keys: list[Key] = [next(self.tiling.touching(box)) for box in boxes]
         """The blocks that have something to segment."""
 
-    def take(self, index: Integers) -> Voxels:
+    def take(self, index: Integers, priors: bool = True) -> Voxels:
         tiling = self.tiling
         places: Any = np.unravel_index(index, self.shape)
         places = tuple(at + part.start for at, part in zip(places, tiling.box, strict=True))

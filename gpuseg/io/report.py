@@ -42,6 +42,8 @@ class Record:
     """(classes, channels): of the image as given, over each class. NaN for an empty one."""
     model: dict[str, Any] | None = None
     inputs: tuple[Path, ...] = field(default=())
+    fraction_voxels: list[float] | None = None
+    """The sum of each class's partial-volume fractions."""
 
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
         names = check_names(names, len(self.values)) or [f"class_{value}" for value in self.values]
@@ -59,6 +61,9 @@ class Record:
             for channel, mean in enumerate([math.nan] if self.means is None else self.means[index]):
                 key = f"mean_{channel + 1}" if channel else "mean"
                 row[key] = float(mean) if math.isfinite(mean) else None
+            if self.fraction_voxels is not None:
+                row["fraction_voxels"] = part = self.fraction_voxels[index]
+                row["fraction_volume_ml"] = part * millilitres if is_volume else None
             rows.append(row)
         return rows
 

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from gpuseg.base.errors import BackendError, InputError, OutputExistsError, collected_warnings, warn
+from gpuseg.base.version import __version__
 from gpuseg.io import atomic, reading, report, tables, writing
 from gpuseg.jobs import receipts
 from gpuseg.jobs.job import Job
+from gpuseg.jobs.outputs import MAPS
 from gpuseg.jobs.receipts import Receipt
 from gpuseg.jobs.subjects import Subject, named
 
@@ -18,7 +20,7 @@ Row: TypeAlias = dict[str, Any]
 
 TABLE = "cohort.tsv"
 _VERSION = "gpuseg_version"
-_OURS = ("_dseg", "_probseg", "_biasfield", "_preview")
+_OURS = tuple(f"_{ending}" for ending in ("dseg", "preview", *MAPS.values()))
 _REMEDY = "replace it with --force, or choose another --output-dir"
 
 
@@ -75,15 +77,17 @@ def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
         kind = "nifti"
     ending = writing.default_ending(kind)
     real = ".tif" if ending == ".png" else ending
-    endings = {"memberships": f"probseg{real}", "bias_field": f"biasfield{real}"}
-    endings["preview"] = "preview.png"
-    paths: dict[str, Any] = {
-        k: folder / f"{subject.stem}_{endings[k]}" for k in extras if extras[k]
-    }
+    maps = {k: folder / f"{subject.stem}_{MAPS[k]}{real}" for k in MAPS if extras.get(k)}
+    preview = folder / f"{subject.stem}_preview.png" if extras.get("preview") else None
     mask, seeds = subject.mask or template.mask, subject.seeds or template.seeds
     return replace(
         template,
-        outputs=replace(template.outputs, labels=folder / f"{subject.stem}_dseg{ending}", **paths),
+        outputs=replace(
+            template.outputs,
+            labels=folder / f"{subject.stem}_dseg{ending}",
+            maps=maps,
+            preview=preview,
+        ),
         images=subject.images,
         mask=mask.absolute() if isinstance(mask, Path) else mask,
         seeds=seeds and seeds.absolute(),
@@ -111,10 +115,7 @@ def write_table(plan: Plan, rows: list[Row]) -> None:
 
 def warn_of_mixed_releases(folder: Path) -> None:
     """Models change between releases, so a study must know if its results come from several."""
-    counts: Counter[str] = Counter()
-    for labels in receipts.results_in(folder):
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            counts[_report_of(labels)[_VERSION]] += 1
+    counts = Counter(filter(None, map(_release_of, receipts.results_in(folder))))
     if len(counts) > 1:
         listed = ", ".join(f"{count} from {version}" for version, count in sorted(counts.items()))
         warn(
@@ -142,9 +143,15 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
         return failure(subject, job, error)
     row = _row(subject, job, status, message)
     row |= {key: details[key] for key in ("gap", "iterations", "converged", "backend")}
-    for unit in ("volume_ml", "voxels"):
-        row |= {f"{unit}_{entry['name']}": entry[unit] for entry in details["classes"]}
+    for unit in ("volume_ml", "voxels", "fraction_volume_ml"):
+        row |= {f"{unit}_{c['name']}": c[unit] for c in details["classes"] if unit in c}
     return row | {_VERSION: tables.Verbatim(details[_VERSION])}
+
+
+def _release_of(labels: Path) -> str | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return _report_of(labels)[_VERSION]
+    return None
 
 
 def _report_of(labels: Path) -> dict[str, Any]:
@@ -177,6 +184,14 @@ def _bring_up_to_date(job: Job) -> tuple[str, str]:
         reason = "exists" if old is None else "was changed" if same else "is from other inputs"
         raise OutputExistsError(f"{foreign[0]} {reason}; {_REMEDY}")
 
+    release = _release_of(job.outputs.labels)
+    is_whole = old and old.outputs and len(old.intact(job)) == len(old.outputs)
+    if is_whole and release != __version__ and not job.outputs.overwrite:
+        raise OutputExistsError(
+            f"{job.outputs.labels} is from gpuseg {release}, and further files cannot be made "
+            f"without doing it anew; {_REMEDY}"
+        )
+
     job = replace(job, outputs=replace(job.outputs, overwrite=True))
     replace(due, earlier=old.written if old else None).write(job)
     try:
@@ -189,7 +204,7 @@ def _bring_up_to_date(job: Job) -> tuple[str, str]:
         raise
     paths = job.outputs.paths()
     for extra in old.intact(job) if old else ():  # written before, but not asked for this time
-        if extra not in paths and same and old and old.outputs:
+        if extra not in paths and same and old and old.outputs and release in (__version__, None):
             paths.append(extra)
         elif extra not in paths:
             atomic.remove(extra)

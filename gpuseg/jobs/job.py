@@ -68,8 +68,9 @@ class Job:
         checks.choice(self.options.get("metric", "euclidean"), "metric", defaults.METRICS)
         if self.volume is not None and self.channels:
             raise InputError("--volume and --channels exclude each other; give one")
-        if self.outputs.bias_field is not None and not self.options.get("bias"):
-            raise InputError("--bias-field needs --bias")
+        for name in ("bias_field", "corrected"):
+            if name in self.outputs.maps and not self.options.get("bias"):
+                raise InputError(f"--{name.replace('_', '-')} needs --bias")
         labels: Any = self.options.get("labels")
         if labels is not None or not (self.seeds or self.priors or self.probabilities):
             channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
@@ -109,6 +110,7 @@ class Job:
         self.outputs.check_formats(len(images[0].geometry.shape))
         seeds = None if self.seeds is None else reading.read(self.seeds, indices=True)
         priors = [nnunet.read_maps(path, images[0]) for path in self.priors]
+        options = options | {"fractions": "fractions" in self.outputs.maps}
         return segment(images, seeds=seeds, priors=priors or None, **options), None
 
     def _refine(self, images: list[Volume], options: dict[str, Any]) -> tuple[LabelMap, Array]:

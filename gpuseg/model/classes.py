@@ -7,12 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpuseg.base import checks, defaults
-from gpuseg.base.arrays import Floats, Integers, as_real_array, to_host
-from gpuseg.base.errors import InputError, warn
-from gpuseg.model.intensity.parameters import IntensityModel
-
-_COLLAPSED = 0.5  # standard deviations of the noise between two means
-_MOSTLY_ZERO = 0.5
+from gpuseg.base.arrays import Floats, as_real_array, to_host
+from gpuseg.base.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -81,32 +77,3 @@ def parse_labels(labels: Any, channels: int) -> tuple[int | None, Floats | None]
     if not np.isfinite(means).all() or len(np.unique(means, axis=0)) < len(means):
         raise InputError(f"the intensities in labels must be finite and all different: {labels}")
     return len(means), means
-
-
-def warn_of_trouble(
-    classes: ClassRequest,
-    model: IntensityModel,
-    sizes: Integers,
-    masked: bool,
-    priors: bool = False,
-) -> None:
-    """Say what a user should know of fitted classes before trusting the labels."""
-    if not masked and model.zero_share > _MOSTLY_ZERO:
-        warn(
-            f"{model.zero_share:.0%} of the image is exactly zero, which takes one class; to leave "
-            'it out, use --mask nonzero (in Python, mask="nonzero")'
-        )
-    if classes.means is not None or classes.from_strokes:
-        return
-    if empty := [value for value, size in zip(classes.values, sizes, strict=True) if not size]:
-        warn(
-            f"the class with label {' or '.join(map(str, empty))} is empty: the image may have "
-            "fewer classes, or alpha be too large; if you know the intensities, give them as labels"
-        )
-    distances = model.classes.separation() + np.diag(np.full(len(sizes), np.inf))
-    first, second = np.unravel_index(distances.argmin(), distances.shape)
-    if not (empty or priors) and distances[first, second] < _COLLAPSED:
-        warn(
-            f"classes {classes.values[first]} and {classes.values[second]} have collapsed onto "
-            "nearly the same intensity; try fewer labels"
-        )

@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from gpuseg.base.arrays import Array, Box, Floats, Module, move, namespace, shifted
-from gpuseg.model.intensity.parameters import BiasField, Gaussians, IntensityModel
+from gpuseg.model.intensity.parameters import BiasField, IntensityModel
 from gpuseg.model.scene import Scene
 from gpuseg.potts.problem import Problem, SomeCosts
 
-_PRIOR_FLOOR = 1e-3
-"""An atlas is never registered exactly, so its zeros only make a class unlikely."""
+_ATLAS_ERRORS = 0.1
+"""An atlas never fits exactly, so at this share of the voxels it is taken to say nothing."""
 
 
 class DataTerm(Protocol):
@@ -80,7 +80,7 @@ class _Rows:
 
 @dataclass(frozen=True)
 class IntensityTerm:
-    """The negative log-likelihood of each voxel's intensities."""
+    """How much less likely each class is than the likeliest, by the voxel's intensities."""
 
     model: IntensityModel
 
@@ -90,12 +90,17 @@ class IntensityTerm:
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Array:
         box = (*shifted((rows,), scene.box[:1], 1), *scene.box[1:])
-        costs = distances(
-            self.model.classes, corrected(self.model, scene.values[:, rows], None, box)
-        )
-        if self.model.class_costs.any():
-            constants = scene.xp.asarray(self.model.class_costs.astype(np.float32))
-            costs += constants.reshape(-1, *(1,) * (costs.ndim - 1))
+        values = corrected(self.model, scene.values[:, rows], None, box)
+        planes = scene.xp.asarray(self.model.planes.astype(np.float32).transpose(1, 2, 0))
+        costs = None
+        for *slopes, level in planes.reshape(*planes.shape, *(1,) * len(box)):
+            plane = slopes[0] * values[0]
+            for slope, channel in zip(slopes[1:], values[1:], strict=True):
+                plane += slope * channel
+            plane += level
+            costs = plane if costs is None else scene.xp.maximum(costs, plane, out=costs)
+        assert costs is not None
+        costs -= costs.min(axis=0)
         return costs
 
 
@@ -129,30 +134,13 @@ def shading(field: BiasField, box: Box, xp: Module) -> Array:
     return xp.exp(xp.clip(log, *field.limits))
 
 
-def distances(classes: Gaussians, values: Array) -> Array:
-    """Return half the squared Mahalanobis distance of (channels, ...) from each mean."""
-    xp, matrix = namespace(values), classes.whitening * 0.5**0.5
-    centres = xp.asarray((matrix @ classes.means.T).astype(np.float32))
-    centres = centres.reshape(*centres.shape, *(1,) * (values.ndim - 1))
-    costs = None
-    for row, centre in zip(matrix.tolist(), centres, strict=True):
-        line = row[0] * values[0]
-        for weight, channel in zip(row[1:], values[1:], strict=True):
-            line += weight * channel
-        term = line - centre
-        term *= term
-        costs = term if costs is None else xp.add(costs, term, out=costs)
-    assert costs is not None
-    return costs
-
-
 def prior_costs(priors: Array) -> Array:
     """Return -log of (classes, ...), scaled to sum to 1. Where all are zero, all cost the same."""
     xp = namespace(priors)
     with np.errstate(invalid="ignore"):  # anything may lie outside the mask
         shares = xp.fmax(priors.astype(np.float32), 0)
         shares /= xp.maximum(shares.sum(axis=0), np.float32(1e-30))
-        return -xp.log(xp.fmax(shares, np.float32(_PRIOR_FLOOR)))
+        return -xp.log((1 - _ATLAS_ERRORS) * xp.fmin(shares, 1) + _ATLAS_ERRORS / len(priors))
 
 
 def _with_seeds(costs: Array, seeds: Array, alpha: float) -> Array:

@@ -10,12 +10,15 @@ _MOST = 8.0  # in scaled units; a stray voxel must not make all other edges look
 _TYPICAL = 1.3  # the strength at which a weight of 1 takes away half
 
 
-def smooth(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -> Floats:
-    """Average (channels, *grid) over about one of the shortest voxel sides, within the mask."""
+def smooth(
+    values: Floats, inside: Booleans | None, spacing: tuple[float, ...], share: float = 1 / 3
+) -> Floats:
+    """Average (channels, *grid) within the mask. Along the finest axis, a neighbour has `share`."""
+    values = values.copy()
     for axis, step in enumerate(spacing):
         here, there = _pair(axis)
-        flux = _differences(values, inside, axis) * np.float32((min(spacing) / step) ** 2 / 3)
-        values = values.copy()
+        flux = _differences(values, inside, axis)
+        flux *= np.float32((min(spacing) / step) ** 2 * share)
         values[here] += flux
         values[there] -= flux
     return values

@@ -42,7 +42,7 @@ class Source(Protocol):
     def count(self) -> int:
         """The number of voxels to segment."""
 
-    def take(self, index: Integers) -> Voxels:
+    def take(self, index: Integers, priors: bool = True) -> Voxels:
         """Bring the voxels with these flat indices to the host."""
 
 
@@ -81,14 +81,16 @@ class Scene:
             return math.prod(self.shape)
         return int(self.xp.count_nonzero(self.inside))
 
-    def take(self, index: Integers) -> Voxels:
+    def take(self, index: Integers, priors: bool = True) -> Voxels:
         places = move(index, self.xp)
 
         def at(fields: Array) -> Array:
             return to_host(fields.reshape(len(fields), -1).take(places, axis=1))
 
         inside = np.ones(len(index), bool) if self.inside is None else at(self.inside[None])[0]
-        return Voxels(at(self.values), inside, None if self.priors is None else at(self.priors))
+        return Voxels(
+            at(self.values), inside, at(self.priors) if priors and self.priors is not None else None
+        )
 
     def on(self, xp: Module) -> "Scene":
         """Return the scene with its arrays on the host or the device."""

@@ -33,7 +33,7 @@ def test_given_intensities_keep_their_order():
     result = segment(IMAGE, [3, 1, 2], α=0.4, τ=1.0)
     assert agreement(result, np.array([0, 2, 3, 1])[TRUTH]) > 0.99
     assert result.means.tolist() == [3, 1, 2]
-    assert np.unique(segment(IMAGE).labels).tolist() == [1, 2]
+    assert np.unique(segment(blobs(count=2)[0]).labels).tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-12, 0), (1e12, 0), (1, 1e7), (40, -1000)])

@@ -109,7 +109,7 @@ def test_save_writes_each_format_and_protects_files(name, read):
 )
 def test_a_name_that_a_spreadsheet_would_convert_is_marked_as_text(run, name):
     plain = 'gyrus\t"é"\nleft'
-    gpuseg.segment(IMAGE, 2).save("o.nii", names=[name, plain])
+    gpuseg.segment(IMAGE, [1, 3]).save("o.nii", names=[name, plain])
     assert [row["name"] for row in table("o.tsv")] == [f"'{name}", plain]
     assert json.loads(Path("o.json").read_text())["classes"][0]["name"] == name
 

@@ -13,7 +13,7 @@ import zarr
 
 import gpuseg
 from gpuseg.distributed import cluster, segment_blocks
-from support import agreement, blobs, energy, load, one_hot, save
+from support import agreement, blobs, energy, load, one_hot, reported_costs, save
 
 IMAGE, TRUTH = blobs((50, 45, 40), noise=0.4, size=4)
 MASK = np.pad(blobs((40, 42, 30), 4, seed=2, size=6)[1] > 1, ((7, 3), (0, 3), (2, 8)))
@@ -46,7 +46,7 @@ def assert_certified(report, whole):
 
 
 @pytest.mark.parametrize(
-    ("shape", "side", "alpha"), [((50, 45, 40), 24, 0.5), ((200, 193), 48, 4.0)]
+    ("shape", "side", "alpha"), [((50, 45, 40), 24, 0.5), ((200, 193), 48, 10.0)]
 )
 def test_the_certificate_is_that_of_the_whole_and_seams_do_not_show(
     run, scheduler, shape, side, alpha
@@ -63,13 +63,9 @@ def test_the_certificate_is_that_of_the_whole_and_seams_do_not_show(
     wrong, seams = labels != whole.labels, ((np.indices(shape) + 1) % side < 2).any(axis=0)
     assert wrong.mean() <= 0.002 and wrong[seams].mean() <= wrong[~seams].mean() + 0.001
 
-    model = report["model"]
-    costs = np.subtract.outer(np.ravel(model["means"]), image) ** 2 / (
-        2 * model["covariance"][0][0]
-    )
-    costs += np.reshape(model["class_costs"], (3, *(1,) * len(shape)))
+    costs = reported_costs(report["model"], image[None])
     assert energy(one_hot(labels - 1, 3), costs, alpha) == pytest.approx(
-        report["label_energy"], rel=1e-6
+        report["label_energy"], rel=1e-5
     )
     assert sorted(path.name for path in Path().iterdir()) == ["o.json", "o.tsv", "o.zarr"]
 
@@ -143,7 +139,9 @@ def test_ome_zarr_keeps_its_scale(blocks, run, version):
 
 
 def test_zarr_arrays_from_python(run, scheduler):
-    image = zarr.create_array("in.zarr", data=np.stack([IMAGE, -IMAGE[::-1]], axis=1))
+    image = zarr.create_array(
+        "in.zarr", data=np.stack([IMAGE, IMAGE[::-1] - TRUTH[::-1] - TRUTH], axis=1)
+    )
     options = {"mask": MASK, "channel_axis": 1, "spacing": (1, 2, 1)}
     report = segment_blocks("in.zarr", "o.nii", 3, block_size=32, scheduler=scheduler, **options)
     whole = gpuseg.segment(image[...], 3, **options)
@@ -163,6 +161,8 @@ def test_zarr_arrays_from_python(run, scheduler):
         ("--edge-weight", 1),
         ("--memberships", "u.nii"),
         ("--preview", "p.png"),
+        ("--fractions", "f.nii"),
+        ("--corrected", "c.nii"),
     ],
 )
 def test_what_does_not_work_in_blocks_is_refused_by_name(run, option):

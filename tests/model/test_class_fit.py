@@ -1,29 +1,27 @@
-"""Easy images on which least squares, or the nearest stroke, would go wrong."""
+"""Small images with each of the things that the class model must account for."""
+
+import re
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from gpuseg import segment
-from support import agreement
-
-RADIUS = np.linalg.norm(np.indices((48, 48, 48)).T - 24, axis=-1)
-SHELLS = 1 + (RADIUS < 12) + (RADIUS < 20)
-ROWS, COLUMNS = np.indices((96, 96))
-LEFT, RIGHT = (np.hypot(ROWS - 48, COLUMNS - at) < 15 for at in (25, 70))
-DISCS = 1 + LEFT + 2 * RIGHT
-STROKES = np.zeros((96, 96), int)
-STROKES[4, 4:90], STROKES[48, 18:32], STROKES[48, 62:78] = 1, 2, 3
-
-
-def noise(shape=RADIUS.shape, blur=0.0):
-    field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(shape), blur)
-    return field / field.std()
-
-
-def worst_dice(result, truth):
-    pairs = [(result.labels == k, truth == k) for k in np.unique(truth)]
-    return min(2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs)
+from gpuseg.base.errors import collected_warnings
+from phantoms import (
+    COLUMNS,
+    DISCS,
+    RADIUS,
+    ROWS,
+    SHELLS,
+    STROKES,
+    body,
+    head,
+    noise,
+    soft,
+    worst_dice,
+)
+from support import agreement, blobs, each_kind, energy, one_hot, reported_costs
 
 
 @pytest.mark.parametrize("blur", [0, 0.7])
@@ -70,18 +68,155 @@ def test_shading_across_one_large_class(truth, more, width):
     assert np.std(np.log(result.bias_field / field)) < 0.02
 
 
-@pytest.mark.parametrize("slip", [5, 30])
-def test_one_bright_pixel_under_a_stroke(slip):
-    image = DISCS + 0.2 * noise(DISCS.shape)
-    image[48, 20] = slip
-    assert worst_dice(segment(image, seeds=STROKES), DISCS) > 0.98
+@pytest.mark.parametrize("contrasts", [1, 2, 3])
+@pytest.mark.parametrize("radius", [19, 20.5])
+def test_a_dark_rim_in_the_mask_takes_no_class(contrasts, radius):
+    image, truth = head(contrasts)
+    result = segment(image, 3, mask=radius > RADIUS, channel_axis=0, bias=True)
+    assert agreement(result.labels[RADIUS < 17], truth[RADIUS < 17]) > 0.93
 
 
-def test_objects_that_look_alike_do_not_flood_the_background():
-    assert worst_dice(segment((DISCS > 1) + 0.2 * noise(DISCS.shape), seeds=STROKES), DISCS) > 0.98
+def recalls(result, truth):
+    interiors = [
+        ndimage.binary_erosion(truth == k, iterations=2, border_value=1) for k in np.unique(truth)
+    ]
+    return [np.mean(result.labels[own] == k) for k, own in enumerate(interiors, 1)]
 
 
-def test_a_short_stroke_in_heavy_noise():
-    truth, seeds = 1 + (RADIUS < 12), np.zeros(RADIUS.shape, int)
-    seeds[3, 24, 3:-3], seeds[24, 24, 19:29] = 1, 2
-    assert worst_dice(segment(truth + 0.6 * noise(), seeds=seeds), truth) > 0.93
+def test_mixed_voxels_take_no_class_and_a_rare_wide_one_gets_its_own():
+    image, truth, _ = body()
+    result = segment(image, 4)
+    assert min(recalls(result, truth)) > 0.97
+    np.testing.assert_allclose(result.means[:3], [-1000, -100, 40], atol=10)
+
+
+@pytest.mark.parametrize("labels", [4, [-1000, -100, 40, 400]])
+@pytest.mark.parametrize("fill", [-3024, -1024, 0, 30000])
+def test_a_fill_outside_the_field_of_view_changes_nothing_inside(labels, fill):
+    image, truth, seen = body()
+    padded = segment(np.where(seen, image, fill), labels)
+    assert agreement(padded.labels[truth > 1], segment(image, labels).labels[truth > 1]) > 0.99
+    assert padded._record.model["fill"]["value"] == [fill]
+
+
+def test_a_constant_surround_is_a_class_where_the_rest_has_too_few():
+    truth = 1 + (np.hypot(ROWS - 48, COLUMNS - 48) < 47)
+    assert agreement(segment((truth - 1) * (5 + noise(truth.shape) / 3), 2), truth) == 1
+
+
+@pytest.mark.parametrize("ceiling", [1000, 110])
+def test_dim_nuclei_are_kept_beside_bright_and_saturated_ones(ceiling):
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((200, 200))
+    centres = 20 + 40 * np.indices((5, 5)).reshape(2, -1).T
+    discs = np.array([np.hypot(rows - y, columns - x) < 8 for y, x in centres])
+    levels = np.geomspace(38, 130, len(discs))
+    image = rng.poisson(4 + ndimage.gaussian_filter(np.tensordot(levels, discs, 1), 1))
+    found = segment(np.minimum(image, ceiling), 2).labels == 2
+    assert min(found[disc].mean() for disc in discs) > 0.6
+    assert agreement(found, discs.any(axis=0)) > 0.97
+
+
+def test_each_channel_tells_other_classes_apart():
+    image = np.stack([(SHELLS > 1) + 0.1 * noise(), 900 * (SHELLS > 2) + 150 * noise().T])
+    found = segment(image, 3, channel_axis=0).labels
+    assert max(agreement(np.array(n)[found], SHELLS) for n in ([0, 1, 2, 3], [0, 1, 3, 2])) > 0.999
+
+
+def test_scattered_junk_takes_no_class():
+    rng = np.random.default_rng(0)
+    junk = rng.random(SHELLS.shape) < 0.02
+    result = segment(np.where(junk, rng.uniform(-5, 12, junk.shape), SHELLS + 0.15 * noise()), 3)
+    np.testing.assert_allclose(result.means, [1, 2, 3], atol=0.05)
+
+
+def test_classes_that_are_close_for_the_range_are_told_apart():
+    assert agreement(segment(np.array([0, 0, 6, 1000])[SHELLS] + noise() / 2, 3), SHELLS) > 0.999
+
+
+@pytest.mark.parametrize(("count", "channels"), [(7, 1), (20, 1), (6, 3), (12, 3)])
+def test_many_classes(count, channels):
+    truth, rng = blobs((150, 150), count, size=12)[1], np.random.default_rng(count)
+    means = np.vstack([np.arange(count + 1), rng.uniform(0, count, (channels - 1, count + 1))])
+    image = means[:, truth] + rng.normal(0, 0.1, (channels, *truth.shape))
+    assert agreement(segment(image, count, channel_axis=0), truth) > 0.995
+
+
+def test_a_value_that_the_first_sample_misses_is_found():
+    image = np.zeros((128, 128, 64), np.uint8)
+    image[60:62, 60:62, 30] = 9
+    with pytest.warns(UserWarning, match="exactly zero"):
+        assert agreement(segment(image, 2), 1 + (image > 0)) == 1
+
+
+def atlas(truth, shift):
+    return ndimage.gaussian_filter(np.roll(one_hot(truth - 1, 3), shift, 1) * 1.0, (0, 1, 1, 1))
+
+
+def test_a_rough_atlas_does_not_overrule_a_clean_scan():
+    truth = blobs(RADIUS.shape, size=4)[1]
+    image = soft(truth, (40, 270, 360), 0.6) + 30 * noise(blur=2) + 4 * noise()
+    result = segment(image, priors=atlas(truth, 5))
+    assert np.mean(result.labels[(image > 360) & (truth == 3)] != 3) < 0.01
+
+
+def test_a_good_atlas_helps_a_noisy_scan():
+    image, truth = blobs((40, 40, 40), noise=0.9)
+    helped, plain = segment(image, priors=atlas(truth, 0)), segment(image, 3)
+    assert agreement(helped, truth) > agreement(plain, truth) + 0.1
+
+
+@pytest.mark.parametrize(
+    ("image", "more", "words"),
+    [
+        (soft(1 + (RADIUS < 15), (0, 1), 1) + 0.03 * noise(), {}, "class 2 is only the boundary"),
+        (SHELLS + 0.1 * noise(), {"labels": 2}, "two clearly different.*more labels"),
+        (
+            np.select([RADIUS > 21, RADIUS < 12], [0, 3], 2) + 0.1 * noise(),
+            {"mask": RADIUS < 22},
+            "class 1 lies only at the rim.*tighter mask",
+        ),
+        (
+            np.where(noise().T > 1.3, 30 * noise(), SHELLS + 0.1 * noise()),
+            {},
+            r"no class explains \d+%",
+        ),
+        ((RADIUS < 18) + 0.1 * noise(), {}, "fewer (labels|classes)"),
+    ],
+)
+def test_a_doubtful_fit_warns_and_says_what_to_try(image, more, words):
+    with collected_warnings() as messages:
+        result = segment(image, **{"labels": 3} | more)
+    assert any(re.search(words, message) for message in messages), messages
+    assert set(result._record.model["diagnostics"]) == {"rim", "between", "dip", "unexplained"}
+
+
+@each_kind
+def test_the_report_gives_the_costs_that_were_solved(backend):
+    image = np.stack(
+        [1000 + 50 * blobs()[0], np.array([0, 2, 0, 3])[blobs()[1]] + noise((20, 22, 18))]
+    )
+    result = segment(image, 3, channel_axis=0, backend=backend)
+    costs = reported_costs(result._record.model, image)
+    assert energy(one_hot(result.labels - 1, 3), costs, 0.5) == pytest.approx(
+        result.label_energy, rel=1e-5
+    )
+
+
+def test_any_small_image_gives_labels_or_a_clear_error():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        shape = rng.integers(1, 9, rng.integers(2, 4))
+        image = rng.integers(
+            0, rng.choice([2, 4, 100]), (rng.integers(1, 3), *shape)
+        ) * 10.0 ** rng.integers(-9, 9)
+        mask, count = rng.random(shape) > rng.choice([0, 0.5]), int(rng.integers(2, 5))
+        try:
+            with collected_warnings():
+                result = segment(
+                    image, count, mask=mask, channel_axis=0, bias=rng.random() > 0.5, fractions=True
+                )
+        except ValueError as error:
+            assert re.search("distinct|constant|mask is empty", str(error))
+        else:
+            np.testing.assert_array_equal(result.labels > 0, mask)
+            np.testing.assert_allclose(result.fractions.sum(axis=0), mask, atol=1e-5)

@@ -57,11 +57,11 @@ def test_only_a_bounded_sample_comes_to_the_host(cupy):
     for image in (small, np.tile(small, (2, 2, 2))):
         scene, request = Scene(cupy.asarray(image[None]), None, (1, 1, 1)), ClassRequest([1, 2, 3])
         CARD.counts.clear()
-        model = fit(scene, replace(request, bias=True), "cpu")
+        model = fit(scene, replace(request, bias=True))
         assert CARD.counts["transfers"] <= 2 and not CARD.counts["launches"]
         fetched.append(CARD.counts["bytes to host"])
     assert fetched[1] < 1.01 * fetched[0] < image.nbytes / 4
-    assert model.described() == fit(scene.on(np), replace(request, bias=True), "cpu").described()
+    assert model.described() == fit(scene.on(np), replace(request, bias=True)).described()
 
 
 @pytest.mark.parametrize("backend_name", ["cuda", "cpu", "numpy"])

@@ -54,6 +54,16 @@ def test_releases_are_told_of_only_if_the_folder_mixes_them(batch):
     assert "different releases" in batch("scans/c.nii.gz").err
 
 
+def test_further_files_do_not_replace_a_result_of_another_release_unasked(batch):
+    before = stored()
+    assert (batch("scans/a.nii.gz", "--preview").status, stored()) == (1, before)
+    assert "from gpuseg 0.1.0" in table()[0]["message"]
+    assert batch("scans/a.nii.gz", "--preview", "--force").status == 0
+    Path("results/b_dseg.nii.gz").unlink()
+    assert batch("scans/b.nii.gz").status == 0
+    assert table()[0]["gpuseg_version"] == gpuseg.__version__
+
+
 def test_other_parameters_are_still_refused(batch):
     assert batch("scans/*.nii.gz", "--alpha", 1).refused("other parameters (alpha)")
 

@@ -1,144 +1,174 @@
-"""Fit Gaussian classes, and a bias field, to an image."""
+"""Fit the mixture and its bias field to an image. Alpha has no say in this."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuseg.base.arrays import Array
+from gpuseg.base.arrays import Floats
 from gpuseg.base.errors import InputError
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import distances, prior_costs
-from gpuseg.model.intensity import gaussian, kmeans, sample
-from gpuseg.model.intensity.gaussian import soft_max
-from gpuseg.model.intensity.parameters import Gaussians, IntensityModel
-from gpuseg.model.intensity.refit import Refit
+from gpuseg.model.costs import prior_costs
+from gpuseg.model.intensity import diagnostics, discriminants, search
+from gpuseg.model.intensity.mixture import Mixture, Points
+from gpuseg.model.intensity.parameters import IntensityModel
+from gpuseg.model.intensity.sample import Neighbourhoods, Sample, count_distinct
+from gpuseg.model.intensity.shading import Shading, thinning
 from gpuseg.model.scene import Source
 
-_SIZE_WEIGHT = 0.3
-_TIGHTER = 0.95
-_TRUSTED = 0.8
+_RESOLUTIONS = (8e-3, 1e-3, 1e-4)
+"""Shares of the range. A finer one is taken only if the coarser cannot tell the classes apart."""
+_STEPS = 60
+_STEPS_PER_ROUND = 6
+_MAX_ROUNDS = 15  # where shading has put a whole region in the wrong class, it yields slowly
+_SETTLED = 0.03  # the change of the field in a round, in standard deviations of the classes
+_AGREED = 0.5
+_LEAST_TRUST = 0.2  # even in a clean scan, priors must tell apart classes that look alike
+_FIT_TRUST = 0.3  # at their full weight, the classes would widen to agree with them
+_MAX_MOMENTS = 1 << 21
 
 
-def fit(source: Source, request: ClassRequest, backend: str) -> IntensityModel:
-    """Fit the classes on a sample, solving on the host's `backend`. Alpha has no say in this."""
-    points, first, limits = _start(source, request)
-    patches = sample.cut_patches(source, points)
-    refit = Refit(patches, points.scale, limits, backend)
-    classes = refit.run(first, request.means is None, request.bias, request.prior_weight)
-    if request.bias and request.means is None and points.priors is None and refit.trust < _TRUSTED:
-        again = Refit(patches, points.scale, limits, backend)
-        if (other := _without_shading(again, points, first)) is not None:
-            other = again.run(other, True, True, request.prior_weight)
-            refit, classes = (again, other) if again.trust > _TRUSTED else (refit, classes)
-    class_costs = np.zeros(request.count)
-    if request.means is None and points.priors is None:
-        # Common classes are likelier: at a part of the weight, as the boundary term says so too.
-        # The refits leave this out, since there it would feed on itself and starve small classes.
-        class_costs = _SIZE_WEIGHT * np.log((refit.sizes.max() + 1) / (refit.sizes + 1))
-        order = np.lexsort(classes.means.T[::-1])
-        classes, class_costs = replace(classes, means=classes.means[order]), class_costs[order]
-    return IntensityModel(points.scale, classes, class_costs, refit.field, points.zero_share)
+def fit(source: Source, request: ClassRequest) -> IntensityModel:
+    drawn = Neighbourhoods(source, 1 if request.means is not None else request.count)
+    if request.means is None:
+        _check_distinct(drawn.values[:, 0], 2 if drawn.priors is not None else request.count)
+    # A fill is no class, unless it is the background or the rest has too few.
+    with_fill = drawn.fill is None or drawn.fill.is_background
+    samples = [drawn.sample(with_fill)]
+    model = _Fit(samples[0], request, _RESOLUTIONS[0]).run()
+    if not model.diagnostics.twins:
+        return model
+    if not with_fill:
+        samples.append(drawn.sample(True))
+    fits = [_Fit(sample, request, step) for step in _RESOLUTIONS for sample in samples]
+    others = (other.run() for other in fits[1:])
+    return next((other for other in others if not other.diagnostics.twins), model)
 
 
-def _start(
-    source: Source, request: ClassRequest
-) -> tuple[sample.Points, Gaussians, tuple[Array, Array]]:
-    """Return the points, classes fitted to them alone, and the range of those that count."""
-    for wanted in (sample.POINTS, sample.MAX_POINTS):  # a rare value can escape the first sample
-        points, outcomes = sample.draw_points(source, wanted), []
-        for kept in _selections(points):
-            values = points.values.take(kept, axis=1)
-            try:
-                classes, sound = _first_classes(points, kept, values, request)
-            except kmeans.TooFewValues as error:
-                found = error.found
-                continue
-            limits = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-            outcomes.append((points, classes, limits))
-            if sound:
-                return outcomes[-1]
-        if outcomes:
-            return outcomes[0]
-        if points.complete:
-            break
+def _check_distinct(values: Floats, count: int) -> None:
+    found = count_distinct(values, count)
     if found == 1:
         raise InputError("image is constant where it is to be segmented, so it has no classes")
-    raise InputError(
-        f"image has only {found} distinct values where it is to be segmented, too few for "
-        f"labels={request.count}; ask for at most {found}"
-    )
+    if found < count:
+        raise InputError(
+            f"image has only {found} distinct values where it is to be segmented, too few for "
+            f"labels={count}; ask for at most {found}"
+        )
 
 
-def _selections(points: sample.Points) -> Iterator[Array]:
-    """Yield the points to fit. Extreme specks get a class only if nothing else needs one."""
-    seen = set()
-    specks, lone = (kmeans.strays(points.values, other) for other in (points.far, points.near))
-    for dropped in (specks, lone, np.zeros_like(lone)):
-        (kept,) = np.nonzero(~dropped)
-        if len(kept) not in seen:
-            seen.add(len(kept))
-            yield kept
+@dataclass(frozen=True)
+class _Fit:
+    sample: Sample
+    request: ClassRequest
+    resolution: float
 
+    @property
+    def is_free(self) -> bool:
+        """Whether the image alone says what the classes are."""
+        return self.request.means is None and self.sample.priors is None
 
-def _first_classes(
-    points: sample.Points, kept: Array, values: Array, request: ClassRequest
-) -> tuple[Gaussians, bool]:
-    if request.means is not None:
-        return gaussian.about(
-            (request.means - points.scale.origin) / points.scale.unit, values
-        ), True
-    if points.priors is not None:
-        if not (values != values[:, :1]).any():
-            raise kmeans.TooFewValues(1)
-        return _from_priors(values, prior_costs(points.priors.take(kept, axis=1))), True
-    partners = [other.take(kept) for other in (points.near, points.far)]
-    means, sound = kmeans.cluster(values, request.count, partners)
-    return gaussian.about(means, values), sound
+    def run(self) -> IntensityModel:
+        sample, field = self.sample, None
+        mixture = self._started(sample)
+        if self.request.bias:
+            shading, mixture = self._with_shading(mixture)
+            sample, field = shading.corrected, shading.field()
+        mixture = mixture.fitted(self._binned(sample), _STEPS)
 
+        # Labels are given to raw voxels, so the classes get back the noise that was averaged out.
+        every = self._every(len(sample.depth))
+        points = self._points(sample, every)
+        posterior = mixture.posterior(points)
+        raw = Points.of(sample.raw[:, every], points.weights, self.resolution / 2)
+        shares = posterior.shares[: mixture.count] * raw.weights
+        covariances = mixture.scatter(
+            mixture.means, shares @ raw.moments.T, shares.sum(axis=1) + 1e-12
+        )
+        order = np.lexsort(mixture.means.T[::-1]) if self.is_free else np.arange(mixture.count)
+        classes = discriminants.classes_of(mixture, covariances, order, self.is_free)
+        found = diagnostics.measure(sample, mixture, points, posterior, order, self.is_free)
+        noisy = np.mean(sample.noise**2 / classes.covariance.diagonal())
+        trust = float(np.clip(noisy, _LEAST_TRUST, 1))
+        return IntensityModel(
+            sample.scale, classes, discriminants.planes(classes), field, found, trust
+        )
 
-def _without_shading(refit: Refit, points: sample.Points, classes: Gaussians) -> Gaussians | None:
-    """Start `refit` from a rough field, and return its classes if they are tighter than these.
+    def _every(self, count: int) -> slice:
+        """Thin the sample where many channels or classes would make its moments too large."""
+        rows = max(len(self.sample.raw) ** 2, 7 * self.request.count)
+        return slice(None, None, -(-count * rows // _MAX_MOMENTS))
 
-    Shading can make k-means split a large class into a dark and a bright side, and a field that is
-    fitted to such labels only confirms them. The classes then disagree on the field. This is no
-    better as a first start, since it takes some anatomy for shading.
-    """
-    rough = refit.rough_field()
-    shape = rough.shape
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    positions = [
-        points.places // stride % size for stride, size in zip(strides, shape, strict=True)
-    ]
-    zero = (-points.scale.origin / points.scale.unit).astype(np.float32)[:, None]
-    field = np.exp(rough.log(np.stack(positions)))
-    (kept,) = np.nonzero(~kmeans.strays(points.values, points.far))
+    def _points(self, sample: Sample, every: slice) -> Points:
+        points = Points.of(
+            sample.denoised[:, every], sample.weights[every], self.resolution, sample.lone_share
+        )
+        if sample.priors is None:
+            return points
+        costs = (
+            _FIT_TRUST * min(self.request.prior_weight, 20) * prior_costs(sample.priors[:, every])
+        )
+        priors = np.exp(costs.min(axis=0) - costs, dtype=float)
+        priors /= priors.sum(axis=0)
+        return replace(points, priors=priors / (priors @ points.weights)[:, None])
 
-    def flattened(values: Array) -> Array:
-        return (values - zero) / field + zero
+    def _binned(self, sample: Sample) -> Points:
+        count = len(sample.depth)  # voxels with priors cannot be binned
+        every = self._every(count if sample.priors is None else 16 * count)
+        return self._points(sample, every).binned(self.resolution / 2)
 
-    values = flattened(points.values).take(kept, axis=1)
-    partners = [
-        p._replace(values=flattened(p.values)).take(kept) for p in (points.near, points.far)
-    ]
-    try:
-        other = gaussian.about(kmeans.cluster(values, len(classes.means), partners).centres, values)
-    except kmeans.TooFewValues:
-        return None
-    if other.covariance.trace() > _TIGHTER * classes.covariance.trace():
-        return None
-    return other
+    def _started(self, sample: Sample) -> Mixture:
+        points, given = self._binned(sample), self.request.means
+        if given is not None:
+            means = sample.scale.apply(given.T, None).T.astype(float)
+            ways = points.values.T[:, None] - means
+            nearest = (ways**2).sum(axis=2).argmin(axis=1)
+            residuals = ways[np.arange(len(nearest)), nearest]
+            common = residuals.T * points.weights @ residuals
+            common += (self.resolution**2 + 1e-9 * common.trace()) * np.eye(len(common))
+            sizes = np.bincount(nearest, points.weights, len(means)) + 0.01
+            start = Mixture.start(means, np.tile(common, (len(means), 1, 1)), sizes)
+            return replace(start, given=True).fitted(points, _STEPS)
+        if sample.priors is not None:
+            every = self._every(16 * len(sample.depth))
+            shares = np.maximum(sample.priors[:, every].astype(float), 0)
+            shares /= shares.sum(axis=0) + 1e-300
+            return search.from_shares(points, shares**2).fitted(points, _STEPS)
+        return search.search(sample, points, self.request.count)
 
+    def _with_shading(self, mixture: Mixture) -> tuple[Shading, Mixture]:
+        """Fit the field, and keep the share of it on which the classes agree."""
+        noise = np.sqrt(np.einsum("kii->ki", mixture.covariances))
+        if (mixture.means < self.sample.zero.T - 2 * noise - self.sample.raw.std(axis=1) / 4).any():
+            raise InputError(
+                "bias=True needs intensities whose zero means no signal, but a class of image is "
+                "negative; undo any z-scoring or offset first"
+            )
+        flat = Shading.flat(self.sample)
+        shading, mixture, agreed = self._alternated(flat, mixture)
+        if agreed.max() < _AGREED:
+            # Shading can split a large class into a dark and a bright side, which then disagree on
+            # the field. A guess without classes undoes that, but can take anatomy for shading.
+            guess = flat.guessed()
+            other = self._alternated(guess, self._started(guess.corrected))
+            if other[2].max() >= _AGREED and other[1].objective > mixture.objective:
+                shading, mixture, agreed = other
+        if self.is_free and agreed.max() >= _AGREED:  # without its shading, it may show others
+            sample = shading.corrected
+            again = self._started(sample)
+            if search.best(sample, [mixture, again]) is again:
+                shading, mixture, agreed = self._alternated(shading, again)
+        return shading.scaled(agreed), mixture
 
-def _from_priors(values: Array, costs: Array) -> Gaussians:
-    """Run expectation-maximisation from the priors, which tie each class to its place."""
-    every = slice(None, None, max(1, costs.size >> 17))
-    values, costs = values[:, every].astype(np.float64), costs[:, every].astype(np.float64)
-    shares, moments = soft_max(costs), values @ values.T
-    for _ in range(30):
-        sizes = shares.sum(axis=1)[:, None] + 1e-30
-        means = shares @ values.T / sizes
-        classes = Gaussians(means, (moments - means.T @ (sizes * means)) / values.shape[1])
-        shares = soft_max(costs + distances(classes, values))
-    return classes
+    def _thinned(self, sample: Sample) -> Points:
+        return self._points(sample, thinning(len(sample.depth)))
+
+    def _alternated(self, shading: Shading, mixture: Mixture) -> tuple[Shading, Mixture, Floats]:
+        """Improve each in turn. Also returns how far the classes agree on each channel's field."""
+        sample = shading.corrected
+        for _ in range(_MAX_ROUNDS):
+            shading = shading.improved(mixture, self._thinned(sample))
+            before, sample = sample, shading.corrected
+            mixture = mixture.fitted(self._binned(sample), _STEPS_PER_ROUND)
+            variances = mixture.sizes @ np.einsum("kii->ki", mixture.covariances)
+            if ((sample.denoised - before.denoised).var(axis=1) < _SETTLED**2 * variances).all():
+                break
+        return shading, mixture, shading.agreement(mixture, self._thinned(sample))

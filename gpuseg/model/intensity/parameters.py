@@ -1,40 +1,54 @@
 """What the class fit gives: a few named parameters, on the host."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from gpuseg.base.arrays import Floats
+from gpuseg.model.intensity.sample import Fill
 from gpuseg.model.scene import Scale
 
 DEGREE = 3
-_MIN_VARIANCE = 1e-6
-"""In scaled units. It keeps the costs finite for an image without noise."""
 
 
 @dataclass(frozen=True)
-class Gaussians:
-    """Classes that share one covariance, in scaled units."""
+class Classes:
+    """In scaled units, and in the order of their labels."""
 
     means: Floats
     """(classes, channels)."""
-    covariance: Floats
-    """(channels, channels)."""
+    covariances: Floats
+    """(classes, channels, channels): of the pure voxels."""
+    sizes: Floats
+    """Each one's share of the sample."""
+    purity: Floats
+    """The share of each one's voxels that are not mixed."""
+    costs: Floats
+    """A cost for each class that is the same at every voxel."""
 
-    @cached_property
-    def whitening(self) -> Floats:
-        """The matrix that gives the noise unit variance in every direction."""
-        spread, axes = np.linalg.eigh(self.covariance)
-        # Channels that repeat each other have a direction without noise, and without signal.
-        return axes.T / np.sqrt(np.maximum(spread, max(_MIN_VARIANCE, 1e-4 * spread[-1])))[:, None]
+    @property
+    def covariance(self) -> Floats:
+        """That of all classes together."""
+        return np.tensordot(self.sizes, self.covariances, 1)
 
-    def separation(self) -> Floats:
-        """Return the distances between the means, in standard deviations of the noise."""
-        centres = self.means @ self.whitening.T
-        return np.linalg.norm(centres[:, None] - centres, axis=2)
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The first three have one share for each class."""
+
+    rim: tuple[float, ...]
+    """Of its voxels at the rim of the mask."""
+    between: tuple[float, ...]
+    """Of its voxels that are mixed, if it lies between two other classes; else 0."""
+    dip: tuple[float, ...]
+    """By which its histogram falls between two modes."""
+    unexplained: float
+    """The share of all voxels that lie far from every class and mixture."""
+    twins: tuple[tuple[int, int], ...]
+    """The pairs of classes that are halves of one."""
+    fill: Fill | None
 
 
 def polynomials(size: int) -> Floats:
@@ -61,20 +75,35 @@ class IntensityModel:
     """All that turns intensities into costs."""
 
     scale: Scale
-    classes: Gaussians
-    class_costs: Floats
-    """A cost for each class that is the same at every voxel."""
+    classes: Classes
+    planes: Floats
+    """(classes, n, channels + 1). A class costs the greatest of its planes at (x, 1)."""
     field: BiasField | None
-    zero_share: float
-    """The share of the voxels that are exactly zero, if the others are noisy; otherwise 0."""
+    diagnostics: Diagnostics
+    prior_trust: float
+    """A factor on the log of priors. They overrule noise, but not what a clean scan shows."""
 
     def described(self) -> dict[str, Any]:
         """Return the model for a report, in the image's unit."""
-        with np.errstate(over="ignore"):
-            covariance = self.classes.covariance * self.scale.unit * self.scale.unit[:, None]
+        classes, found, (origin, unit) = self.classes, self.diagnostics, self.scale
+        with np.errstate(over="ignore", invalid="ignore"):
+            slopes = self.planes[..., :-1] / unit
+            arrays = {
+                "means": self.scale.restore(classes.means),
+                "covariance": classes.covariance * unit * unit[:, None],
+                "class_costs": classes.costs,
+                "covariances": classes.covariances * unit * unit[:, None],
+                "pure_shares": classes.purity,
+                "cost_planes": np.dstack([slopes, self.planes[..., -1] - slopes @ origin]),
+            }
+        fill = found.fill and {"value": found.fill.value.tolist(), "share": found.fill.share}
         return {
             "kind": "gaussian",
-            "means": self.scale.restore(self.classes.means).tolist(),
-            "covariance": np.nan_to_num(covariance).tolist(),
-            "class_costs": self.class_costs.tolist(),
+            **{name: np.nan_to_num(array).tolist() for name, array in arrays.items()},
+            "prior_trust": self.prior_trust,
+            "fill": fill,
+            "diagnostics": {
+                **{name: list(getattr(found, name)) for name in ("rim", "between", "dip")},
+                "unexplained": found.unexplained,
+            },
         }

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuseg.base.arrays import Floats
-from gpuseg.model.costs import distances
-from gpuseg.model.intensity import gaussian, kmeans
-from gpuseg.model.intensity.gaussian import scatter, soft_max
-from gpuseg.model.intensity.parameters import Gaussians
+from gpuseg.model import kmeans
 
 _MAX_PARTS = 4
 _VOXELS_PER_PART = 20
@@ -20,36 +17,35 @@ _BLUR = 0.35
 class Mixture:
     """Gaussian parts, each with its own covariance."""
 
-    parts: tuple[Gaussians, ...]
+    means: Floats
+    whitenings: Floats
     shares: Floats
 
     @classmethod
     def fit(cls, values: Floats, blur: Floats) -> "Mixture":
         """Fit (channels, n) by expectation-maximisation. `blur` is added to each covariance."""
         count = min(_MAX_PARTS, -(-values.shape[1] // _VOXELS_PER_PART))
-        try:
-            centres = kmeans.cluster(values, count).centres
-        except kmeans.TooFewValues as error:
-            centres = kmeans.cluster(values, error.found).centres
-        nearest = gaussian.nearest(centres, values)
-        weights = (nearest == np.arange(len(centres))[:, None]).astype(np.float32)
+        members = kmeans.cluster(values, np.ones(values.shape[1]), count)
+        weights = np.equal.outer(np.unique(members), members).astype(float)
         for _ in range(10):
-            sizes = weights.sum(axis=1).astype(float) + 1e-9
+            sizes = weights.sum(axis=1) + 1e-9
             means = weights @ values.T / sizes[:, None]
-            parts = tuple(
-                Gaussians(mean[None], scatter(values - mean[:, None], weight) + blur)
-                for mean, weight in zip(means, weights, strict=True)
-            )
-            mixture = cls(parts, sizes / sizes.sum())
-            weights = soft_max(mixture._part_costs(values))
+            ways = values - means[..., None]
+            covariances = ways * weights[:, None] @ ways.swapaxes(1, 2) / sizes[:, None, None]
+            spreads, axes = np.linalg.eigh(covariances + blur)
+            spreads = np.maximum(spreads, np.maximum(1e-6, 1e-4 * spreads[:, -1:]))
+            whitenings = axes.swapaxes(1, 2) / np.sqrt(spreads)[..., None]
+            mixture = cls(means, whitenings, sizes / sizes.sum())
+            weights = _soft_max(mixture._part_costs(values))
         return mixture
 
     def _part_costs(self, values: Floats) -> Floats:
-        costs = [
-            distances(part, values)[0] - float(np.log(share) + np.linalg.slogdet(part.whitening)[1])
-            for part, share in zip(self.parts, self.shares, strict=True)
-        ]
-        return np.stack(costs)
+        flat, costs = values.reshape(len(values), -1), []
+        for mean, whitening, share in zip(self.means, self.whitenings, self.shares, strict=True):
+            ways = whitening.astype(np.float32) @ (flat - mean.astype(np.float32)[..., None])
+            level = float(np.log(share) + np.linalg.slogdet(whitening)[1])
+            costs.append((ways * ways).sum(axis=0) / 2 - level)
+        return np.reshape(costs, (-1, *values.shape[1:]))
 
     def costs(self, values: Floats) -> Floats:
         """Return the negative log of the density, up to a constant that all mixtures share."""
@@ -74,4 +70,10 @@ class Appearance:
 
     def probabilities(self, values: Floats) -> Floats:
         """Return each class's, for (channels, ...)."""
-        return soft_max(np.stack([mixture.costs(values) for mixture in self.mixtures]))
+        return _soft_max(np.stack([mixture.costs(values) for mixture in self.mixtures]))
+
+
+def _soft_max(costs: Floats) -> Floats:
+    from scipy import special
+
+    return special.softmax(-costs, axis=0)

@@ -55,13 +55,6 @@ def dispatch(
     return job(on_host())
 
 
-def for_fitting(name: str) -> str:
-    """Return the back end for the small solves of a fit, in a call that asks for `name`."""
-    if name == "cpu":
-        load(name)
-    return name if name in ("cpu", "numpy") else on_host()
-
-
 def on_host() -> str:
     """Return the best back end that needs no GPU."""
     try:

@@ -1,0 +1,52 @@
+"""A deterministic k-means for a few thousand weighted points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuseg.base.arrays import Floats, Integers
+
+_MAX_STEPS = 50
+
+
+def cluster(values: Floats, weights: Floats, count: int) -> Integers:
+    """Return the cluster of each of (channels, n): the best that several starts lead to."""
+    points = values.T.astype(float)
+    fits = (_lloyd(points, weights, start) for start in _starts(points, weights, count))
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _squares(points: Floats, centres: Floats) -> Floats:
+    lengths = (points**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1)
+    return np.maximum(lengths - 2 * points @ centres.T, 0)
+
+
+def _starts(points: Floats, weights: Floats, count: int) -> Iterator[Floats]:
+    order = np.argsort(points[:, 0], kind="stable")
+    shares = np.cumsum(weights[order]) / weights.sum()
+    yield points[order[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]]
+    # Add the point with the most error, again and again: by its mass, or by its root.
+    for mass in (weights, np.sqrt(weights)):
+        chosen = [int(order[np.searchsorted(shares, 0.5)])]
+        nearest = np.full(len(points), np.inf)
+        while len(chosen) < count:
+            nearest = np.minimum(nearest, _squares(points, points[chosen[-1:]])[:, 0])
+            chosen.append(int((mass * nearest).argmax()))
+        yield points[chosen]
+
+
+def _lloyd(points: Floats, weights: Floats, centres: Floats) -> tuple[float, Integers]:
+    """Return the sum of squares, and each point's cluster."""
+    members = np.full(len(points), -1)
+    for _ in range(_MAX_STEPS):
+        squares = _squares(points, centres)
+        before, members = members, squares.argmin(axis=1)
+        errors = weights * squares[np.arange(len(members)), members]
+        if np.array_equal(before, members):
+            break
+        sizes = np.bincount(members, weights, len(centres))
+        sums = [np.bincount(members, weights * row, len(centres)) for row in points.T]
+        centres = np.array(sums, float).T / np.maximum(sizes, 1e-300)[:, None]
+        empty = np.flatnonzero(sizes == 0)[: len(points)]
+        centres[empty] = points[np.argsort(-errors, kind="stable")[: len(empty)]]
+    return float(errors.sum()), members

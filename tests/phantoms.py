@@ -1,0 +1,45 @@
+"""Generated images of known truth."""
+
+import numpy as np
+from scipy import ndimage
+
+RADIUS = np.linalg.norm(np.indices((48, 48, 48)).T - 24, axis=-1)
+SHELLS = 1 + (RADIUS < 12) + (RADIUS < 20)
+ROWS, COLUMNS = np.indices((96, 96))
+LEFT, RIGHT = (np.hypot(ROWS - 48, COLUMNS - at) < 15 for at in (25, 70))
+DISCS = 1 + LEFT + 2 * RIGHT
+STROKES = np.zeros((96, 96), int)
+STROKES[4, 4:90], STROKES[48, 18:32], STROKES[48, 62:78] = 1, 2, 3
+
+
+def noise(shape=RADIUS.shape, blur=0.0):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(shape), blur)
+    return field / field.std()
+
+
+def worst_dice(result, truth):
+    pairs = [(result.labels == k, truth == k) for k in np.unique(truth)]
+    return min(2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs)
+
+
+def soft(truth, means, blur=0.8):
+    """Return the image of `truth` with mixed voxels at its boundaries."""
+    return ndimage.gaussian_filter(np.array([0, *means], float)[truth], blur)
+
+
+def head(contrasts=1):
+    """Return fluid, grey and white of poor contrast inside a dark skull, and the brain's truth."""
+    field = ndimage.gaussian_filter(np.random.default_rng(2).standard_normal(RADIUS.shape), 2.5)
+    truth = (1 + np.digitize(field, np.quantile(field, [0.1, 0.55]))) * (RADIUS < 19)
+    means = [(180, 380, 440), (900, 470, 330), (40, 320, 250)][:contrasts]
+    rng = np.random.default_rng(3)
+    return np.array([soft(truth, m, 0.5) + rng.normal(0, 14, truth.shape) for m in means]), truth
+
+
+def body():
+    """Return a CT slab with air, fat, soft tissue and a little bone of many densities."""
+    rows, columns, _ = np.indices((110, 110, 8))
+    radius, rng = np.hypot(rows - 55, columns - 55), np.random.default_rng(0)
+    truth = 1 + (radius < 46) + (radius < 36) + (np.hypot(rows - 55, columns - 40) < 8)
+    image = soft(truth, (-1000, -100, 40, 450), 1.2) + rng.normal(0, 15, truth.shape)
+    return image + (truth == 4) * 100 * noise(truth.shape, 1), truth, radius < 58
