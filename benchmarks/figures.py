@@ -5,11 +5,7 @@ import re
 import tempfile
 from pathlib import Path
 
-from PIL import Image
-
 from benchmarks.common import ROOT, SAMPLES
-from gpuseg.api import inputs
-from gpuseg.io.preview import write_preview
 
 _EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
 
@@ -22,14 +18,10 @@ def main(data: Path | None) -> None:
             for code, picture in _EXAMPLE.findall(page.read_text()):
                 exec(code, names)
                 if picture:
-                    _draw(page.parent / picture, names["image"], names["result"])
+                    _draw(page.parent / picture, names["result"])
 
 
-def _draw(path: Path, image: object, result: object) -> None:
-    record, has_channels = result._record, len(image.shape) > result.labels.ndim
-    values = inputs.read_image(image, -1 if has_channels else None)[0]
-    names = dict.fromkeys(record.values, "")
-    write_preview(path, values, result.labels, record.geometry, record.spacing, names)
-    with Image.open(path) as picture:
-        picture.thumbnail((800, 800))
-        picture.save(path, quality=85)
+def _draw(path: Path, result: object) -> None:
+    picture = result._picture(result._record.report(result, None))
+    picture.thumbnail((1100, 1100))
+    picture.save(path, quality=85)

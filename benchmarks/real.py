@@ -53,6 +53,8 @@ def _ct(data: Path) -> Iterator[Row]:
             )
             moved = max(moved, np.mean((whole != padded)[seen & (image > -500)]))
             yield f"CT, `labels={labels}`: worst recall", recall(whole, image), f"≥ {least}"
+        preset = gpuseg.segment(image, preset="ct", spacing=spacing).labels
+        yield 'CT, `preset="ct"`: worst recall', recall(preset, image), "≥ 0.93"
         yield "CT: share of the body that padding changes", moved, "≤ 0.01"
 
 
@@ -90,7 +92,22 @@ def _priors(data: Path) -> Iterator[Row]:
         yield "clearly white voxels that a rough atlas overrules", lost, "≤ 0.01"
 
 
-SECTIONS = [_nuclei, _ct, _brains, _priors]
+def _heads(data: Path) -> Iterator[Row]:
+    scores, shares = [], {}
+    for path in sorted(data.glob("real/heads/*_image.nii.gz")):
+        result = gpuseg.segment(nib.load(path), preset="brain")
+        scores.append(
+            cases.dice(result.labels > 0, cases.read(cases.beside(path, "truth"))[0] > 0, (1,))
+        )
+        _, grey, white = (entry["fraction_voxels"] for entry in result.table())
+        shares.setdefault(path.name.partition("_")[0], []).append(grey / (grey + white))
+    if scores:
+        yield f'{len(scores)} raw heads, `preset="brain"`: mean Dice', np.mean(scores), "≥ 0.95"
+        yield "the same: worst Dice", min(scores), "≥ 0.935"
+        yield "change of grey's share between visits", max(map(np.ptp, shares.values())), "≤ 0.01"
+
+
+SECTIONS = [_nuclei, _heads, _ct, _brains, _priors]
 
 
 def main(data: Path | None) -> None:

@@ -9,6 +9,7 @@ from gpuseg.base.version import __version__ as __version__
 _HOMES = {
     "segment": "api.segmentation",
     "refine": "api.refinement",
+    "compare": "api.comparison",
     "solve": "potts.api",
     "Segmentation": "api.results",
     "Refinement": "api.results",
@@ -22,12 +23,14 @@ __all__ = [
     "Refinement",
     "Segmentation",
     "Solution",
+    "compare",
     "refine",
     "segment",
     "solve",
 ]
 
 if TYPE_CHECKING:
+    from gpuseg.api.comparison import compare
     from gpuseg.api.refinement import refine
     from gpuseg.api.results import Refinement, Segmentation
     from gpuseg.api.segmentation import segment

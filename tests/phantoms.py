@@ -43,3 +43,22 @@ def body():
     truth = 1 + (radius < 46) + (radius < 36) + (np.hypot(rows - 55, columns - 40) < 8)
     image = soft(truth, (-1000, -100, 40, 450), 1.2) + rng.normal(0, 15, truth.shape)
     return image + (truth == 4) * 100 * noise(truth.shape, 1), truth, radius < 58
+
+
+def whole_head(spacing=(3, 3, 3), neck=False, means=(30, 75, 110)):
+    """Return a T1 head in RAS order, with skull, scalp and eyes, and the brain's tissues."""
+    low, high = (-200 if neck else -95, -115, -230 if neck else -85), (200 if neck else 95, 115, 95)
+    x, y, z = np.ogrid[tuple(map(slice, low, high, spacing))]
+    radius = np.sqrt((x / 68) ** 2 + (y / 85) ** 2 + (z / 60) ** 2)
+    folds = radius + 0.14 * np.sin(x / 5) * np.sin(y / 6) * np.sin(z / 5.5)
+    truth = np.select([radius > 1, (radius > 0.96) | (radius < 0.25), folds > 0.75], [0, 1, 2], 3)
+    image = np.select(
+        [truth > 0, radius < 1.1, radius < 1.2], [np.array([0, *means])[truth], 8, 190]
+    )
+    image = np.where(np.sqrt((abs(x) - 30) ** 2 + (y - 88) ** 2 + (z + 35) ** 2) < 12, 70, image)
+    if neck:  # as bright as grey matter, larger than the brain, and joined to it by a cord
+        torso = (np.hypot(x, y) < 50) & (z < 0) | (np.hypot(x / 190, y / 90) < 1) & (z < -130)
+        cord = (np.hypot(x, y) < 6) & (z < 0) & (truth != 3)
+        image = np.select([cord, torso & (radius > 1.1)], [100, 72], image)
+    image = ndimage.gaussian_filter(image.astype(float), 0.4)
+    return np.hypot(image + 3 * noise(image.shape), 3).astype(np.float32), truth

@@ -19,8 +19,8 @@ each_kind = pytest.mark.parametrize("backend", ["numpy", "cpu", "emulated", "gpu
 
 
 def missing(reason):
-    """Skip for lack of a CUDA tool, except where those checks are required to run."""
-    (pytest.fail if os.environ.get("GPUSEG_REQUIRE_CUDA_CHECKS") else pytest.skip)(reason)
+    """Skip for lack of a tool, except where those checks are required to run."""
+    (pytest.fail if os.environ.get("GPUSEG_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
 def need_compiler():

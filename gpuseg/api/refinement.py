@@ -95,7 +95,7 @@ def refine(
         {"kind": "probabilities"},
         inputs.files_of(probabilities, image, mask),
     )
-    return Refinement(**vars(solution), _record=record)
+    return Refinement(**vars(solution), _record=record, _image=values)
 
 
 def _ndim(known: Geometry | None, mask: Any, spacing: Any) -> int | None:

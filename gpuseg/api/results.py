@@ -4,12 +4,14 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gpuseg.base.arrays import Array, to_host
 from gpuseg.potts.solution import Solution
 
 if TYPE_CHECKING:
+    from PIL.Image import Image
+
     from gpuseg.io.report import Record
 
 
@@ -18,6 +20,28 @@ class LabelMap(Solution):
     """A solution with the geometry of its image, so that it can be saved."""
 
     _record: "Record" = field(repr=False)
+    _image: Array | None = field(default=None, repr=False, kw_only=True)
+    """(channels, *grid), for the preview. It may be the caller's own array."""
+
+    def table(self) -> list[dict[str, Any]]:
+        """Return a row for each class, with the columns of the .tsv that `save` writes."""
+        return self._record.classes(None)
+
+    def preview(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Draw a check picture as a PNG: slices with the labels' outlines, and a histogram."""
+        from gpuseg.io import atomic, preview
+
+        path = Path(path)
+        preview.check_name(path)
+        atomic.check([path], self._record.inputs, overwrite)
+        picture = self._picture(self._record.report(self, None))
+        atomic.write_all({path: lambda temporary: picture.save(temporary, "PNG")}, overwrite)
+
+    def _picture(self, report: dict[str, Any]) -> "Image":
+        from gpuseg.io import preview
+
+        image = self.memberships[:1] if self._image is None else self._image
+        return preview.draw(to_host(image), to_host(self.labels), self._record.geometry, report)
 
     def save(
         self,
@@ -49,12 +73,12 @@ class LabelMap(Solution):
 
 @dataclass(frozen=True, eq=False)
 class Refinement(LabelMap):
-    """The result of `refine`: a `Solution` with `save`."""
+    """The result of `refine`: a `Solution` with `save`, `preview` and `table`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Segmentation(LabelMap):
-    """The result of `segment`: a `Solution` with `save` and these.
+    """The result of `segment`: a `Solution` with `save`, `preview`, `table` and these.
 
     Attributes
     ----------

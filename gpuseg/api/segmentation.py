@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.api import inputs, options, pipeline
+from gpuseg.api import inputs, options, pipeline, presets
 from gpuseg.api.results import Segmentation
 from gpuseg.base import checks, defaults, memory
 from gpuseg.base.arguments import Labels, Map, Maps, Mask, Spacing
@@ -27,14 +27,15 @@ def segment(
     alpha: float = defaults.ALPHA,
     tau: float = defaults.TAU,
     *,
+    preset: str | None = None,
     mask: Mask | None = None,
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     seeds: Map | None = None,
     priors: Maps | None = None,
     prior_weight: float = defaults.PRIOR_WEIGHT,
-    bias: bool = False,
-    fractions: bool = False,
+    bias: bool | None = None,
+    fractions: bool | None = None,
     edge_weight: float | None = None,
     metric: str = "euclidean",
     tol: float = defaults.TOL,
@@ -59,6 +60,10 @@ def segment(
         detail, double it to remove more speckle. May be spelled `α`.
     tau : float
         The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
+    preset : {"brain", "ct"}, optional
+        "brain" finds the brain in a T1 head, the first channel, and gives 1 CSF, 2 grey and 3
+        white, with `bias` and `fractions`. "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from
+        Hounsfield units, and leaves out padding and table. Any other argument overrides it.
     mask : array, nibabel image or "nonzero", optional
         Only its non-zero voxels are segmented, and nothing outside it affects the result.
     spacing : one float for each axis, optional
@@ -71,9 +76,9 @@ def segment(
         The probability of each class at each voxel, as from an atlas. They fix the class order.
     prior_weight : float
         The factor on the log of `priors`.
-    bias : bool
+    bias : bool, off unless the preset has it
         Estimate a smooth multiplicative field for each channel together with the classes.
-    fractions : bool
+    fractions : bool, off unless the preset has it
         Also estimate the share that each class has of each voxel, its partial volume.
     edge_weight : float, optional
         How much cheaper boundaries are along the image's edges. By default 1 with `seeds`, and
@@ -91,8 +96,10 @@ def segment(
     edge_weight = float(seeds is not None) if edge_weight is None else edge_weight
     boundaries = options.boundaries(alpha, metric, edge_weight)
     settings = Settings(tau, tol, max_num_iter, backend, callback)
-    prior_weight, bias = checks.number(prior_weight, "prior_weight"), checks.flag(bias, "bias")
-    fractions = checks.flag(fractions, "fractions")
+    prior_weight, chosen = checks.number(prior_weight, "prior_weight"), presets.named(preset)
+    bias = checks.flag(chosen.bias if bias is None else bias, "bias")
+    fractions = checks.flag(chosen.fractions if fractions is None else fractions, "fractions")
+    labels = chosen.labels if labels is None else labels
 
     values, geometry, channel_axis = inputs.read_image(image, channel_axis)
     grid = inputs.Grid.of(geometry, spacing, namespace(values))
@@ -100,40 +107,56 @@ def segment(
         warn("image is taken as a volume; for a colour picture, pass channel_axis=-1")
 
     with device_of(values):
-        grid, scene, request = _scene(grid, values, labels, mask, seeds, priors)
+        grid, scene, request = _scene(grid, values, labels, chosen, mask, seeds, priors)
         request = replace(request, bias=bias, prior_weight=prior_weight)
         model = energy.fit_model(scene, request)
         costs = energy.image_costs(scene, model, request, boundaries)
         solution, index, tally = pipeline.label(costs, settings, grid, request.values)
 
-        means, described = tally.means, {"kind": "strokes"}
         maps: dict[str, Any] = {"bias_field": None}
-        if model is not None:
-            for doubt in doubts(request, model, tally.voxels, mask is not None):
-                warn(doubt)
-            if model.field is not None:
-                maps |= _shading_maps(model.field, grid, scene, values, channel_axis)
-            if not request.from_strokes:
-                described = model.described()
-                means = np.array(described["means"]) if request.means is None else request.means
-        partial_voxels = None
+        if model is not None and model.field is not None:
+            maps |= _shading_maps(model.field, grid, scene, values, channel_axis)
+        fraction_voxels = None
         if fractions:
             shares = energy.class_fractions(scene, model, request, index)
-            partial_voxels = shares.reshape(len(shares), -1).sum(axis=1, dtype=float).tolist()
+            fraction_voxels = shares.reshape(len(shares), -1).sum(axis=1, dtype=float).tolist()
             maps["fractions"] = grid.restored(move(shares, grid.xp), 0)
+
+        means, described = tally.means, {"kind": "strokes"}
+        names = chosen.names if len(chosen.names or ()) == request.count else None
+        if model is not None and not request.from_strokes:
+            described = model.described()
+            means = np.array(described["means"]) if request.means is None else request.means
+            found = doubts(request, model, tally.voxels, scene.inside is not None)
+            more = chosen.doubts(model, tally.voxels, grid, mask is not None) if names else ()
+            for doubt in (*more, *found):
+                warn(doubt)
+        parameters = options.described(
+            boundaries, settings, request, mask=mask, seeds=seeds, priors=priors
+        )
         record = Record(
             geometry,
             grid.spacing,
-            options.described(boundaries, settings, request, mask=mask, seeds=seeds, priors=priors),
+            parameters | {"preset": preset},
             request.values,
             tally.voxels.tolist(),
             tally.means,
             described,
             inputs.files_of(image, mask, seeds, priors),
-            partial_voxels,
+            fraction_voxels,
+            names,
         )
         means = move(means[:, 0] if channel_axis is None else means, grid.xp)
-        return Segmentation(**vars(solution), _record=record, means=means, **maps)
+        shown = (
+            values if "corrected" not in maps else _channels_first(maps["corrected"], channel_axis)
+        )
+        return Segmentation(**vars(solution), _record=record, _image=shown, means=means, **maps)
+
+
+def _channels_first(array: Array, channel_axis: int | None) -> Array:
+    return (
+        array[None] if channel_axis is None else namespace(array).moveaxis(array, channel_axis, 0)
+    )
 
 
 def _may_be_colour(values: Array, grid: inputs.Grid) -> bool:
@@ -152,6 +175,7 @@ def _scene(
     grid: inputs.Grid,
     values: Array,
     labels: Labels | None,
+    preset: presets.Preset,
     mask: Mask | None,
     seeds: Map | None,
     priors: Maps | None,
@@ -159,8 +183,9 @@ def _scene(
     """Check the arrays against each other, and crop them to the mask in the canonical layout."""
     count = classes.parse_labels(labels, len(values))[0]
     if grid.xp is np:  # before any pass over the image
-        memory.require_for_solve(values.shape[1:], values[0].size * (mask is None), count or 2)
-    inside = inputs.finite_part(values, grid.mask(mask, values))
+        is_whole = mask is None and preset.labels is None
+        memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
+    inside = inputs.finite_part(values, preset.region(grid, values, grid.mask(mask, values)))
     ranks, seeded = None, None
     if seeds is not None:
         ranks, seeded = inputs.number_seeds(grid.fields(seeds, "seeds"), inside)

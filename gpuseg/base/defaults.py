@@ -8,4 +8,5 @@ PRIOR_WEIGHT = 1.0
 BLOCK_SIZE = 192
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
+PRESETS = ("brain", "ct")
 METRICS = ("euclidean", "grid")

@@ -113,6 +113,14 @@ def refine(
 @click.command(cls=options.Command)
 @click.argument("sources", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output-dir", type=options.FILE, required=True, help="Where all results go.")
+@click.option(
+    "--participant-label",
+    "--participant_label",
+    "participants",
+    multiple=True,
+    metavar="LABEL...",
+    help="Take only these participants of a BIDS folder.",
+)
 @options.classes
 @options.model
 @click.option("--memberships", is_flag=True, help="Also write each subject's memberships.")
@@ -126,6 +134,7 @@ def refine(
 def batch(
     sources: tuple[str, ...],
     output_dir: Path,
+    participants: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
     force: bool,
@@ -133,22 +142,44 @@ def batch(
     quiet: bool,
     **given: Any,
 ) -> int:
-    """Segment many subjects, and write one table for all of them.
+    """Segment many subjects, and write a table and a web page for all of them.
 
-    An INPUT is an image, a pattern in quotes, or a CSV or TSV list with the columns image and, if
-    wanted, subject, mask and seeds. Run again, it skips what is finished and current.
+    An INPUT is a BIDS folder, an image, a pattern in quotes, or a CSV or TSV list with the columns
+    image and, if wanted, subject, mask and seeds. Run again, it skips what is finished and current.
     """
     with Console(quiet, as_json) as console:
         headstart.for_workers(scheduler)
         from gpuseg.distributed.batch import run_batch
-        from gpuseg.jobs import cohort, subjects
+        from gpuseg.jobs import planning, subjects
         from gpuseg.jobs.outputs import MAPS
 
         wanted = {key: given.pop(key) for key in ("preview", *MAPS)}
         template = _job((), output_dir / "unused.nii", force, given)
-        plan = cohort.plan(subjects.collect(sources), output_dir, template, **wanted)
+        plan = planning.plan(
+            subjects.collect(sources, participants), output_dir, template, **wanted
+        )
         rows = run_batch(plan, workers, scheduler, console.counter(len(plan.jobs)))
         return console.cohort_summary(rows, plan.table)
+
+
+@click.command()
+@click.argument("labels", type=options.FILE)
+@click.argument("reference", type=options.FILE)
+@options.spacing
+@click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
+def compare(
+    labels: Path, reference: Path, spacing: tuple[float, ...] | None, as_json: bool
+) -> None:
+    """Print for each label its Dice overlap, both volumes and the distance between its surfaces.
+
+    A label that one map lacks has a Dice of 0, and distances of inf (null in JSON).
+    """
+    from gpuseg.api import comparison
+    from gpuseg.io import reading
+
+    with Console(quiet=False, as_json=as_json) as console:
+        first, second = (reading.read(path, indices=True) for path in (labels, reference))
+        console.comparison(comparison.compare(first, second, spacing))
 
 
 @click.command()

@@ -3,10 +3,11 @@
 import contextlib
 import json
 import logging
+import math
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +95,25 @@ class Console(logging.Handler):
                 f"{details['backend']}, {time.perf_counter() - self.began:.1f} s; wrote {output}"
             )
 
+    def comparison(self, rows: list[dict[str, Any]]) -> None:
+        if self.as_json:
+            plain = [{k: None if v == math.inf else v for k, v in row.items()} for row in rows]
+            click.echo(json.dumps(plain, indent=2))
+            return
+        size, unit = (
+            ("volume_ml", "mL") if rows and rows[0]["volume_ml"] is not None else ("voxels",) * 2
+        )
+        lines: list[tuple[str, ...]] = [
+            ("label", "Dice", unit, f"reference {unit}", "HD95 mm", "mean distance mm")
+        ]
+        for row in rows:
+            sizes = (_volume(row[key]) for key in (size, f"reference_{size}"))
+            distances = (
+                f"{row[key]:.4g}" for key in ("hausdorff95_mm", "mean_surface_distance_mm")
+            )
+            lines.append((str(row["label"]), f"{row['dice']:.4f}", *sizes, *distances))
+        click.echo(_aligned(lines, ">" * 6))
+
     def cohort_summary(self, rows: list[dict[str, Any]], table: Path) -> int:
         """Print the outcome of a batch, and return its exit status."""
         self._close_bar()
@@ -102,7 +122,9 @@ class Console(logging.Handler):
             click.echo(json.dumps(rows, indent=2))
         elif not self.quiet:
             counts = ", ".join(f"{statuses.count(s)} {s}" for s in ("done", "skipped", "failed"))
-            click.echo(f"{counts}, {time.perf_counter() - self.began:.1f} s; wrote {table}")
+            click.echo(
+                f"{counts}, {time.perf_counter() - self.began:.1f} s; wrote {table} and index.html"
+            )
         return int("failed" in statuses)
 
 
@@ -122,15 +144,20 @@ def _table(classes: list[dict[str, Any]]) -> str:
                 *(_volume(row[key]) for key in volumes),
             )
         )
+    return _aligned(rows, "><>>>>")
+
+
+def _aligned(rows: Sequence[tuple[str, ...]], sides: str) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(
-            f"{cell:{side}{width}}"
-            for cell, side, width in zip(row, "><>>>>", widths, strict=False)
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=False)
         )
         for row in rows
     )
 
 
 def _volume(volume: float | None) -> str:
+    if isinstance(volume, int):
+        return f"{volume:,}"
     return "-" if volume is None else f"{volume:.1f}" if volume >= 10 else f"{volume:.3g}"

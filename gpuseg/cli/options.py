@@ -11,6 +11,7 @@ import click
 from gpuseg.base import defaults
 
 FILE = click.Path(path_type=Path, readable=False)
+_LISTS = ("--priors", "--participant-label", "--participant_label")
 Decorator = Callable[[Any], Any]
 
 
@@ -79,7 +80,20 @@ output = click.option(
     "-o", "--output", type=FILE, help="The label map.  [default: NAME_dseg beside the input]"
 )
 
+spacing = click.option(
+    "--spacing",
+    metavar="A,B[,C]",
+    callback=_parsed(parse_spacing),
+    help="The voxel size in mm, in place of the header's.",
+)
+
 classes = _together(
+    click.option(
+        "--preset",
+        type=click.Choice(defaults.PRESETS),
+        help="brain: find the brain in a T1 head, and give CSF, grey and white. ct: air, fat, "
+        "soft tissue and bone. Other options override it.",
+    ),
     click.option(
         "--labels",
         metavar="N|A,B,...",
@@ -96,7 +110,11 @@ classes = _together(
         help="A probability map for each class, or one 4-D file.",
     ),
     _defaulted("--prior-weight", defaults.PRIOR_WEIGHT, "The factor on the log of the priors."),
-    click.option("--bias", is_flag=True, help="Estimate and remove smooth shading."),
+    click.option(
+        "--bias/--no-bias",
+        default=None,
+        help="Estimate and remove smooth shading.  [default: only with --preset brain]",
+    ),
 )
 
 model = _together(
@@ -113,12 +131,7 @@ model = _together(
         help="How much cheaper boundaries are along the image's edges; 0 is off.  "
         "[default: 1 with --seeds or --image, else 0]",
     ),
-    click.option(
-        "--spacing",
-        metavar="A,B[,C]",
-        callback=_parsed(parse_spacing),
-        help="The voxel size in mm, in place of the header's.",
-    ),
+    spacing,
     click.option("--volume", type=int, metavar="N", help="Take volume N of a series, from 0."),
     click.option("--channels", is_flag=True, help="Take the volumes of a series as channels."),
     click.option(
@@ -154,15 +167,15 @@ behaviour = _together(
 
 
 class Command(click.Command):
-    """Lets --priors take every value up to the next option, as a shell pattern gives them."""
+    """Lets a list take every value up to the next option, as a shell pattern gives them."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spread: list[str] = []
-        taking = False
+        taking = None
         for argument in args:
             if argument.startswith("-"):
-                taking = argument == "--priors"
-            elif taking and spread[-1] != "--priors":
-                spread.append("--priors")
+                taking = argument if argument in _LISTS else None
+            elif taking and spread[-1] != taking:
+                spread.append(taking)
             spread.append(argument)
         return super().parse_args(ctx, spread)

@@ -30,7 +30,7 @@ from gpuseg.potts.settings import Callback, Settings
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_NOT_IN_BLOCKS = ("seeds", "priors", "edge_weight", "preview", *MAPS)
+_NOT_IN_BLOCKS = ("preset", "seeds", "priors", "edge_weight", "preview", *MAPS)
 
 
 def segment_blocks(
@@ -172,7 +172,7 @@ def _solve(
     given, geometry, settings = job.options, reader.images[0].geometry, job.settings()
     grid = inputs.Grid.of(geometry, given.get("spacing"), np)
     request = classes.choose(given.get("labels"), reader.channels(len(grid.steps)), None, None)
-    request = replace(request, bias=checks.flag(given["bias"], "bias"))
+    request = replace(request, bias=checks.flag(given.get("bias", False), "bias"))
     boundaries = options.boundaries(given["alpha"], given["metric"])
     tiling = Tiling.of(geometry.shape, grid.layout, side)
     if np.prod([len(cuts) - 1 for cuts in tiling.edges]) > _MAX_BLOCKS:

@@ -5,7 +5,8 @@ from typing import Any
 
 from gpuseg.distributed import cluster
 from gpuseg.jobs import cohort
-from gpuseg.jobs.cohort import Plan, Row
+from gpuseg.jobs.cohort import Row
+from gpuseg.jobs.planning import Plan
 
 
 def run_batch(
@@ -23,6 +24,6 @@ def run_batch(
                 rows[place] = row
                 on_row(row)
         finally:
-            cohort.write_table(plan, rows)
+            cohort.write_summaries(plan, rows)
     cohort.warn_of_mixed_releases(plan.table.parent)
     return rows

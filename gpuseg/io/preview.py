@@ -1,111 +1,159 @@
-"""A picture of a result: the image above, and with its labels below."""
+"""A check picture of a result: slices with the labels' outlines, a histogram and a legend."""
 
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from gpuseg.base.arrays import Array, bounding_box
+from gpuseg.base.arrays import Array, Box, bounding_box, extent, trailing, whole
+from gpuseg.base.errors import InputError
+from gpuseg.io import histogram
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry import Geometry, Layout
 
-_PANEL = 400  # pixels along the longest side
-_MARGIN = 8
-_LEGEND_ROW = 22
-_MAX_LEGEND = 24
-_OPACITY = 0.45
+_SLICES = 6
+_WIDTH = 1560  # pixels, as are the next three
+_MARGIN = 6
+_FOOT = 190
+_LINE = 21
+_CONTEXT = 0.4  # of a small object's size, shown on either side of it so that a miss shows
+_OPACITY = 0.35
+_MAX_POINTS = 1 << 19
 
 
-def write_preview(
-    path: Path,
-    image: Array,
-    labels: Array,
-    geometry: Geometry,
-    spacing: tuple[float, ...] | None,
-    names: dict[int, str],
-) -> None:
-    """Draw `image`, (channels, *grid): three orthogonal slices of a volume, in true proportions."""
+def check_name(path: Path) -> None:
+    if path.suffix.lower() != ".png":
+        raise InputError(f"the preview {path} must end in .png")
+
+
+def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]) -> Image.Image:
+    """Draw `image`, (channels, *grid), in true proportions, with the classes of `report`."""
     layout, oriented = Layout.canonical(geometry), geometry.affine is not None
-    image, labels = layout.apply(image), layout.apply(labels)
-    steps = np.array(layout.pick(spacing or (1.0,) * len(geometry.shape)))
-    pixels_per_mm = _PANEL * (1.5 if labels.ndim == 2 else 1) / (steps * labels.shape).max()
     in_colour = len(image) == 3 and image.dtype == np.uint8 and not oriented
-    image = image if in_colour else image[:1]
+    image, labels = layout.apply(image if in_colour else image[:1]), layout.apply(labels)
+    steps = np.array(layout.pick(report["spacing_mm"] or (1.0,) * len(geometry.shape)))
+    is_masked = all(row["index"] for row in report["classes"])
+    labelled, view = _region(labels, steps, is_masked)
+    image, labels = image[trailing(view)], labels[view]
 
-    cuts: list[tuple[slice | int, ...]] = [(slice(None),) * 2]
-    if labels.ndim == 3:
-        cuts = [(*(slice(None),) * axis, at) for axis, at in enumerate(_centre(labels, oriented))]
-    planes = [image[(slice(None), *cut)] for cut in cuts]
-    masked = 0 not in names and any(labels[cut].any() for cut in cuts)
-    shown = [p[:, labels[cut] != 0] if masked else p for p, cut in zip(planes, cuts, strict=True)]
-    low, high = (0.0, 255.0) if in_colour else _window(shown)
+    every = (
+        slice(None, None, 1 + int((labels.size / _MAX_POINTS) ** (1 / labels.ndim))),
+    ) * labels.ndim
+    values, marks = image[0][every].ravel().astype(float), labels[every].ravel()
+    kept = np.isfinite(values) & ((marks != 0) | (not is_masked))
+    values, marks = values[kept], marks[kept]
+    low, high = (0.0, 255.0) if in_colour else _window(values, report)
 
-    columns = []
-    for axis, (cut, plane) in enumerate(zip(cuts, planes, strict=True)):
-        sides = (steps if labels.ndim == 2 else np.delete(steps, axis)) * plane.shape[1:]
-        shades, marks = np.nan_to_num((plane - low) / (high - low)).clip(0, 1), labels[cut]
-        if oriented:  # right to the right, and anterior or superior up
-            shades, marks, sides = np.rot90(shades, axes=(1, 2)), np.rot90(marks), sides[::-1]
-        height, width = np.maximum(1, sides * pixels_per_mm).round().astype(int)
-        columns.append(_panels(shades, marks, (int(width), int(height))))
-    _assemble(columns, names, side_by_side=labels.ndim == 2).save(path, "PNG")
-
-
-def _centre(labels: Array, oriented: bool) -> list[int]:
-    """Return the middle of what was labelled, or of the smallest class if that is compact."""
-    values, counts = np.unique(labels[labels != 0], return_counts=True)
-    if not len(values):
-        return [size // 2 for size in labels.shape]
-    box = bounding_box(labels != 0)
-    middle = [(part.start + part.stop) // 2 for part in box]
-    if oriented:  # the very middle of a brain is the gap between its halves
-        middle[0] += (box[0].stop - box[0].start) // 16
-    if counts.min() > 0.08 * labels.size or counts.min() > 0.08 * counts.sum() > 0:
-        return middle
-    where = np.argwhere(labels == values[counts.argmin()])
-    return where[abs(where - np.median(where, axis=0)).sum(axis=1).argmin()].tolist()
+    across = _SLICES if labels.ndim == 3 else 2
+    pixels_per_mm = (_WIDTH / across - _MARGIN) / (steps * labels.shape).max()
+    rows: list[list[Image.Image]] = []
+    for axis, cuts in _rows(labelled, view):
+        sides = np.delete(steps * labels.shape, [] if axis is None else axis) * pixels_per_mm
+        rows.append([])
+        for cut in cuts:
+            shades = np.nan_to_num((image[trailing(cut)].astype(float) - low) / (high - low))
+            plane = [(255 * shades.clip(0, 1)).astype(np.uint8), labels[cut][None]]
+            if oriented:  # right to the right, and anterior or superior up
+                plane = [np.rot90(part, axes=(1, 2)) for part in plane]
+            height, width = np.maximum(1, sides[::-1] if oriented else sides).round().astype(int)
+            panels = _panels(plane[0], plane[1][0], (int(width), int(height)), axis is None)
+            if oriented:
+                _mark(panels, geometry, layout, axis)
+            rows[-1] += panels
+    foot = histogram.draw(values, marks, report, (_WIDTH // 2, _FOOT))
+    return _sheet(rows, foot, report["classes"])
 
 
-def _window(planes: list[Array]) -> tuple[float, float]:
-    values = np.concatenate([plane.ravel() for plane in planes]).astype(float)
-    values = values[np.isfinite(values)]
+def _region(labels: Array, steps: Array, is_masked: bool) -> tuple[Box, Box]:
+    """Return the box round what was labelled, less any background, and the box to show."""
+    border = np.concatenate([labels.take([0, -1], a).ravel() for a in range(labels.ndim)])
+    values, counts = np.unique(border, return_counts=True)
+    shown = labels != (values[counts.argmax()] if counts.max() > 0.8 * len(border) else -1)
+    if is_masked:
+        shown &= labels != 0
+    if not shown.any():
+        return whole(labels.shape), whole(labels.shape)
+    box = bounding_box(shown)
+    is_small = np.prod(np.divide(extent(box), labels.shape)) < 0.15
+    margins = np.ceil((steps * extent(box)).max() * (_CONTEXT if is_small else 0.06) / steps) + 3
+    return box, tuple(
+        slice(max(0, part.start - int(margin)), min(size, part.stop + int(margin)))
+        for part, margin, size in zip(box, margins, labels.shape, strict=True)
+    )
+
+
+def _rows(labelled: Box, view: Box) -> Iterator[tuple[int | None, list[tuple[Any, ...]]]]:
+    """Yield for each row its axis, and the index of each of its slices within `view`."""
+    if len(view) == 2:
+        yield None, [(slice(None),) * 2]
+        return
+    for axis in (2, 1, 0):
+        start, size = labelled[axis].start - view[axis].start, extent(labelled)[axis]
+        places = np.unique(start + ((np.arange(_SLICES) + 0.5) * size / _SLICES).astype(int))
+        yield axis, [tuple(at if a == axis else slice(None) for a in range(3)) for at in places]
+
+
+def _window(values: Array, report: dict[str, Any]) -> tuple[float, float]:
+    if report["parameters"].get("preset") == "ct":
+        return -300.0, 450.0
     for shares in ((0.5, 99.8), (0, 100)) if len(values) else ():
         low, high = np.percentile(values, shares)
         if high > low:
-            return low - 0.15 * (high - low), high  # so that the darkest class still shows
+            return low - 0.1 * (high - low), high  # so that the darkest class still shows
     return 0.0, 1.0
 
 
-def _panels(shades: Array, marks: Array, size: tuple[int, int]) -> list[Image.Image]:
-    plain = np.broadcast_to(np.moveaxis(shades, 0, -1) * 255, (*marks.shape, 3))
-    values, index = np.unique(marks, return_inverse=True)
-    tints = np.array([colour(int(value)) for value in values])[index.reshape(marks.shape)]
-    tinted = np.where(marks[..., None] != 0, (1 - _OPACITY) * plain + _OPACITY * tints, plain)
-    resampling = Image.Resampling.NEAREST if size[0] >= marks.shape[1] else Image.Resampling.BOX
-    return [
-        Image.fromarray(rgb.astype(np.uint8)).resize(size, resampling) for rgb in (plain, tinted)
-    ]
+def _panels(shades: Array, marks: Array, size: tuple[int, int], both: bool) -> list[Image.Image]:
+    """Return the slice with outlines. With `both`, also the slice with tinted labels."""
+    plain = Image.fromarray(np.moveaxis(shades, 0, -1) if len(shades) == 3 else shades[0])
+    pixels = np.array(plain.resize(size, Image.Resampling.BILINEAR).convert("RGB"))
+    rows, columns = (
+        ((np.arange(n) + 0.5) * m / n).astype(int)
+        for n, m in zip(size[::-1], marks.shape, strict=True)
+    )
+    values, index = np.unique(marks[np.ix_(rows, columns)], return_inverse=True)
+    index = index.reshape(size[::-1])
+    tints = np.array([colour(int(value)) for value in values], np.uint8)[index]
+    padded = np.pad(index, 1, "edge")
+    # One line for each boundary, in the colour of the higher label.
+    lowest = np.minimum.reduce(
+        [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
+    )
+    pictures = [np.where((lowest < index)[..., None], tints, pixels)]
+    if both:
+        pictures.append(
+            pixels + _OPACITY * (values[index] != 0)[..., None] * (1.0 * tints - pixels)
+        )
+    return [Image.fromarray(picture.astype(np.uint8)) for picture in pictures]
 
 
-def _assemble(
-    columns: list[list[Image.Image]], names: dict[int, str], side_by_side: bool
+def _mark(panels: list[Image.Image], geometry: Geometry, layout: Layout, axis: int | None) -> None:
+    """Write on which side the subject's left and right are, or else back and front."""
+    assert geometry.affine is not None
+    world = int(abs(geometry.affine[:3, layout.order[1 if axis == 0 else 0]]).argmax())
+    for panel in panels:
+        pen = ImageDraw.Draw(panel)
+        for letter, x in zip(("LR", "PA", "IS")[world], (3, panel.width - 13), strict=True):
+            pen.text((x, 2), letter, "white", font_size=15, stroke_width=1, stroke_fill="black")
+
+
+def _sheet(
+    rows: list[list[Image.Image]], foot: Image.Image, classes: list[dict[str, Any]]
 ) -> Image.Image:
-    rows = [columns[0]] if side_by_side else [list(row) for row in zip(*columns, strict=True)]
-    width = max(200, sum(panel.width + _MARGIN for panel in rows[0]) + _MARGIN)
-    height = max(panel.height for panel in rows[0]) + _MARGIN
-    entries = [(value, name[:16]) for value, name in names.items() if value != 0][:_MAX_LEGEND]
-    per_line = width // 150
-    legend = -(-len(entries) // per_line) * _LEGEND_ROW
-    sheet = Image.new("RGB", (width, len(rows) * height + _MARGIN + legend))
-    for line, row in enumerate(rows):
-        left = _MARGIN
-        for panel in row:
-            sheet.paste(panel, (left, line * height + (height + _MARGIN - panel.height) // 2))
-            left += panel.width + _MARGIN
-    pen = ImageDraw.Draw(sheet)
-    for place, (value, name) in enumerate(entries):
-        x = _MARGIN + place % per_line * 150
-        y = len(rows) * height + _MARGIN + place // per_line * _LEGEND_ROW
-        pen.rectangle((x, y, x + 13, y + 13), fill=colour(value))
-        pen.text((x + 20, y - 2), f"{value}  {' '.join(name.split())}", "white", font_size=14)
+    tops = np.cumsum([_MARGIN, *(row[0].height + _MARGIN for row in rows)]).tolist()
+    sheet = Image.new("RGB", (_WIDTH, tops[-1] + _FOOT))
+    for row, top in zip(rows, tops, strict=False):
+        for place, panel in enumerate(row):
+            sheet.paste(panel, (int((place + 0.5) * _WIDTH / len(row) - panel.width / 2), top))
+    sheet.paste(foot, (0, tops[-1]))
+    pen, lines = ImageDraw.Draw(sheet), _FOOT // _LINE - 1
+    for place, entry in enumerate([entry for entry in classes if entry["index"]][: 3 * lines]):
+        x, y = foot.width + 30 + place // lines * 250, tops[-1] + 8 + place % lines * _LINE
+        volume = entry["volume_ml"]
+        size = f"{entry['voxels']:,}" if volume is None else f"{volume:.4g} mL"
+        name = " ".join(entry["name"].split())[:14]
+        pen.rectangle((x, y, x + 13, y + 13), fill=colour(entry["index"]))
+        pen.text((x + 20, y - 2), f"{entry['index']}  {name}:  {size}", "white", font_size=15)
     return sheet

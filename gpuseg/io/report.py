@@ -44,9 +44,12 @@ class Record:
     inputs: tuple[Path, ...] = field(default=())
     fraction_voxels: list[float] | None = None
     """The sum of each class's partial-volume fractions."""
+    names: Sequence[str] | None = None
+    """Those of a preset, which the caller's replace."""
 
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
-        names = check_names(names, len(self.values)) or [f"class_{value}" for value in self.values]
+        names = check_names(names, len(self.values)) or self.names
+        names = names or [f"class_{value}" for value in self.values]
         is_volume = self.spacing is not None and len(self.spacing) == 3
         millilitres = math.prod(self.spacing or ()) / 1000
         rows = []

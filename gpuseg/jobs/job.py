@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.api import presets
 from gpuseg.api.refinement import refine
 from gpuseg.api.results import LabelMap
 from gpuseg.api.segmentation import segment
 from gpuseg.base import checks, defaults
-from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
 from gpuseg.io import atomic, nnunet, reading, report
-from gpuseg.io.geometry import align
 from gpuseg.io.volume import Volume
 from gpuseg.jobs.outputs import Outputs
 from gpuseg.model import classes
@@ -69,12 +68,27 @@ class Job:
         if self.volume is not None and self.channels:
             raise InputError("--volume and --channels exclude each other; give one")
         for name in ("bias_field", "corrected"):
-            if name in self.outputs.maps and not self.options.get("bias"):
+            if name in self.outputs.maps and not self.has_bias:
                 raise InputError(f"--{name.replace('_', '-')} needs --bias")
-        labels: Any = self.options.get("labels")
-        if labels is not None or not (self.seeds or self.priors or self.probabilities):
-            channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
-            report.check_names(self.outputs.names, classes.parse_labels(labels, channels)[0] or 2)
+        if (count := self.count) is not None:
+            report.check_names(self.outputs.names, count)
+
+    @property
+    def preset(self) -> presets.Preset:
+        return presets.named(self.options.get("preset"))
+
+    @property
+    def has_bias(self) -> bool:
+        return self.options.get("bias", self.preset.bias)
+
+    @property
+    def count(self) -> int | None:
+        """The number of classes, if it is known before any file is read."""
+        labels: Any = self.options.get("labels", self.preset.labels)
+        if labels is None and (self.seeds or self.priors or self.probabilities):
+            return None
+        channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
+        return classes.parse_labels(labels, channels)[0] or 2
 
     def settings(self) -> Settings:
         keys = ("tau", "tol", "max_num_iter", "backend")
@@ -90,15 +104,8 @@ class Job:
         images = [self.read_image(path) for path in self.images]
         mask = reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
         options = self.options | {"mask": mask, "callback": callback}
-        result, backdrop = (self._segment if self.probabilities is None else self._refine)(
-            images, options
-        )
-        if images:
-            backdrop = align(
-                images[0].channels(), images[0].geometry, result._record.geometry, "image"
-            )
-        assert backdrop is not None
-        return self.outputs.write(result, backdrop, self.described())
+        compute = self._segment if self.probabilities is None else self._refine
+        return self.outputs.write(compute(images, options), self.described())
 
     def read_image(self, path: Path) -> Volume:
         volume = reading.read(path, last_axis_frames=self.channels)
@@ -106,14 +113,15 @@ class Job:
             return volume.frame(self.volume)
         return volume.frames_as_channels() if self.channels else volume
 
-    def _segment(self, images: list[Volume], options: dict[str, Any]) -> tuple[LabelMap, None]:
+    def _segment(self, images: list[Volume], options: dict[str, Any]) -> LabelMap:
         self.outputs.check_formats(len(images[0].geometry.shape))
         seeds = None if self.seeds is None else reading.read(self.seeds, indices=True)
         priors = [nnunet.read_maps(path, images[0]) for path in self.priors]
-        options = options | {"fractions": "fractions" in self.outputs.maps}
-        return segment(images, seeds=seeds, priors=priors or None, **options), None
+        if "fractions" in self.outputs.maps or self.outputs.tissues:
+            options = options | {"fractions": True}
+        return segment(images, seeds=seeds, priors=priors or None, **options)
 
-    def _refine(self, images: list[Volume], options: dict[str, Any]) -> tuple[LabelMap, Array]:
+    def _refine(self, images: list[Volume], options: dict[str, Any]) -> LabelMap:
         assert self.probabilities is not None
         reference = images[0] if images else options["mask"]
         if reference == NONZERO:
@@ -121,5 +129,4 @@ class Job:
         maps = nnunet.read_maps(self.probabilities, reference)
         if isinstance(placed := maps if reference is None else reference, Volume):
             self.outputs.check_formats(len(placed.geometry.shape))
-        result = refine(maps, images or None, **options)
-        return result, result.memberships[:1]
+        return refine(maps, images or None, **options)

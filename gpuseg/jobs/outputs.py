@@ -1,13 +1,13 @@
 """The files that one subject's result goes to."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuseg.api.results import LabelMap
-from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
 from gpuseg.io import atomic, report, writing
 
@@ -28,9 +28,14 @@ class Outputs:
     preview: Path | None = None
     names: tuple[str, ...] | None = None
     overwrite: bool = False
+    tissues: tuple[Path, ...] = ()
+    """For each class, a file with its fractions alone."""
+    mask: Path | None = None
+    picture: Path | None = None
+    """The preview as a JPEG, for a cohort's page. It is no part of the result."""
 
     def paths(self) -> list[Path]:
-        extras = (*self.maps.values(), self.preview)
+        extras = (*self.maps.values(), *self.tissues, self.mask, self.preview)
         return [self.labels, *report.sidecars_of(self.labels), *filter(None, extras)]
 
     def check_formats(self, ndim: int | None = None) -> None:
@@ -40,7 +45,7 @@ class Outputs:
         if self.preview is not None and self.preview.suffix.lower() != ".png":
             raise InputError(f"the preview {self.preview} must end in .png")
 
-    def write(self, result: LabelMap, backdrop: Array, extra: dict[str, Any]) -> dict[str, Any]:
+    def write(self, result: LabelMap, extra: dict[str, Any]) -> dict[str, Any]:
         """Write every file, or none. Returns the report."""
         record = result._record
         geometry, spacing = record.geometry, record.spacing
@@ -50,13 +55,15 @@ class Outputs:
             array = getattr(result, name).astype(np.float32, copy=False)
             has_channels = name in ("bias_field", "corrected") and array.ndim > len(geometry.shape)
             arrays[path] = np.moveaxis(array, -1, 0) if has_channels else array
+        if self.tissues:
+            arrays |= zip(self.tissues, getattr(result, "fractions"), strict=True)  # noqa: B009
+        if self.mask is not None:
+            arrays[self.mask] = (result.labels > 0).view(np.uint8)
         writers = {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
-        if self.preview is not None:
-            from gpuseg.io.preview import write_preview
-
-            names = {row["index"]: row["name"] for row in details["classes"]}
-            writers[self.preview] = lambda path: write_preview(
-                path, backdrop, result.labels, geometry, spacing, names
-            )
+        if self.preview or self.picture:
+            drawn = result._picture(details)
+            for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):
+                if shown is not None:
+                    writers[shown] = partial(drawn.save, format=kind, quality=88, subsampling=0)
         atomic.write_all(writers | report.sidecar_writers(self.labels, details), self.overwrite)
         return details

@@ -21,7 +21,7 @@ FOLDER = ".gpuseg"
 FORMAT_VERSION = 1
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(segment).parameters.items()}
-_DEFAULTS |= {"channels": False, "mask nonzero": False}
+_DEFAULTS |= {"bias": False, "channels": False, "mask nonzero": False}
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ def path_of(job: Job) -> Path:
 
 def results_in(folder: Path) -> list[Path]:
     """Return the label maps in `folder` that any batch has a receipt for."""
-    paths = (folder / receipt.stem for receipt in (folder / FOLDER).glob("*.json"))
+    receipts = [*folder.glob(f"{FOLDER}/*.json"), *folder.glob(f"sub-*/**/{FOLDER}/*.json")]
+    paths = (receipt.parents[1] / receipt.stem for receipt in receipts)
     return [path for path in paths if path.exists()]
 
 
@@ -89,6 +90,7 @@ def read(job: Job) -> Receipt | None:
 def parameters_of(job: Job) -> dict[str, Any]:
     """Return all that bears on a result besides the files, as JSON would give it back."""
     options = {key: value for key, value in job.options.items() if key != "backend"}
+    options["bias"] = job.has_bias
     more = {"volume": job.volume, "channels": job.channels, "names": job.outputs.names}
     return json.loads(json.dumps(options | more | {"mask nonzero": job.mask == NONZERO}))
 

@@ -7,12 +7,12 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from gpuseg.base.errors import InputError
 from gpuseg.io import writing
-from gpuseg.jobs import lists
+from gpuseg.jobs import bids, lists
 from gpuseg.jobs.job import NONZERO
 
 _MAX_NAME = 150  # bytes, which leaves room for the endings
@@ -28,9 +28,11 @@ class Subject:
     stem: str = ""
     """What the names of its results begin with."""
     fault: str | None = None
+    folder: Path | None = field(default=None, repr=False)
+    """For an image of a BIDS dataset: its folder there, which its results get too."""
 
 
-def collect(sources: Sequence[str]) -> list[Subject]:
+def collect(sources: Sequence[str], participants: Sequence[str] = ()) -> list[Subject]:
     subjects: list[Subject] = []
     for source in sources:
         for path in _expand(source):
@@ -38,8 +40,14 @@ def collect(sources: Sequence[str]) -> list[Subject]:
                 raise InputError(f'{path} is a workbook; save it as "CSV UTF-8"')
             if path.suffix.lower() in lists.ENDINGS:
                 subjects += [_listed(entry, path) for entry in lists.read(path)]
+            elif bids.is_dataset(path):
+                for image in bids.images(path, participants):
+                    folder = image.parent.relative_to(path)
+                    subjects.append(Subject((_absolute(image),), folder=folder))
             else:
                 subjects.append(Subject((_absolute(path),)))
+    if participants and not any(subject.folder for subject in subjects):
+        raise InputError("--participant-label needs a BIDS folder as its input")
     return list(dict.fromkeys(subjects))
 
 

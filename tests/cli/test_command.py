@@ -17,7 +17,6 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from PIL import Image
 
 import gpuseg
 from gpuseg.io import tables
@@ -112,14 +111,6 @@ def test_a_name_that_a_spreadsheet_would_convert_is_marked_as_text(run, name):
     gpuseg.segment(IMAGE, [1, 3]).save("o.nii", names=[name, plain])
     assert [row["name"] for row in table("o.tsv")] == [f"'{name}", plain]
     assert json.loads(Path("o.json").read_text())["classes"][0]["name"] == name
-
-
-def test_the_preview_has_true_proportions(run):
-    save("slab.nii", blobs((40, 40, 10), size=8)[0] + 9, np.diag([1, 1, 4, 1]))
-    assert run("segment", "slab.nii", "--labels", 3, "--preview", "p.png").status == 0
-    with Image.open("p.png") as picture:
-        tinted = np.ptp(np.asarray(picture), axis=2)[:-30] > 0
-    assert (tinted.any(axis=1).sum(), tinted.any(axis=0).sum()) == (400, 3 * 400)
 
 
 @pytest.mark.parametrize(

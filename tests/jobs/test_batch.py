@@ -13,7 +13,7 @@ import zarr
 
 from gpuseg.base.errors import collected_warnings
 from gpuseg.distributed import cluster
-from gpuseg.jobs import cohort, receipts, subjects
+from gpuseg.jobs import cohort, planning, receipts, subjects
 from gpuseg.jobs.job import Job
 from gpuseg.jobs.outputs import Outputs
 from support import COMMAND, agreement, blobs, load, save
@@ -233,13 +233,13 @@ def test_a_namesake_that_comes_later_does_not_rename_the_first(batch):
 
 def test_old_extras_go_even_if_the_first_attempt_to_replace_them_is_cut_short(run, monkeypatch):
     scan("a.nii")
-    Path("out", receipts.FOLDER).mkdir(parents=True)
 
     def attempt(labels, memberships):
         template = Job(Outputs(Path("o.nii"), overwrite=True), options={"labels": labels})
-        plan = cohort.plan(
+        plan = planning.plan(
             subjects.collect(["a.nii"]), Path("out"), template, memberships=memberships
         )
+        cohort.begin(plan)
         return cohort.attempt(plan.jobs[0])["status"]
 
     assert attempt(2, True) == "done" and Path("out/a_probseg.nii.gz").exists()

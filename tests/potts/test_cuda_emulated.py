@@ -60,7 +60,7 @@ def test_only_a_bounded_sample_comes_to_the_host(cupy):
         model = fit(scene, replace(request, bias=True))
         assert CARD.counts["transfers"] <= 2 and not CARD.counts["launches"]
         fetched.append(CARD.counts["bytes to host"])
-    assert fetched[0] == fetched[1] < 4 << 20
+    assert fetched[0] == fetched[1] < 8 << 20
     assert model.described() == fit(scene.on(np), replace(request, bias=True)).described()
 
 

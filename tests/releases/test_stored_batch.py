@@ -45,6 +45,7 @@ def test_finished_subjects_are_left_untouched_and_the_rest_is_done(batch, more):
     assert agreement(load("results/c_dseg.nii.gz"), load("results/a_dseg.nii.gz")) == 1
     assert list(rows[0])[: len(old_rows[0])] == list(old_rows[0])
     assert all(rows[0][key] == old_rows[0][key] for key in ("gap", "volume_ml_gm", "voxels_wm"))
+    assert len(list(Path("results/index_files").glob("[abc].jpg"))) == 3
     assert outcome.err.count("different releases") == 1
     assert f"2 from 0.1.0, 1 from {gpuseg.__version__}" in outcome.err
 

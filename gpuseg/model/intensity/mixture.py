@@ -30,6 +30,12 @@ _PURITY = 0.15
 
 Without this prior, a wide class can be explained as mixtures with its own far end.
 """
+_DISTINCT = 0.8
+_OVERLAP = 0.2
+"""A prior against neighbours that lie less than `_DISTINCT` times their summed spreads apart.
+
+Without it, one wide class can hold two tissues while another is spent on a neighbour's shoulder.
+"""
 _MAX_BINS = 1200
 _SETTLED = 1e-6  # nats
 
@@ -175,7 +181,15 @@ class Mixture:
             before, mixture = mixture.objective, mixture._improved(points)
             if abs(mixture.objective - before) < _SETTLED:
                 break
-        return mixture
+        overlap = float(np.maximum(_DISTINCT - mixture._separations(), 0).sum())
+        return replace(mixture, objective=mixture.objective - _OVERLAP * overlap)
+
+    def _separations(self) -> Floats:
+        """Return for each pair the distance between the means, over the sum of their spreads."""
+        ways, covariances = np.diff(self.means[self.pairs], axis=1), self.covariances[self.pairs]
+        slopes = np.linalg.solve(covariances.mean(axis=1), ways.swapaxes(1, 2))
+        variances = np.einsum("pi,pkij,pj->pk", slopes[..., 0], covariances, slopes[..., 0])
+        return (ways @ slopes).ravel() / (np.sqrt(abs(variances)).sum(axis=1) + 1e-300)
 
     def _improved(self, points: Points) -> "Mixture":
         """One step of E and M. The covariances go by the pure voxels alone."""

@@ -12,7 +12,7 @@ from gpuseg.base.arrays import Booleans, Floats, Integers
 from gpuseg.model.intensity import rim
 from gpuseg.model.scene import Scale, Source, Voxels
 
-_POINTS = 1 << 15
+_POINTS = 1 << 16
 _MAX_DRAWN = 1 << 23
 _NEIGHBOURS = 27  # the nearest, the voxel itself included
 _TOUCHING = 4  # these come next after the voxel itself

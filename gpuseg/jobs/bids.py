@@ -1,0 +1,81 @@
+"""Find the T1-weighted images of a BIDS dataset, and name their derivatives."""
+
+import json
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from gpuseg.base.errors import InputError, OutputExistsError
+from gpuseg.base.version import __version__
+from gpuseg.io import atomic
+
+DESCRIPTION = "dataset_description.json"
+
+_T1W = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_T1w\.nii(\.gz)?")
+_NO_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
+SUFFIXES = {
+    "memberships": ("memberships", "probseg"),
+    "fractions": ("fractions", "probseg"),
+    "bias_field": ("biasfield", "T1w"),
+    "corrected": ("corrected", "T1w"),
+    "preview": ("preview", "dseg"),
+    "mask": ("brain", "mask"),
+}
+"""The description and the suffix of each further file."""
+
+
+def is_dataset(path: Path) -> bool:
+    return path.is_dir() and ((path / DESCRIPTION).is_file() or any(path.glob("sub-*/")))
+
+
+def images(root: Path, participants: Collection[str]) -> list[Path]:
+    """Return those of all sessions and runs, of the given participants or else of all."""
+    paths = [*root.glob("sub-*/anat/*"), *root.glob("sub-*/ses-*/anat/*")]
+    paths = [
+        p for p in sorted(paths) if _T1W.fullmatch(p.name) and not _NO_MAGNITUDE.search(p.name)
+    ]
+    if not paths:
+        raise InputError(f"{root} has no sub-*/anat/sub-*_T1w.nii[.gz], with or without sessions")
+    owners = {path: path.relative_to(root).parts[0] for path in paths}
+    wanted = {f"sub-{label.removeprefix('sub-')}" for label in participants}
+    if absent := sorted(wanted - set(owners.values())):
+        raise InputError(f"{root} has no T1w image of {', '.join(absent)}")
+    return [path for path in paths if not wanted or owners[path] in wanted]
+
+
+def name(stem: str, suffix: str, desc: str | None = None, label: str | None = None) -> str:
+    """Return a file's name without its ending. The entities `label` and `desc` come last."""
+    stem, _, own = stem.partition("_desc-")
+    entities = {"label": label, "desc": own + desc.capitalize() if own and desc else desc or own}
+    return "_".join([stem, *(f"{key}-{text}" for key, text in entities.items() if text), suffix])
+
+
+def labels(names: Sequence[str] | None, count: int) -> list[str]:
+    """Return for each class a label of letters and digits, which is all that BIDS allows."""
+    plain = [re.sub("[^A-Za-z0-9]", "", text) for text in names or ()]
+    is_usable = all(plain) and len({text.casefold() for text in plain}) == count
+    return plain if is_usable else [f"class{number + 1}" for number in range(count)]
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse to write into raw data, or unless `overwrite` into another program's derivatives."""
+    if not (path := folder / DESCRIPTION).exists():
+        return
+    try:
+        maker = json.loads(path.read_text("utf-8"))["GeneratedBy"][0]["Name"]
+    except (OSError, ValueError, LookupError, TypeError):
+        maker = None
+    if maker is None or (maker != "gpuseg" and not overwrite):
+        raise OutputExistsError(
+            f"{path} describes another dataset; choose an --output-dir such as derivatives/gpuseg"
+        )
+
+
+def describe(folder: Path, versions: Collection[str]) -> None:
+    """Write the dataset's description, and keep what a user has added to it."""
+    path = folder / DESCRIPTION
+    fields = {"Name": "gpuseg tissue segmentation", "BIDSVersion": "1.9.0"}
+    fields |= json.loads(path.read_text("utf-8")) if path.exists() else {}
+    makers = [{"Name": "gpuseg", "Version": text} for text in sorted(versions) or [__version__]]
+    text = json.dumps(fields | {"DatasetType": "derivative", "GeneratedBy": makers}, indent=2)
+    atomic.write_all({path: lambda temporary: temporary.write_text(text + "\n", "utf-8")}, True)

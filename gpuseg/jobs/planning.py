@@ -1,0 +1,125 @@
+"""Plan a cohort: a job for each subject, with the names of its files."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from gpuseg.base.errors import InputError, OutputExistsError
+from gpuseg.io import page, reading, writing
+from gpuseg.jobs import bids, receipts
+from gpuseg.jobs.job import Job
+from gpuseg.jobs.outputs import MAPS, Outputs
+from gpuseg.jobs.subjects import Subject, named
+
+TABLE = "cohort.tsv"
+REMEDY = "replace it with --force, or choose another --output-dir"
+_OURS = tuple(f"_{ending}" for ending in ("dseg", "preview", *MAPS.values()))
+
+
+@dataclass(frozen=True)
+class Plan:
+    jobs: list[tuple[Subject, Job]]
+    table: Path
+
+    @property
+    def is_bids(self) -> bool:
+        return any(subject.folder for subject, _ in self.jobs)
+
+
+def plan(subjects: list[Subject], folder: Path, template: Job, **extras: bool) -> Plan:
+    """Name each subject's files, and refuse what would fail for all of them."""
+    folder = folder.absolute()
+    for path in (template.mask, template.seeds, *template.priors):
+        if isinstance(path, Path):
+            reading.kind_of(path)
+    subjects = [s for s in subjects if not (s.images and _is_result(s.images[0], folder))]
+    if not subjects:
+        raise InputError(f"every input is a result in {folder}; give the images")
+    subjects = named(subjects, lambda subject, stem: _made_from(folder, stem, subject))
+    jobs = [(subject, _job(subject, folder, template, **extras)) for subject in subjects]
+    max((job for _, job in jobs), key=lambda job: bool(job.seeds)).check_options()
+    if any(subject.folder for subject in subjects):
+        bids.check_folder(folder, template.outputs.overwrite)
+    if template.outputs.overwrite:
+        return Plan(jobs, folder / TABLE)
+
+    if (folder / TABLE).exists() and not (folder / receipts.FOLDER).is_dir():
+        raise OutputExistsError(f"{folder / TABLE} exists; {REMEDY}")
+    if page.is_foreign(folder):
+        raise OutputExistsError(f"{folder / page.NAME} exists; {REMEDY}")
+    for _, job in jobs:
+        old = receipts.read(job)
+        if old and (keys := old.differences(job)) and job.outputs.labels.exists():
+            raise OutputExistsError(
+                f"{job.outputs.labels} has other parameters ({', '.join(keys)}); {REMEDY}"
+            )
+    return Plan(jobs, folder / TABLE)
+
+
+def _made_from(folder: Path, stem: str, subject: Subject) -> bool:
+    try:
+        made = json.loads((folder / f"{stem}_dseg.json").read_text("utf-8"))["inputs"]["images"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+    return made == list(map(str, subject.images))
+
+
+def _is_result(path: Path, folder: Path) -> bool:
+    """A pattern can match what an earlier run wrote beside the images."""
+    in_folder = path.parent.resolve() == folder.resolve() and (folder / receipts.FOLDER).is_dir()
+    return in_folder and writing.stem_of(path).endswith(_OURS)
+
+
+def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
+    mask, seeds = subject.mask or template.mask, subject.seeds or template.seeds
+    wanted = [name for name in extras if extras[name]]
+    outputs = (_bids_outputs if subject.folder else _flat_outputs)(
+        subject, folder, template, wanted
+    )
+    return replace(
+        template,
+        outputs=replace(outputs, picture=folder / page.PICTURES / f"{subject.stem}.jpg"),
+        images=subject.images,
+        mask=mask.absolute() if isinstance(mask, Path) else mask,
+        seeds=seeds and seeds.absolute(),
+        priors=tuple(path.absolute() for path in template.priors),
+    )
+
+
+def _flat_outputs(subject: Subject, folder: Path, template: Job, wanted: list[str]) -> Outputs:
+    try:
+        kind = reading.kind_of(subject.images[0])
+    except (InputError, IndexError):  # this subject alone fails, when its turn comes
+        kind = "nifti"
+    ending = writing.default_ending(kind)
+    real = ".tif" if ending == ".png" else ending
+    return replace(
+        template.outputs,
+        labels=folder / f"{subject.stem}_dseg{ending}",
+        maps={k: folder / f"{subject.stem}_{MAPS[k]}{real}" for k in MAPS if k in wanted},
+        preview=folder / f"{subject.stem}_preview.png" if "preview" in wanted else None,
+    )
+
+
+def _bids_outputs(subject: Subject, folder: Path, template: Job, wanted: list[str]) -> Outputs:
+    def path(suffix: str, ending: str = ".nii.gz", **entities: str) -> Path:
+        return (
+            folder / (subject.folder or "") / (bids.name(subject.stem, suffix, **entities) + ending)
+        )
+
+    def further(name: str, ending: str = ".nii.gz") -> Path:
+        return path(bids.SUFFIXES[name][1], ending, desc=bids.SUFFIXES[name][0])
+
+    if (count := template.count) is None:
+        raise InputError(
+            "a BIDS folder gets a file for each class; give their number with --labels"
+        )
+    labels = bids.labels(template.outputs.names or template.preset.names, count)
+    return replace(
+        template.outputs,
+        labels=path("dseg"),
+        maps={name: further(name) for name in MAPS if name in wanted},
+        tissues=tuple(path("probseg", label=label) for label in labels),
+        mask=further("mask") if template.options.get("preset") == "brain" else None,
+        preview=further("preview", ".png") if "preview" in wanted else None,
+    )

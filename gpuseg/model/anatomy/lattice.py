@@ -1,0 +1,100 @@
+"""A coarse copy of a grid, with morphology in millimetres."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuseg.base.arrays import Array, Booleans, Floats, along
+
+_LARGEST_BALL = 2.3  # voxels; a larger ball is made of several
+
+
+@dataclass(frozen=True)
+class Lattice:
+    shape: tuple[int, ...]
+    """Of the fine grid."""
+    factors: tuple[int, ...]
+    spacing: tuple[float, ...]
+    """Of the coarse one."""
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], spacing: tuple[float, ...], side: float) -> "Lattice":
+        """Join whole voxels into ones of about `side` mm."""
+        factors = np.clip(np.floor(side / np.array(spacing) + 0.4), 1, shape).astype(int)
+        return cls(shape, tuple(factors.tolist()), tuple((factors * spacing).tolist()))
+
+    @property
+    def millilitres(self) -> float:
+        return math.prod(self.spacing) / 1000
+
+    def pooled(self, values: Array) -> Floats:
+        """Return the mean of each coarse voxel."""
+        for axis, factor in enumerate(self.factors):
+            sums = values[along(axis, slice(0, None, factor))].astype(np.float32)
+            for offset in range(1, factor):
+                part = values[along(axis, slice(offset, None, factor))]
+                sums[along(axis, slice(0, part.shape[axis]))] += part
+            if rest := values.shape[axis] % factor:
+                sums[along(axis, -1)] *= factor / rest
+            values = sums
+        return values / np.float32(math.prod(self.factors))
+
+    def restored(self, values: Floats) -> Floats:
+        """Return `values` on the fine grid, by linear interpolation."""
+        for axis in reversed(range(values.ndim)):
+            if (factor := self.factors[axis]) > 1:
+                last = values.shape[axis] - 1
+                places = np.clip((np.arange(self.shape[axis]) + 0.5) / factor - 0.5, 0, last)
+                low, high = (
+                    values.take(np.minimum(places.astype(int) + k, last), axis) for k in (0, 1)
+                )
+                high -= low
+                high *= (
+                    (places % 1).astype(np.float32).reshape(-1, *(1,) * (values.ndim - axis - 1))
+                )
+                values = np.add(low, high, out=low)
+        return values
+
+    def dilated(self, mask: Booleans, radius: float) -> Booleans:
+        """Shifted copies, which take a tenth of the time of SciPy's dilation or distance."""
+        steps = math.ceil(radius / (_LARGEST_BALL * max(self.spacing)))
+        reach = [int(radius / steps / side + 0.01) for side in self.spacing]
+        every = itertools.product(*(range(-n, n + 1) for n in reach))
+        ball = [
+            way
+            for way in every
+            if math.hypot(*np.multiply(way, self.spacing)) <= radius / steps + 0.01
+        ]
+        for _ in range(steps):
+            padded, mask = np.pad(mask, [(n, n) for n in reach]), np.zeros_like(mask)
+            for way in ball:
+                corner = np.add(way, reach)
+                mask |= padded[tuple(map(slice, corner, corner + mask.shape))]
+        return mask
+
+    def eroded(self, mask: Booleans, radius: float) -> Booleans:
+        """The border of the grid does not erode."""
+        return ~self.dilated(~mask, radius)
+
+    def closed(self, mask: Booleans, radius: float) -> Booleans:
+        margins = [math.ceil(radius / side) for side in self.spacing]
+        padded = np.pad(mask, [(n, n) for n in margins], "edge")
+        closed = self.eroded(self.dilated(padded, radius), radius)
+        return closed[tuple(slice(n, -n) for n in margins)]
+
+
+def filled(mask: Booleans, axes: tuple[int, ...]) -> Booleans:
+    """Fill the holes of each slice across each of `axes`. The grid cuts many open in 3-D."""
+    from scipy import ndimage
+
+    for axis in axes:
+        links = ndimage.generate_binary_structure(3, 1)
+        links[along(axis, slice(0, None, 2))] = False
+        parts, count = ndimage.label(~mask, links)
+        is_open = np.zeros(count + 1, bool)
+        for other in {0, 1, 2} - {axis}:
+            is_open[parts.take([0, -1], other)] = True
+        mask = mask | ~is_open[parts]
+    return mask

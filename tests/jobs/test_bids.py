@@ -1,0 +1,73 @@
+"""A BIDS folder in, and derivatives out that PyBIDS finds."""
+
+import csv
+import json
+from pathlib import Path
+
+import bids
+import numpy as np
+import pytest
+
+from phantoms import whole_head
+from support import agreement, load, save
+
+HEAD, TISSUES = whole_head((4, 4, 4))
+OUT = Path("study/derivatives/gpuseg")
+SCANS = ["sub-01/ses-a/anat/sub-01_ses-a_run-1", "sub-01/ses-a/anat/sub-01_ses-a_run-2"]
+SCANS += ["sub-01/ses-b/anat/sub-01_ses-b_acq-fast", "sub-010/anat/sub-010"]
+
+
+@pytest.fixture
+def batch(run, scheduler):
+    names = [f"{scan}_T1w.nii" for scan in SCANS]
+    for name in (*names, "sub-010/anat/sub-010_T2w.nii", "sub-010/anat/sub-010_part-phase_T1w.nii"):
+        Path("study", name).parent.mkdir(parents=True, exist_ok=True)
+        save(Path("study", name), HEAD, np.diag([4, 4, 4, 1]))
+    Path("study/dataset_description.json").write_text('{"Name": "x", "BIDSVersion": "1.9.0"}')
+    common = ("batch", "study", "--preset", "brain", "--scheduler", scheduler)
+    return lambda *more, out=OUT: run(*common, "--output-dir", out, *more)
+
+
+def table():
+    return list(csv.DictReader((OUT / "cohort.tsv").read_text().splitlines(), delimiter="\t"))
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_study_in_one_command(batch):
+    assert batch("--participant-label", "010").status == 0
+    assert [row["subject"] for row in table()] == ["sub-010"]
+    assert batch().status == 0
+    assert [row["status"] for row in table()] == ["done", "done", "done", "skipped"]
+    assert [row["output"] for row in table()] == [f"{scan}_dseg.nii.gz" for scan in SCANS]
+    assert json.loads((OUT / "dataset_description.json").read_text())["DatasetType"] == "derivative"
+
+    layout = bids.BIDSLayout("study", derivatives=str(OUT))
+
+    def found(**entities):
+        return layout.get(scope="gpuseg", extension=".nii.gz", return_type="file", **entities)
+
+    assert [len(found(suffix=suffix)) for suffix in ("dseg", "probseg", "mask")] == [4, 12, 4]
+    one = {"subject": "01", "session": "a", "run": 2}
+    (labels,), (mask,) = found(suffix="dseg", **one), found(suffix="mask", desc="brain", **one)
+    shares = [load(*found(suffix="probseg", label=name, **one)) for name in ("CSF", "GM", "WM")]
+    np.testing.assert_allclose(sum(shares), load(mask), atol=1e-5)
+    assert (
+        agreement(load(labels) == 3, TISSUES == 3) > 0.99 < agreement(shares[2] > 0.5, TISSUES == 3)
+    )
+    assert len(list(OUT.glob("index_files/*.jpg"))) == 4
+
+    assert batch("--no-bias").refused("other parameters (bias)")
+    assert batch("--bias", "--participant-label", "sub-01", "010").status == 0
+    assert {row["status"] for row in table()} == {"skipped"}
+
+
+def test_what_is_refused_before_any_work(batch, run):
+    assert batch("--participant-label", "01", "1").refused("no T1w image of sub-1")
+    assert batch("--force", out="study").refused("describes another dataset")
+    assert run("batch", "a.nii", "-o", "o", "--participant-label", 1).refused("needs a BIDS folder")
+    Path("empty/sub-1").mkdir(parents=True)
+    assert run("batch", "empty", "-o", "o").refused("_T1w.nii")
+    OUT.mkdir(parents=True), (OUT / "index.html").write_text("mine")
+    assert batch().refused("index.html exists") and len(list(OUT.iterdir())) == 1
