@@ -1,5 +1,7 @@
 """Make boundaries cheaper where the image has an edge."""
 
+import math
+
 import numpy as np
 
 from gpuseg.base.arrays import Booleans, Floats, along
@@ -16,11 +18,17 @@ def smooth(
     """Average (channels, *grid) within the mask. Along the finest axis, a neighbour has `share`."""
     values = values.copy()
     for axis, step in enumerate(spacing):
-        here, there = _pair(axis)
-        flux = _differences(values, inside, axis)
-        flux *= np.float32((min(spacing) / step) ** 2 * share)
-        values[here] += flux
-        values[there] -= flux
+        rates = np.zeros(values.shape[1:], np.float32)
+        here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
+        rates[here] = 1 if inside is None else inside[here] & inside[there]
+        rates *= np.float32((min(spacing) / step) ** 2 * share)
+        stride = math.prod(rates.shape[axis + 1 :])
+        flux = np.empty(rates.size - stride, values.dtype)
+        for line in values.reshape(len(values), -1):  # flat, which is twice as fast
+            np.subtract(line[stride:], line[:-stride], out=flux)
+            flux *= rates.ravel()[:-stride]
+            line[:-stride] += flux
+            line[stride:] -= flux
     return values
 
 

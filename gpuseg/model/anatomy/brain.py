@@ -19,7 +19,8 @@ _VOXEL = 2.0
 _BRIDGE = 4.0  # the radius of what is eroded away
 _SULCUS = 8.0  # the radius of what is closed
 _MIDDLE = 45.0  # this near the skull's middle, nearly all is brain
-_REACH = 110.0  # and this far from it, nothing
+_BULK = 90.0  # this near, nearly all of the brain
+_REACH = 110.0  # and this far from it, none
 _SCALP = 4.0
 _FAT = 3.0
 _DEEP = 50.0  # a head's middle lies at least this far from the air, if the scan covers so much
@@ -120,7 +121,12 @@ def _around(middle: Floats, values: Floats, head: Booleans, lattice: Lattice) ->
         radius = _distance(places)
         # Muscle is streaked and wrapped with fat, from which bone keeps the brain apart.
         lean = tissue & ~lattice.dilated(flat > _BRIGHTEST, _FAT)
-        thick = _thick_part(lean, radius < _MIDDLE, scalp | (radius > _REACH), lattice)
+        inner = radius < _MIDDLE
+        if number < _ROUNDS - 1:  # a rough estimate does for measuring the brightness
+            thick = _thick_part(lean & (radius < _BULK), inner, lattice)
+        else:
+            outer = lattice.dilated(lean & (scalp | (radius > _REACH)), _BRIDGE)
+            thick = _cut(_thick_part(lean, inner, lattice), lean, inner, outer, lattice)
         core = lattice.dilated(thick, _BRIDGE)
         if core.any():
             places = [axis - np.broadcast_to(axis, core.shape)[core].mean() for axis in places]
@@ -155,19 +161,26 @@ def _white_matter(values: Floats, core: Booleans, places: list[Floats], degree: 
     return np.exp(np.clip(field, float(fitted.min() - margin), float(fitted.max() + margin)))
 
 
-def _thick_part(tissue: Booleans, inner: Booleans, outer: Booleans, lattice: Lattice) -> Booleans:
-    """Return the eroded tissue that belongs with the `inner` region rather than the `outer`."""
+def _thick_part(tissue: Booleans, inner: Booleans, lattice: Lattice) -> Booleans:
+    """Return the eroded tissue that is connected to the `inner` region."""
     from scipy import ndimage
 
-    thick = lattice.eroded(tissue, _BRIDGE)
-    parts = ndimage.label(thick)[0]
-    sizes = np.bincount(parts[inner & thick], minlength=2)
-    thick &= np.isin(parts, np.flatnonzero(sizes > 0.1 * sizes.max()))
-    # The erosion has left a gap to the outer region, which a leak must be able to cross.
-    reached = thick & lattice.dilated(outer & tissue, _BRIDGE)
-    if not reached.any():
-        return thick
+    parts, count = ndimage.label(lattice.eroded(tissue, _BRIDGE))
+    sizes = np.bincount(parts[inner], minlength=count + 1)
+    sizes[0] = 0
+    return (sizes > 0.1 * sizes.max())[parts]
+
+
+def _cut(
+    thick: Booleans, tissue: Booleans, inner: Booleans, outer: Booleans, lattice: Lattice
+) -> Booleans:
+    """Cut any leak from the `inner` region to the `outer` where the tissue is narrowest."""
+    from scipy import ndimage
     from skimage.segmentation import watershed
 
-    depth = ndimage.distance_transform_edt(tissue, lattice.spacing)
-    return watershed(-depth, np.where(inner, 1, 2 * reached) * thick, mask=thick) == 1
+    if (thick & outer).any():
+        box = bounding_box(lattice.dilated(thick, _BRIDGE))
+        depth = ndimage.distance_transform_edt(tissue[box], lattice.spacing)
+        markers = (np.where(inner, 1, 2 * outer) * thick)[box]
+        thick[box] = watershed(-depth, markers, mask=thick[box]) == 1
+    return thick

@@ -68,10 +68,13 @@ class Lattice:
             if math.hypot(*np.multiply(way, self.spacing)) <= radius / steps + 0.01
         ]
         for _ in range(steps):
-            padded, mask = np.pad(mask, [(n, n) for n in reach]), np.zeros_like(mask)
-            for way in ball:
-                corner = np.add(way, reach)
-                mask |= padded[tuple(map(slice, corner, corner + mask.shape))]
+            padded = np.pad(np.ascontiguousarray(mask), [(n, n) for n in reach])
+            grown, edge = np.zeros(padded.size, bool), np.dot(reach, padded.strides)
+            for shift in np.dot(ball, padded.strides):
+                grown[edge : grown.size - edge] |= padded.ravel()[edge + shift :][
+                    : grown.size - 2 * edge
+                ]
+            mask = grown.reshape(padded.shape)[tuple(map(slice, reach, np.add(reach, mask.shape)))]
         return mask
 
     def eroded(self, mask: Booleans, radius: float) -> Booleans:

@@ -12,12 +12,12 @@ from gpuseg.model.intensity.mixture import Mixture, Points
 from gpuseg.model.intensity.parameters import DEGREE, BiasField, polynomials
 from gpuseg.model.intensity.sample import Sample
 
-_RIDGE = 1e-3  # times the square of a term's degree: scanners shade smoothly
+_RIDGE = 2e-3  # times the square of a term's degree: scanners shade smoothly
 _VOXELS_PER_TERM = 50
 _MARGIN = 0.1  # how far the log of the field may go beyond its range in the sample
 _MAX_LOG = 3.0  # no scanner shades by more
 _OVERSHOOT = 1.5  # the classes follow the field and hide a part of it, so plain steps fall short
-_RIM_WEIGHT = 0.2  # more than in the class fit, or the field would be extrapolated there
+_RIM_WEIGHT = 0.3  # more than in the class fit, or the field would be extrapolated there
 _ANATOMY = 0.3  # a field is dropped where the classes differ by this share of its variance
 _MAX_POINTS = 1 << 15
 
