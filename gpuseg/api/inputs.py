@@ -16,19 +16,14 @@ from gpuseg.base.arrays import (
     Module,
     all_finite,
     as_real_array,
-    contiguous,
     move,
     namespace,
-    to_host,
     trailing,
 )
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io.geometry import Geometry, Layout, align
 from gpuseg.io.volume import Volume
 from gpuseg.model.scene import Scene
-
-_SEED_SLACK = 0.1  # integer maps saved with a scale factor come back a little off
-_MAX_SEED = 65535
 
 
 def as_volume(value: Any, name: str) -> Volume | None:
@@ -157,12 +152,11 @@ class Grid:
         seeds: Array | None = None,
         priors: Array | None = None,
     ) -> Scene:
-        """Return the solved part of arrays on the stored grid."""
+        """Return the solved part of arrays on the stored grid, as views."""
         inside, seeds, priors = (
-            None if array is None else contiguous(self.view(array))
-            for array in (inside, seeds, priors)
+            None if a is None else self.view(a) for a in (inside, seeds, priors)
         )
-        return Scene(contiguous(self.view(values)), inside, self.steps, seeds, priors)
+        return Scene(self.view(values), inside, self.steps, seeds, priors)
 
     def fields(self, value: Any, name: str) -> Array:
         """Return (n, *stored shape) from an image, an array with n first, or a list of either."""
@@ -221,34 +215,3 @@ def warn_of_lost(count: int, name: str) -> None:
     if count:
         voxels = "1 voxel that is" if count == 1 else f"{count} voxels that are"
         warn(f"{name} has {voxels} NaN or infinite; left out, with label 0")
-
-
-def number_seeds(fields: Array, inside: Array | None) -> tuple[Array, list[int]]:
-    """Return each voxel's seed as 0 or 1 + its rank among the seeds' values, and those values."""
-    xp = namespace(fields)
-    if len(fields) > 1:
-        raise InputError(
-            f"seeds has {len(fields)} channels or volumes; it must be one map of class numbers, "
-            "such as a grey or palette picture"
-        )
-    drawn = checks.nonzero(fields[0])
-    if inside is not None:
-        everywhere, drawn = to_host(xp.unique(fields[0][drawn])), drawn & inside
-    raw = fields[0][drawn].astype(np.float64)
-    numbers = xp.rint(raw)
-    wrong = ~(xp.isfinite(raw) & (numbers >= 0) & (numbers <= _MAX_SEED))
-    wrong |= xp.abs(xp.where(wrong, 0, raw) - xp.where(wrong, 0, numbers)) > _SEED_SLACK
-    if wrong.any():
-        raise InputError(
-            f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is "
-            f"{float(raw[wrong][0]):g}; if they were resampled, use nearest-neighbour interpolation"
-        )
-    values = [int(value) for value in to_host(xp.unique(numbers)) if value]
-    if inside is not None and (lost := set(np.rint(everywhere).tolist()) - {0, *values}):
-        raise InputError(f"seeds with the value {min(lost):g} lie only outside the mask")
-    if not values:
-        raise InputError("seeds is empty; mark each class with its number, and the rest with 0")
-    checks.integer(len(values), "the number of different seeds", 1, checks.MAX_LABELS)
-    ranks = xp.zeros(drawn.shape, np.uint8)
-    ranks[drawn] = xp.searchsorted(xp.asarray(np.array([0.0, *values])), numbers).astype(np.uint8)
-    return ranks, values

@@ -1,5 +1,6 @@
 """`gpuseg.refine`: a clean label map from a network's probabilities."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +10,27 @@ from gpuseg.api import inputs, options, pipeline
 from gpuseg.api.results import Refinement
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Map, Maps, Mask, Spacing
-from gpuseg.base.arrays import Array, bounding_box, contiguous, device_of, move, namespace
+from gpuseg.base.arrays import (
+    Array,
+    Integers,
+    bounding_box,
+    contiguous,
+    device_of,
+    move,
+    namespace,
+    to_host,
+)
+from gpuseg.base.errors import warn
 from gpuseg.io.geometry import Geometry, align
 from gpuseg.io.report import Record
-from gpuseg.model import energy
+from gpuseg.model import classes, energy
 from gpuseg.model.network import probabilities as network
 from gpuseg.model.network.probabilities import NetworkTerm
 from gpuseg.model.scene import Scene
 from gpuseg.potts.settings import Callback, Settings
+
+_MUCH = 1 / 3  # of a label's volume
+_FEW = 20  # voxels, which may come and go unremarked; a quarter as many if the label vanishes
 
 
 def refine(
@@ -29,6 +43,8 @@ def refine(
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     logits: bool = False,
+    regions: bool = False,
+    connected: bool | Sequence[int] = False,
     edge_weight: float = 1.0,
     metric: str = "euclidean",
     tol: float = defaults.TOL,
@@ -38,7 +54,7 @@ def refine(
     α: float | None = None,
     τ: float | None = None,
 ) -> Refinement:
-    """Replace the argmax of a network's output by the likeliest labels with short boundaries.
+    """Clean the argmax of a network's output of speckle, without shrinking its shapes.
 
     Parameters
     ----------
@@ -50,6 +66,11 @@ def refine(
         The weight of boundaries, in nats. 0 gives the argmax. May be spelled `α`.
     logits : bool
         The values are taken before the softmax, or before the sigmoid for a single map.
+    regions : bool
+        The maps are sigmoids of nested regions, as nnU-Net's region-based training saves them. A
+        voxel gets the number, from 1, of the innermost region that holds it, or else 0.
+    connected : bool or list of labels
+        The labels that keep only one part, their largest. True means all but 0.
     edge_weight : float
         How much the edges of `image` count. 0 turns them off.
     tau, mask, spacing, channel_axis, metric, tol, max_num_iter, backend, callback
@@ -66,12 +87,12 @@ def refine(
     if image is None:
         boundaries = replace(boundaries, edge_weight=0.0)
     settings = Settings(tau, tol, max_num_iter, backend, callback)
-    logits = checks.flag(logits, "logits")
+    logits, regions = checks.flag(logits, "logits"), checks.flag(regions, "regions")
 
     values, known = (None, None) if image is None else inputs.read_image(image, channel_axis)[:2]
     if known is None and (volume := inputs.as_volume(mask, "mask")):
         known = volume.geometry
-    maps, geometry = _maps(probabilities, known, _ndim(known, mask, spacing), logits)
+    maps, geometry = _maps(probabilities, known, _ndim(known, mask, spacing), logits, regions)
     checks.integer(len(maps), "the number of classes", 1, checks.MAX_LABELS)
     grid = inputs.Grid.of(geometry, spacing, namespace(maps))
     if geometry.affine is not None:  # NIfTI's last axis is the slowest, and the best to cut along
@@ -80,22 +101,47 @@ def refine(
     with device_of(maps):
         if values is not None and known is not None:
             values = move(align(values, known, geometry, "image"), grid.xp)
-        grid, scene, data = _scene(grid, maps, values, mask, logits)
-        costs = energy.network_costs(scene, data, boundaries)
-        labels = list(range(data.count))
-        solution, _, tally = pipeline.label(costs, settings, grid, labels)
+        grid, scene, data, labels = _scene(grid, maps, values, mask, logits, regions)
+        named = classes.parse_connected(connected, labels, labels[1:])
+        costs, likeliest = energy.network_costs(scene, data, boundaries, named)
+        solution, index, tally = pipeline.label(costs, settings, grid, labels)
 
+    lost, gained = _changes(likeliest, to_host(index), len(labels))
+    _warn_of_changes(labels, tally.voxels + lost - gained, tally.voxels)
+    order = np.argsort(labels)
+    if labels != sorted(labels):
+        solution = replace(solution, memberships=solution.memberships[order.tolist()])
+    more = {"logits": logits, "regions": regions, "connected": sorted(labels[k] for k in named)}
     record = Record(
         geometry,
         grid.spacing,
-        options.described(boundaries, settings, None, mask=mask) | {"logits": logits},
-        labels,
-        tally.voxels.tolist(),
-        None if image is None else tally.means,
+        options.described(boundaries, settings, None, mask=mask) | more,
+        sorted(labels),
+        tally.voxels[order].tolist(),
+        None if image is None else tally.means[order],
         {"kind": "probabilities"},
         inputs.files_of(probabilities, image, mask),
+        changes=np.column_stack([gained, lost])[order].tolist(),
     )
     return Refinement(**vars(solution), _record=record, _image=values)
+
+
+def _changes(before: Integers, after: Integers, count: int) -> list[Integers]:
+    """Return the voxels that each class has lost, and those that it has gained."""
+    changed = before != after
+    return [np.bincount(classes[changed], minlength=count) for classes in (before, after)]
+
+
+def _warn_of_changes(labels: list[int], before: Integers, after: Integers) -> None:
+    much = abs(after - before) > np.maximum(_MUCH * before, np.where(after > 0, _FEW, _FEW / 4))
+    if changes := [
+        f"label {labels[k]} from {before[k]} to {after[k]}" for k in np.flatnonzero(much)
+    ]:
+        warn(
+            f"refine changed much of a volume, in voxels: {', '.join(changes[:5])}"
+            f"{' and more' * (len(changes) > 5)}; look at the result, and if that was no speckle, "
+            "lower alpha"
+        )
 
 
 def _ndim(known: Geometry | None, mask: Any, spacing: Any) -> int | None:
@@ -106,7 +152,7 @@ def _ndim(known: Geometry | None, mask: Any, spacing: Any) -> int | None:
 
 
 def _maps(
-    value: Map, known: Geometry | None, ndim: int | None, logits: bool
+    value: Map, known: Geometry | None, ndim: int | None, logits: bool, regions: bool
 ) -> tuple[Array, Geometry]:
     """Return (classes or 1, *grid) and its geometry, which a bare array takes from `known`."""
     if (volume := inputs.as_volume(value, "probabilities")) is not None:
@@ -114,7 +160,9 @@ def _maps(
         network.refuse_classes_last(maps, logits, guess=False)
     else:
         maps = inputs.array_of(value, "probabilities")
-        maps = network.without_batch_axis(maps, ndim, logits)
+        if regions and ndim is None and maps.ndim == 3 and len(maps) <= 8:
+            ndim = 2
+        maps = network.without_batch_axis(maps, ndim, logits or regions)
         if not maps.size or not network.has_class_axis(maps, ndim, logits):
             maps = maps[None]
         network.refuse_classes_last(maps, logits, guess=ndim is None)
@@ -126,15 +174,31 @@ def _maps(
 
 
 def _scene(
-    grid: inputs.Grid, maps: Array, values: Array | None, mask: Mask | None, logits: bool
-) -> tuple[inputs.Grid, Scene, NetworkTerm]:
-    """Check the maps, and crop all to the voxels that are in the mask and have some class."""
-    inside = grid.mask(mask, values)
+    grid: inputs.Grid,
+    maps: Array,
+    values: Array | None,
+    mask: Mask | None,
+    logits: bool,
+    regions: bool,
+) -> tuple[inputs.Grid, Scene, NetworkTerm, list[int]]:
+    """Check the maps, and crop all to the voxels that are in the mask and have some class.
+
+    Also returns the label of each class.
+    """
+    inside, labels = grid.mask(mask, values), [*range(max(2, len(maps)))]
+    if logits and len(maps) > 1 and not regions and network.are_sigmoids(maps):
+        warn(
+            "the logits all lie between 0 and 1, as probabilities do; leave out --logits, and if "
+            "they are sigmoids of nested regions, give --regions (in Python, regions=True)"
+        )
+    if regions:
+        (maps, labels), logits = network.nested(maps, inside, logits), True
     inside, margins = network.check(
         grid.view(maps), None if inside is None else grid.view(inside), logits
     )
     if inside is not None:
         grid = grid.cropped(bounding_box(inside))
         inside, margins = contiguous(inside[grid.box]), margins[:, grid.box[0]]
-    scene = replace(grid.scene(maps[:0] if values is None else values, None), inside=inside)
-    return grid, scene, NetworkTerm(grid.view(maps), logits, margins)
+    scene = grid.scene(maps[:0] if values is None else values, None)
+    scene = replace(scene.cropped(scene.box), inside=inside)
+    return grid, scene, NetworkTerm(grid.view(maps), logits, margins), labels

@@ -1,11 +1,12 @@
 """`gpuseg.segment`: check, make the scene, fit the model, solve its costs, restore."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuseg.api import inputs, options, pipeline, presets
+from gpuseg.api import inputs, options, pipeline, presets, strokes
 from gpuseg.api.results import Segmentation
 from gpuseg.base import checks, defaults, memory
 from gpuseg.base.arguments import Labels, Map, Maps, Mask, Spacing
@@ -32,6 +33,7 @@ def segment(
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     seeds: Map | None = None,
+    connected: bool | Sequence[int] | None = None,
     priors: Maps | None = None,
     prior_weight: float = defaults.PRIOR_WEIGHT,
     bias: bool | None = None,
@@ -71,7 +73,13 @@ def segment(
     channel_axis : int, optional
         The axis of `image` that holds colours or contrasts.
     seeds : array or nibabel image of whole numbers, optional
-        Strokes: 0 where unknown, and elsewhere the label that the voxel must get.
+        Strokes: 0 where unknown, and elsewhere the label that the voxel must get. Strokes in
+        colours get the labels 1, 2, ... by their hue: red, yellow, green, cyan, blue, magenta,
+        white.
+    connected : bool or list of labels, optional
+        The labels whose strokes mark an object, which then has no part that touches none of them.
+        The other strokes are samples of classes that may recur. By default, if one label's strokes
+        surround all others without running into them, those others are objects.
     priors : array of shape (classes, *grid), 4-D nibabel image, or a list of maps, optional
         The probability of each class at each voxel, as from an atlas. They fix the class order.
     prior_weight : float
@@ -107,10 +115,13 @@ def segment(
         warn("image is taken as a volume; for a colour picture, pass channel_axis=-1")
 
     with device_of(values):
-        grid, scene, request = _scene(grid, values, labels, chosen, mask, seeds, priors)
+        grid, scene, request = _scene(grid, values, labels, chosen, mask, seeds, priors, connected)
         request = replace(request, bias=bias, prior_weight=prior_weight)
         model = energy.fit_model(scene, request)
-        costs = energy.image_costs(scene, model, request, boundaries)
+        if request.from_strokes or model is None:
+            costs = energy.stroke_costs(scene, model, request, boundaries)
+        else:
+            costs = energy.intensity_costs(scene, model, request, boundaries)
         solution, index, tally = pipeline.label(costs, settings, grid, request.values)
 
         maps: dict[str, Any] = {"bias_field": None}
@@ -137,7 +148,8 @@ def segment(
         record = Record(
             geometry,
             grid.spacing,
-            parameters | {"preset": preset},
+            parameters
+            | {"preset": preset, "connected": [request.values[k] for k in costs.connected]},
             request.values,
             tally.voxels.tolist(),
             tally.means,
@@ -179,23 +191,33 @@ def _scene(
     mask: Mask | None,
     seeds: Map | None,
     priors: Maps | None,
+    connected: bool | Sequence[int] | None,
 ) -> tuple[inputs.Grid, Scene, ClassRequest]:
     """Check the arrays against each other, and crop them to the mask in the canonical layout."""
     count = classes.parse_labels(labels, len(values))[0]
     if grid.xp is np:  # before any pass over the image
-        is_whole = mask is None and preset.labels is None
+        is_whole = mask is None and seeds is None and preset.labels is None
         memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
     inside = inputs.finite_part(values, preset.region(grid, values, grid.mask(mask, values)))
     ranks, seeded = None, None
     if seeds is not None:
-        ranks, seeded = inputs.number_seeds(grid.fields(seeds, "seeds"), inside)
+        ranks, seeded = strokes.numbered(strokes.read(seeds, grid), inside)
     maps = None if priors is None else grid.fields(priors, "priors")
     request = classes.choose(labels, len(values), seeded, None if maps is None else len(maps))
     if ranks is not None and seeded and seeded != request.values:
         ranks = move(np.array([0, *seeded], np.uint8), grid.xp).take(ranks)
+    if connected is not None:
+        named = classes.parse_connected(connected, request.values, seeded or request.values)
+        if bare := {request.values[k] for k in named} - set(seeded or ()):
+            raise InputError(
+                f"connected needs seeds for each label it names, but {min(bare)} has none"
+            )
+        request = replace(request, connected=named)
     if inside is not None:
         grid = grid.cropped(bounding_box(grid.view(inside)))
     scene = grid.scene(values, inside, ranks, maps)
+    if not request.from_strokes:  # those copy only the part that they need
+        scene = scene.cropped(scene.box)
     if scene.priors is not None:
         _check_priors(scene.priors if scene.inside is None else scene.priors[:, scene.inside])
     return grid, scene, request

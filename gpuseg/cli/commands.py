@@ -88,6 +88,7 @@ def segment(
 @click.option("--image", "images", type=options.FILE, multiple=True, help="Follow its edges.")
 @options.output
 @click.option("--logits", is_flag=True, help="The values are taken before the softmax or sigmoid.")
+@click.option("--regions", is_flag=True, help="The maps are sigmoids of nested regions.")
 @options.model
 @options.extras
 @options.solver

@@ -55,6 +55,15 @@ def parse_names(text: str) -> tuple[str, ...]:
         raise click.BadParameter(f"its quotes do not pair up ({error})") from None
 
 
+def parse_connected(text: str) -> bool | list[int]:
+    if text.lower() in ("all", "true", "none", "false"):
+        return text.lower() in ("all", "true")
+    try:
+        return sorted({int(part) for part in text.split(",")})
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not all, none or a list such as 2,3") from None
+
+
 def parse_mask(text: str) -> Path | str:
     return text if text == "nonzero" else Path(text)
 
@@ -118,6 +127,15 @@ classes = _together(
 )
 
 model = _together(
+    click.option(
+        "--connected",
+        metavar="[all|none|A,B,...]",
+        is_flag=False,
+        flag_value="all",
+        callback=_parsed(parse_connected),
+        help="The labels that are objects: each part touches a stroke, or in refine there is one "
+        "part.  [default: those that another label's strokes surround]",
+    ),
     _defaulted("--alpha", defaults.ALPHA, "The weight of boundaries; larger is smoother."),
     click.option(
         "--mask",

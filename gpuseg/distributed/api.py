@@ -30,7 +30,7 @@ from gpuseg.potts.settings import Callback, Settings
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_NOT_IN_BLOCKS = ("preset", "seeds", "priors", "edge_weight", "preview", *MAPS)
+_NOT_IN_BLOCKS = ("preset", "connected", "seeds", "priors", "edge_weight", "preview", *MAPS)
 
 
 def segment_blocks(

@@ -87,7 +87,7 @@ class Round:
         """Return the whole volume's costs, cut to `box`."""
         corner = tuple(part.start for part in shifted(box, self.tiling.box))
         scene = Scene(values, None if inside.all() else inside, self.grid.steps, corner=corner)
-        return energy.image_costs(scene, self.model, self.request, self.boundaries)
+        return energy.intensity_costs(scene, self.model, self.request, self.boundaries)
 
     def solve(self, key: Key) -> Outcome:
         core, (inner, layers) = self.tiling.core(key), self.tiling.peel(key)

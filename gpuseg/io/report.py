@@ -46,6 +46,8 @@ class Record:
     """The sum of each class's partial-volume fractions."""
     names: Sequence[str] | None = None
     """Those of a preset, which the caller's replace."""
+    changes: list[list[int]] | None = None
+    """The voxels that each class has gained and lost against a network's argmax."""
 
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
         names = check_names(names, len(self.values)) or self.names
@@ -67,6 +69,8 @@ class Record:
             if self.fraction_voxels is not None:
                 row["fraction_voxels"] = part = self.fraction_voxels[index]
                 row["fraction_volume_ml"] = part * millilitres if is_volume else None
+            if self.changes is not None:
+                row["voxels_gained"], row["voxels_lost"] = self.changes[index]
             rows.append(row)
         return rows
 

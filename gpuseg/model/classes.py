@@ -23,6 +23,8 @@ class ClassRequest:
     """Whether the seeds say what the classes look like, and not only where they are."""
     bias: bool = False
     prior_weight: float = defaults.PRIOR_WEIGHT
+    connected: tuple[int, ...] | None = None
+    """The classes that are one object for each stroke. None leaves that to the strokes."""
 
     @property
     def count(self) -> int:
@@ -57,6 +59,18 @@ def choose(
             "leave labels out"
         )
     return ClassRequest(list(range(1, count + 1)), means, False)  # the seeds correct some of them
+
+
+def parse_connected(connected: Any, values: list[int], every: list[int]) -> tuple[int, ...]:
+    """Return the classes that `connected` names. Their labels are `values`; True means `every`."""
+    if isinstance(connected, bool | np.bool_):
+        connected = every if connected else []
+    labels = np.atleast_1d(to_host(as_real_array(connected, "connected"))).tolist()
+    if wrong := [label for label in labels if label not in values]:
+        raise InputError(
+            f"connected must be True, False or a list of the labels {values}, but has {wrong[0]}"
+        )
+    return tuple(sorted({values.index(label) for label in labels}))
 
 
 def parse_labels(labels: Any, channels: int) -> tuple[int | None, Floats | None]:

@@ -1,11 +1,12 @@
 """Turn a fitted model into the costs of a scene, some rows at a time, on either device."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Box, Floats, Module, move, namespace, shifted
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, Module, move, namespace, shifted
 from gpuseg.model.intensity.parameters import BiasField, IntensityModel
 from gpuseg.model.scene import Scene
 from gpuseg.potts.problem import Problem, SomeCosts
@@ -39,6 +40,12 @@ class Costs:
     edges: Floats | None = None
     """The weight at each voxel, if it is not `alpha` everywhere. That is then its mean."""
     prior_weight: float = 0.0
+    connected: tuple[int, ...] = ()
+    """The classes whose every part must hold one of their seeds; without seeds, have one part."""
+    forbidden: Mapping[int, Booleans] = field(default_factory=dict)
+    """Where some classes are ruled out, to that end."""
+    surround: tuple[Scene, int] | None = None
+    """If `scene` is only a box of a larger one: that scene, and the class of all the rest of it."""
 
     def problem(self, xp: Module, scored: Box | None = None) -> Problem:
         """Return the problem for a back end that works on the arrays of `xp`."""
@@ -67,12 +74,17 @@ class _Rows:
 
     def __call__(self, rows: slice) -> Array | SomeCosts:
         scene = self.of.scene
-        if scene.priors is None and scene.seeds is None:
+        forbidden = {k: where[rows] for k, where in self.of.forbidden.items() if where[rows].any()}
+        if scene.priors is None and scene.seeds is None and not forbidden:
             return self.of.data.costs(scene, rows, self.reach)
         costs = self.of.data.costs(scene, rows, np.inf)
         assert not isinstance(costs, SomeCosts)
         if scene.priors is not None:
             costs = costs + self.of.prior_weight * prior_costs(scene.priors[:, rows])
+        if forbidden:
+            costs, dear = costs.copy(), costs.max(axis=0) + _ruled_out(self.of.alpha)
+            for index, where in forbidden.items():
+                costs[index] = scene.xp.where(move(where, scene.xp), dear, costs[index])
         if scene.seeds is not None:
             costs = _with_seeds(costs, scene.seeds[rows], self.of.alpha)
         return costs
@@ -143,11 +155,15 @@ def prior_costs(priors: Array) -> Array:
         return -xp.log((1 - _ATLAS_ERRORS) * xp.fmin(shares, 1) + _ATLAS_ERRORS / len(priors))
 
 
+def _ruled_out(alpha: float) -> np.float32:
+    return np.float32(min(200 * (1 + alpha), 1e38))
+
+
 def _with_seeds(costs: Array, seeds: Array, alpha: float) -> Array:
     """Make the other classes so dear under a seed that `Problem.reduce` forbids them."""
     xp = namespace(costs)
     if not seeds.any():
         return costs
     numbers = xp.arange(1, len(costs) + 1).reshape(-1, *(1,) * seeds.ndim)
-    seeded = xp.where(seeds == numbers, np.float32(0), np.float32(min(200 * (1 + alpha), 1e38)))
+    seeded = xp.where(seeds == numbers, np.float32(0), _ruled_out(alpha))
     return xp.where(seeds > 0, seeded, costs)

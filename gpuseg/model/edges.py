@@ -39,7 +39,7 @@ def slope(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -
     """
     squares = np.zeros(values.shape[1:], np.float32)
     for axis, step in enumerate(spacing):
-        change = _differences(values, inside, axis) * np.float32(min(spacing) / step)
+        change = differences(values, inside, axis) * np.float32(min(spacing) / step)
         squares[along(axis, slice(None, -1))] += (change * change).sum(axis=0)
     return np.sqrt(squares)
 
@@ -75,7 +75,8 @@ def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:
     return along(axis + 1, slice(None, -1)), along(axis + 1, slice(1, None))
 
 
-def _differences(values: Floats, inside: Booleans | None, axis: int) -> Floats:
+def differences(values: Floats, inside: Booleans | None, axis: int) -> Floats:
+    """Return the forward differences of (channels, *grid), which are 0 across the mask's edge."""
     here, there = _pair(axis)
     change = values[there] - values[here]
     if inside is not None:

@@ -14,9 +14,12 @@ from gpuseg.base.arrays import (
     Floats,
     Integers,
     Module,
+    contiguous,
     move,
     namespace,
+    shifted,
     to_host,
+    trailing,
 )
 
 
@@ -48,7 +51,7 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class Scene:
-    """An image and what comes with it, cropped to the mask. The arrays are C-contiguous."""
+    """An image and what comes with it, cropped to the mask. `take` needs contiguous arrays."""
 
     values: Array
     """(channels, *grid); `refine` may have none. Outside the mask they can be anything, NaN too."""
@@ -91,6 +94,16 @@ class Scene:
         return Voxels(
             at(self.values), inside, at(self.priors) if priors and self.priors is not None else None
         )
+
+    def cropped(self, box: Box) -> "Scene":
+        """Return a part of the scene, in contiguous arrays."""
+        inside, seeds, priors = (
+            None if array is None else contiguous(array[trailing(box)])
+            for array in (self.inside, self.seeds, self.priors)
+        )
+        corner = tuple(part.start for part in shifted(box, self.box, 1))
+        values = contiguous(self.values[trailing(box)])
+        return Scene(values, inside, self.spacing, seeds, priors, corner)
 
     def on(self, xp: Module) -> "Scene":
         """Return the scene with its arrays on the host or the device."""

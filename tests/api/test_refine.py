@@ -4,10 +4,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 import tifffile
-from scipy import special
+from scipy import ndimage, special
 
 from gpuseg import refine, solve
 from gpuseg.base.arrays import row_runs
+from gpuseg.model.network import probabilities
+from phantoms import RADIUS, noise
 from support import agreement, blobs, each_kind, load, one_hot, save
 
 IMAGE, TRUTH = blobs((22, 24, 26), noise=0.05, size=4)
@@ -27,7 +29,7 @@ def test_cleans_the_argmax_and_follows_edges(backend):
         > 0.9
         > agreement(MAPS.argmax(0), TRUTH)
     )
-    assert agreement(plain, solve(-np.log(MAPS), 0.5)) > 0.9995
+    assert agreement(plain, TRUTH) >= agreement(solve(-np.log(MAPS), 0.5), TRUTH) - 0.001
 
 
 def test_alpha_zero_is_the_argmax_and_the_outside_is_zero():
@@ -76,13 +78,14 @@ def test_skipping_absent_classes_changes_nothing(backend, monkeypatch, dtype, lo
 
     monkeypatch.setattr("gpuseg.model.network.probabilities.row_runs", single_rows)
     monkeypatch.setattr("gpuseg.potts.problem.row_runs", single_rows)
-    noise = np.random.default_rng(0).standard_normal((12, 40, 15))
-    scores = 2 * noise - abs(np.subtract.outer(4 * np.arange(12), np.arange(40)))[..., None]
-    maps, mask = special.softmax(scores, axis=0).astype(dtype), noise[0] > -1
+    jitter = np.random.default_rng(0).standard_normal((12, 40, 15))
+    scores = 2 * jitter - abs(np.subtract.outer(4 * np.arange(12), np.arange(40)))[..., None]
+    maps, mask = special.softmax(scores, axis=0).astype(dtype), jitter[0] > -1
     mask[:5] = False
     maps[:, 7, ~mask[7]] = np.nan
     result = refine(scores if logits else maps, mask=mask, logits=logits, backend=backend)
-    dense = solve(-np.log(np.maximum(maps.astype(float), 1e-8)), 0.5, mask=mask, backend="numpy")
+    monkeypatch.setattr(probabilities, "Checked", lambda inside, margins: (inside, 0 * margins))
+    dense = refine(scores if logits else maps, mask=mask, logits=logits, backend="numpy")
     np.testing.assert_allclose(result.memberships, dense.memberships, atol=1e-3)
 
 
@@ -140,3 +143,60 @@ def test_nnunet_output_for_a_tiff_keeps_its_axes(run):
     assert run("refine", "p.npz", "--image", "v.tif", "-o", "o.npy").status == 0
     assert agreement(np.load("o.npy"), TRUTH[:, :22, :22]) > 0.97
     assert "give --image" in run("refine", "p.npz").err
+
+
+@pytest.mark.parametrize("alpha", [0.5, 2])
+def test_a_smooth_shape_keeps_its_volume_where_the_plain_model_shrinks_it(alpha):
+    logits = np.clip(3 * (6.2 - RADIUS), -9, 5)
+    sizes = [np.sum(logits > 0), refine(logits, alpha=alpha, logits=True).labels.sum()]
+    plain = solve(np.stack([0 * logits, -logits]), alpha).labels.sum()
+    assert (
+        sizes[1] == pytest.approx(sizes[0], rel=0.03)
+        and abs(sizes[1] - sizes[0]) < sizes[0] - plain
+    )
+
+
+def test_speckle_goes_while_a_thin_vessel_and_a_small_sure_lesion_stay():
+    logits = np.where(RADIUS < 14, 5.0, -5.0)
+    kept = np.zeros(logits.shape, bool)
+    kept[4, 4, :], kept[42:44, 42:44, 5:7] = True, True
+    speckle = (noise() > 2.8) & ~ndimage.binary_dilation(kept | (RADIUS < 14), iterations=2)
+    logits[speckle], logits[kept] = 1.5, 4
+    result = refine(logits, logits=True)
+    assert agreement(result, kept | (RADIUS < 14)) == 1
+    assert [(row["voxels_gained"], row["voxels_lost"]) for row in result.table()] == [
+        (speckle.sum(), 0),
+        (0, speckle.sum()),
+    ]
+
+
+@each_kind
+def test_connected_keeps_the_largest_part_and_a_great_loss_is_told_of(backend):
+    truth = np.zeros((30, 40), int)
+    truth[2:12, 2:12], truth[2:11, 20:29], truth[20:26, 2:8], truth[20:23, 20:23] = 1, 1, 2, 2
+    maps = 0.97 * one_hot(truth, 3) + 0.01
+    with pytest.warns(UserWarning, match="label 1 from 181 to 100"):
+        result = refine(maps, connected=[1], backend=backend)
+    truth[2:11, 20:29] = 0
+    assert agreement(result, truth) == agreement(result.memberships.argmax(axis=0), truth) == 1
+    assert ndimage.label(refine(0.97 * one_hot(truth, 3) + 0.01, connected=True).labels)[1] == 2
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2)])
+def test_nested_regions(run, order):
+    depth = np.digitize(RADIUS, [20, 14, 8])
+    logits = np.array([np.where(depth > k, 3.0, -3.0) for k in order])
+    logits += np.random.default_rng(0).standard_normal(logits.shape)
+    expected = np.array([0, *(1 + np.argsort(order))])[depth]
+    result = refine(logits, regions=True, logits=True)
+    assert (
+        agreement(result, expected) > 0.999
+        and agreement(result.memberships.argmax(axis=0), result) == 1
+    )
+    np.save("p.npy", special.expit(logits))
+    assert run("refine", "p.npy", "--regions", "--connected", "-o", "o.npy").status == 0
+    assert agreement(np.load("o.npy"), expected) > 0.999
+    assert run("refine", "p.npy").refused("--regions")
+    assert "--regions" in run("refine", "p.npy", "--logits").err
+    with pytest.raises(ValueError, match="must be nested"):
+        refine(0.9 * np.stack([depth == 1, depth == 2]), regions=True)

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from PIL import Image
+from scipy import ndimage
 
 from gpuseg import segment
-from phantoms import DISCS, RADIUS, STROKES, noise, worst_dice
+from phantoms import DISCS, LEFT, RADIUS, STROKES, noise, worst_dice
+from support import agreement, blobs, each_kind, energy, one_hot, reported_costs
 
 
 @pytest.mark.parametrize("slip", [5, 30])
@@ -22,3 +25,133 @@ def test_a_short_stroke_in_heavy_noise():
     truth, seeds = 1 + (RADIUS < 12), np.zeros(RADIUS.shape, int)
     seeds[3, 24, 3:-3], seeds[24, 24, 19:29] = 1, 2
     assert worst_dice(segment(truth + 0.6 * noise(), seeds=seeds), truth) > 0.93
+
+
+def scan_with_a_twin(shape=(60, 90, 40)):
+    """Return an organ beside a larger one of the same intensity, with bone and air nearby."""
+    x, y, z = np.indices(shape)
+    organ, twin = np.sqrt((x - 30) ** 2 + (y - 25) ** 2 + (z - 20) ** 2), np.hypot(x - 30, y - 62)
+    image = np.select([organ < 12, twin < 24, x < 6, y < 4], [40, 40, -1000, 900], -60)
+    on_planes = (x == 30) * 1 + (y == 25) + (z == 20)
+    seeds = np.select(
+        [(on_planes > 1) & (organ < 9), (on_planes > 0) & (abs(organ - 15) < 0.6)], [2, 1]
+    )
+    return ndimage.gaussian_filter(1.0 * image, 0.7) + 12 * noise(shape), seeds, 1 + (organ < 12)
+
+
+def parts_without_a_stroke(labels, seeds, label):
+    parts, count = ndimage.label(labels == label)
+    return count - len(np.unique(parts[seeds == label]))
+
+
+@each_kind
+def test_an_object_neither_floods_nor_stops_short(backend):
+    image, seeds, truth = scan_with_a_twin()
+    result = segment(image, seeds=seeds, backend=backend, fractions=True)
+    assert worst_dice(result, truth) > 0.93 and result._record.parameters["connected"] == [2]
+    np.testing.assert_array_equal(result.memberships.argmax(axis=0) + 1, result.labels)
+    for shares in (result.memberships, result.fractions):
+        np.testing.assert_allclose(shares.sum(axis=0), 1, atol=1e-5)
+    assert [row["voxels"] for row in result.table()] == np.bincount(result.labels.ravel())[
+        1:
+    ].tolist()
+    assert result.means[0] == pytest.approx(image[result.labels == 1].mean())
+
+
+def test_what_lies_far_from_an_object_or_outside_the_mask_does_not_matter():
+    image, seeds, _ = scan_with_a_twin()
+    mask = np.indices(image.shape)[2] < 37
+    near = segment(image, seeds=seeds, mask=mask)
+    far = [
+        np.pad(a, ((0, 0), (0, 200), (0, 0)), "edge")
+        for a in (np.where(mask, image, np.nan), seeds, mask)
+    ]
+    result = segment(far[0], seeds=far[1], mask=far[2])
+    np.testing.assert_array_equal(
+        result.labels, np.pad(near.labels, ((0, 0), (0, 200), (0, 0)), "edge")
+    )
+    assert result.energy == near.energy and not near.labels[~mask].any()
+
+
+def test_an_object_may_reach_far_beyond_its_strokes():
+    truth, seeds = np.ones((40, 300), int), np.zeros((40, 300), int)
+    truth[12:28, 10:120], seeds[20, 14:60], seeds[[5, 35], 5:70] = 2, 2, 1
+    assert worst_dice(segment(truth + 0.1 * noise(truth.shape), seeds=seeds), truth) > 0.97
+
+
+def test_strokes_are_samples_unless_they_are_surrounded_or_said_to_be_objects():
+    image, seeds = (DISCS > 1) + 0.1 * noise(DISCS.shape), STROKES * (STROKES < 3)
+    samples, single = (segment(image, seeds=seeds, connected=c) for c in (None, [2]))
+    assert (
+        worst_dice(samples, np.minimum(DISCS, 2)) > 0.98
+        and not samples._record.parameters["connected"]
+    )
+    assert worst_dice(single, 1 + LEFT) > 0.98
+    seeds[90, 4:90] = 1
+    assert worst_dice(segment(image, seeds=seeds), 1 + LEFT) > 0.98
+    assert worst_dice(segment(image, seeds=seeds, connected=False), np.minimum(DISCS, 2)) > 0.98
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("connected", [True, [2], [1, 3]])
+def test_a_connected_label_has_no_part_without_a_stroke(seed, connected):
+    image, truth = blobs((40, 44) if seed % 2 else (16, 18, 14), seed=seed, noise=0.4, size=2)
+    seeds = truth * (np.random.default_rng(seed).random(truth.shape) < 0.01)
+    result = segment(image, [1, 2, 3] if seed < 2 else None, seeds=seeds, connected=connected)
+    for label in (1, 2, 3) if connected is True else connected:
+        assert parts_without_a_stroke(result.labels, seeds, label) == 0
+    np.testing.assert_array_equal(result.labels[seeds > 0], seeds[seeds > 0])
+    np.testing.assert_array_equal(result.memberships.argmax(axis=0) + 1, result.labels)
+    assert result.converged
+
+
+def test_the_energy_is_that_of_the_connected_labels():
+    image, seeds = (DISCS > 1) + 0.2 * noise(DISCS.shape), 2 * (STROKES == 2)
+    result = segment(image, [0, 1], seeds=seeds, connected=True, edge_weight=0)
+    costs = reported_costs(result._record.model, image[None]) * (seeds == 0)
+    assert worst_dice(result, 1 + LEFT) > 0.98
+    assert result.label_energy == pytest.approx(
+        energy(one_hot(result.labels - 1, 2), costs, 0.5), rel=1e-5
+    )
+
+
+def test_a_dab_mends_its_surroundings_and_leaves_the_rest():
+    image, seeds, truth = scan_with_a_twin()
+    x, y, z = np.indices(image.shape)
+    away = np.sqrt((x - 37) ** 2 + (y - 18) ** 2 + (z - 26) ** 2)
+    image[(away < 6) & (truth == 2)] = -60
+    before = segment(image, seeds=seeds).labels
+    seeds[35:38, 19:22, 25] = 2
+    after = segment(image, seeds=seeds).labels
+    assert np.sum((after != truth)[away < 6]) < 0.7 * np.sum((before != truth)[away < 6])
+    assert np.sum((after != before)[away > 12]) < 0.02 * np.sum(truth == 2)
+
+
+@pytest.mark.parametrize("canvas", [(0, 0, 0, 255), (255, 255, 255, 255), (9, 9, 9, 0)])
+def test_strokes_in_colours_are_numbered_by_hue(run, canvas):
+    image = np.uint8(60 * DISCS + 8 * noise(DISCS.shape))
+    brushes = np.array([canvas, (250, 10, 20, 255), (20, 200, 0, 255), (0, 40, 255, 255)])
+    painted = brushes[STROKES]
+    painted[5, 4:90] = (brushes[1] + 3 * brushes[0]) // 4  # the soft edge of a brush
+    expected = segment(image, seeds=STROKES)
+    assert agreement(segment(image, seeds=np.uint8(painted)), expected) == 1
+    Image.fromarray(image).save("in.png"), Image.fromarray(np.uint8(painted)).save("s.png")
+    assert (
+        run("segment", "in.png", "--seeds", "s.png", "--connected", "2,3", "-o", "o.npy").status
+        == 0
+    )
+    assert agreement(np.load("o.npy"), DISCS) > 0.995
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"connected": [4]}, "list of the labels"),
+        ({"connected": "yes"}, "connected"),
+        ({"connected": True, "seeds": None}, "needs seeds"),
+        ({"seeds": np.random.default_rng(0).random((96, 96, 3))}, "empty layer"),
+    ],
+)
+def test_bad_strokes_are_named(more, words):
+    with pytest.raises(ValueError, match=words):
+        segment(DISCS, **{"seeds": STROKES} | more)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuseg.base.arrays import Array, Booleans, Floats
 from gpuseg.base.errors import InputError
-from gpuseg.model.anatomy.lattice import Lattice, filled
+from gpuseg.model.lattice import Lattice, filled
 
 # In Hounsfield units.
 _PADDING = -1500  # and below; noise in air does not reach this

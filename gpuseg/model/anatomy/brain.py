@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuseg.base.arrays import Array, Booleans, Floats, bounding_box
 from gpuseg.base.errors import InputError
-from gpuseg.model.anatomy.lattice import Lattice, filled
+from gpuseg.model.lattice import Lattice, filled
 
 # In mm.
 _VOXEL = 2.0

@@ -25,7 +25,7 @@ def measure(
 ) -> Diagnostics:
     """Return the figures of each class, in the `order` that the labels get."""
     count, rank, weights = mixture.count, np.argsort(order), sample.weights
-    labels = rank[mixture.classify(sample.denoised)]
+    labels = rank[mixture.classify(sample.denoised, by_size=True)]
     is_inner = np.bincount(mixture.pairs.ravel(), minlength=count) > 1
     members = [labels == k for k in range(count)]
     far = posterior.distances.min(axis=0) > (_FAR + np.sqrt(points.channels - 1)) ** 2

@@ -227,10 +227,11 @@ class Mixture:
         pooled = (_POOLING * sizes + _FEW)[:, None, None]
         return (own + pooled * common) / (sizes[:, None, None] + pooled)
 
-    def classify(self, values: Floats) -> Integers:
-        """Return the nearest class of each of (channels, n), in the common covariance."""
+    def classify(self, values: Floats, by_size: bool = False) -> Integers:
+        """Return the nearest class of each of (channels, n), or `by_size` the likeliest."""
         slopes = np.linalg.solve(np.tensordot(self.sizes, self.covariances, 1), self.means.T).T
-        return (slopes @ values - (slopes * self.means).sum(axis=1)[:, None] / 2).argmax(axis=0)
+        levels = by_size * np.log(self.sizes) - (slopes * self.means).sum(axis=1) / 2
+        return (slopes @ values + levels[:, None]).argmax(axis=0)
 
 
 def _spanning_tree(means: Floats) -> Integers:

@@ -1,13 +1,26 @@
 """Costs from a network's output."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg.base import checks
-from gpuseg.base.arrays import Array, Floats, move, namespace, row_runs, to_host
+from gpuseg.base.arrays import (
+    Array,
+    Box,
+    Floats,
+    Integers,
+    move,
+    namespace,
+    overlap,
+    row_runs,
+    shifted,
+    to_host,
+)
 from gpuseg.base.errors import InputError
 from gpuseg.model.scene import Scene
 from gpuseg.potts.problem import SomeCosts
@@ -17,7 +30,9 @@ FLOOR = 1e-8
 
 _SLACK = 0.02  # half precision and 8-bit storage round by about this much in a sum
 _TRACE = 1e-3  # a class that stays below this hardly counts in a sum
+_SLIGHT = 8.0  # nor does one whose logit is this much below the greatest
 _NOT_FINITE = "probabilities contain NaN or infinity; replace or mask those voxels"
+_REGIONS = "if they are sigmoids of nested regions, say so with --regions (in Python, regions=True)"
 _LOGITS = "if they are logits, say so with --logits (in Python, logits=True)"
 
 
@@ -39,7 +54,8 @@ def has_class_axis(array: Array, ndim: int | None, logits: bool) -> bool:
                 "settle it by giving the image, or a spacing for each axis of the grid"
             )
         raise InputError(
-            f"probabilities of shape {array.shape} do not sum to 1 over their first axis; {_LOGITS}"
+            f"probabilities of shape {array.shape} do not sum to 1 over their first axis; "
+            f"{_LOGITS if float(array.min()) < 0 or float(array.max()) > 1 + _SLACK else _REGIONS}"
             "; if they are one foreground map in 3-D, give the image or a spacing of three numbers"
         )
     return False
@@ -78,6 +94,12 @@ def _sums_to_one(array: Array, share: float = 0.5) -> bool:
     whole = abs(sums - 1) <= _SLACK
     # A binary volume can be one voxel thick in places, but is not so nearly everywhere.
     return bool(whole.sum() > share * whole.size) and not bool((sums > 1 + _SLACK).any())
+
+
+def are_sigmoids(maps: Array) -> bool:
+    """Tell from a thinned copy whether all values lie between 0 and 1."""
+    some = maps[(slice(None), *(slice(None, None, 1 + size // 32) for size in maps.shape[1:]))]
+    return float(some.min()) >= 0 and float(some.max()) <= 1
 
 
 class Checked(NamedTuple):
@@ -158,7 +180,7 @@ def _check_probabilities(maps: Array, classes: list[int], within: Array) -> Arra
         raise InputError(
             f"probabilities must sum to 1 over the classes, but one voxel's sum to "
             f"{float(sums[wrong][0]):.3g}; check that the class axis is the first of an "
-            f"array or the last of a NIfTI, and that the background is there; {_LOGITS}"
+            f"array or the last of a NIfTI, and that the background is there; {_REGIONS}"
         )
     return high
 
@@ -172,19 +194,80 @@ class NetworkTerm:
     logits: bool
     margins: Floats
     """As `check` gives them."""
+    pulls: Mapping[int, tuple[Box, Floats]] = field(default_factory=dict)
+    """For some classes, a box and what their costs gain in it."""
 
     @property
     def count(self) -> int:
         return max(2, len(self.maps))
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Array | SomeCosts:
+        # A pull changes the difference between two costs by at most `reach`.
+        costs, some = self._near(scene, rows, 2 * reach)
+        for place, index in enumerate(some):
+            if index in self.pulls:
+                box, pull = self.pulls[index]
+                (shared,) = overlap(box[:1], (rows,))
+                own, there = shifted((shared,), box[:1]), (*shifted((shared,), (rows,)), *box[1:])
+                if shared.stop > shared.start:
+                    costs[place][there] += move(pull[own], scene.xp)
+        return costs if len(some) == self.count else SomeCosts(costs, some)
+
+    def argmax(self, scene: Scene) -> tuple[Integers, Floats]:
+        """Return the likeliest classes, or their number outside the mask, and how likely."""
+        xp, classes, shares = (
+            scene.xp,
+            np.empty(scene.shape, np.uint8),
+            np.empty(scene.shape, np.float32),
+        )
+        for rows in row_runs(scene.shape, (1 << 20 if xp is np else 1 << 26) // self.count):
+            costs, some = self._near(scene, rows, 0)
+            classes[rows] = np.array(some, np.uint8)[to_host(costs.argmin(axis=0))]
+            with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
+                if self.logits:
+                    shares[rows] = to_host(
+                        1 / xp.exp(-self._near(scene, rows, _SLIGHT)[0]).sum(axis=0)
+                    )
+                else:
+                    shares[rows] = to_host(xp.exp(-costs.min(axis=0)))
+        if scene.inside is not None:
+            outside = ~to_host(scene.inside)
+            classes[outside], shares[outside] = self.count, 0
+        return classes, shares
+
+    def _near(self, scene: Scene, rows: slice, reach: float) -> tuple[Array, list[int]]:
         # Each of many classes keeps to a few rows; the rest of its map need not be read.
         near = self.margins[:, rows].min(axis=1) <= reach + 0.01
         near[:2] |= near.sum() < 2  # a single map would be taken for a foreground's
         if near.all():
-            return _costs(move(self.maps[:, rows], scene.xp), self.logits)
+            return _costs(move(self.maps[:, rows], scene.xp), self.logits), [*range(self.count)]
         some = np.flatnonzero(near).tolist()
-        return SomeCosts(_costs(move(self.maps[some, rows], scene.xp), self.logits), some)
+        return _costs(move(self.maps[some, rows], scene.xp), self.logits), some
+
+
+def nested(maps: Array, inside: Array | None, logits: bool) -> tuple[Array, list[int]]:
+    """Turn a sigmoid for each of some nested regions into the logits of classes.
+
+    A voxel's class is the innermost region that holds it, so its logit is the sum of those of that
+    region and of all round it. Also returns each class's region, counted from 1, or 0 for none.
+    """
+    xp, scores = namespace(maps), []
+    for index in range(len(maps)):
+        check(maps[index : index + 1], inside, logits)
+        outside, within = _costs(maps[index : index + 1], logits)
+        scores.append(
+            outside - within if inside is None else xp.where(inside, outside - within, -1)
+        )
+    order = np.argsort([-int((score > 0).sum()) for score in scores], kind="stable").tolist()
+    for outer, inner in itertools.pairwise(order):
+        held = scores[inner] > 0
+        if int((held & (scores[outer] <= 0)).sum()) > 0.5 * int(held.sum()) + 20:
+            raise InputError(
+                f"regions must be nested, but most of region {inner + 1} lies outside region "
+                f"{outer + 1}; refine each map on its own, or leave out --regions"
+            )
+    sums = itertools.accumulate((scores[k] for k in order), initial=xp.zeros_like(scores[0]))
+    return xp.stack(list(sums)), [0, *(k + 1 for k in order)]
 
 
 def _costs(maps: Array, logits: bool) -> Array:

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuseg.base.arrays import Floats
+from gpuseg.base.arrays import Floats, row_runs
 from gpuseg.model import kmeans
 
-_MAX_PARTS = 4
+_MAX_PARTS = 5
 _VOXELS_PER_PART = 20
-_BLUR = 0.35
-"""Strokes see a class only in part, so each Gaussian widens by this share of the spread."""
+_MAX_VOXELS = 1 << 11
+_DOUBT = 0.005
+_TABLE = 4096
+_FAR = 20.0  # in scaled units
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Mixture:
         count = min(_MAX_PARTS, -(-values.shape[1] // _VOXELS_PER_PART))
         members = kmeans.cluster(values, np.ones(values.shape[1]), count)
         weights = np.equal.outer(np.unique(members), members).astype(float)
-        for _ in range(10):
+        for _ in range(6):
             sizes = weights.sum(axis=1) + 1e-9
             means = weights @ values.T / sizes[:, None]
             ways = values - means[..., None]
@@ -61,19 +63,42 @@ class Appearance:
     mixtures: tuple[Mixture, ...]
 
     @classmethod
-    def fit(cls, drawn: list[Floats]) -> "Appearance":
-        """Fit to a sample of each class, (channels, n)."""
+    def fit(cls, drawn: list[Floats], blur: float) -> "Appearance":
+        """Fit to a sample of each class, (channels, n).
+
+        A sample shows a class only in part, so each Gaussian widens by `blur` times the spread.
+        """
+        drawn = [_trimmed(own[:, :: -(-own.shape[1] // _MAX_VOXELS)]) for own in drawn]
         within = np.mean([own.var(axis=1) for own in drawn], axis=0, dtype=float)
         between = np.var([own.mean(axis=1) for own in drawn], axis=0, dtype=float)
-        blur = np.diag(_BLUR**2 * (within + between * (2 / len(drawn)) ** 2))
-        return cls(tuple(Mixture.fit(own, blur) for own in drawn))
+        added = np.diag(blur**2 * (within + between * (2 / len(drawn)) ** 2))
+        return cls(tuple(Mixture.fit(own, added) for own in drawn))
 
     def probabilities(self, values: Floats) -> Floats:
         """Return each class's, for (channels, ...)."""
         return _soft_max(np.stack([mixture.costs(values) for mixture in self.mixtures]))
 
+    def costs(self, values: Floats) -> Floats:
+        """Return the negative log of those, which alone never rules a class out."""
+        if len(values) == 1 and values.size > 4 * _TABLE:
+            low, high = (float(np.clip(end, -_FAR, _FAR)) for end in (values.min(), values.max()))
+            table = self.costs(np.linspace(low, high, _TABLE, dtype=np.float32)[None])
+            places = (values[0] - low) * ((_TABLE - 1) / (high - low + 1e-30)) + 0.5
+            return table.take(np.clip(places, 0, _TABLE - 1).astype(np.int16), axis=1)
+        costs = np.empty((len(self.mixtures), *values.shape[1:]), np.float32)
+        for rows in row_runs(values.shape[1:], 1 << 16):
+            costs[:, rows] = -np.log(self.probabilities(values[:, rows]) + _DOUBT)
+        return costs
+
+
+def _trimmed(values: Floats) -> Floats:
+    """Pull in the few of (channels, n) that lie far beyond the rest, as where a stroke slips."""
+    count = values.shape[1]
+    ordered, rank = np.sort(values, axis=1), min(1 + count // 50, (count - 1) // 4)
+    low, high = ordered[:, rank, None], ordered[:, count - 1 - rank, None]
+    return np.clip(values, low - (high - low) / 2, high + (high - low) / 2)
+
 
 def _soft_max(costs: Floats) -> Floats:
-    from scipy import special
-
-    return special.softmax(-costs, axis=0)
+    odds = np.exp(costs.min(axis=0) - costs)
+    return odds / odds.sum(axis=0)

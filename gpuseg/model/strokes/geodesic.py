@@ -4,56 +4,22 @@ import math
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Floats, Integers, along
+from gpuseg.base.arrays import Booleans, Floats, along
 
-_MAX_NODES = 1 << 17
 _PASSES = 2
 _FAR = 1e9
 
 
-def distances(seeds: Integers, count: int, toll: Floats, spacing: tuple[float, ...]) -> Floats:
-    """Return (count, *grid): the least sum of `toll` times length from each class's seeds.
+def distances(seeds: Booleans, toll: Floats, spacing: tuple[float, ...]) -> Floats:
+    """Return (n, *grid): the least sum of `toll` times length from each of n sets of `seeds`.
 
-    Lengths are in shortest voxel sides. A large grid is pooled first; the mean toll of a block
-    keeps the cost of crossing a thin edge in it.
+    Lengths are in shortest voxel sides.
     """
-    steps = np.divide(spacing, min(spacing))
-    factors = _pooling(toll.shape, steps)
-    coarse = _pool(toll, factors) / _pool(np.ones_like(toll), factors)
-    far = np.stack([_pool(seeds == label + 1, factors) == 0 for label in range(count)])
-    distance = far * np.float32(_FAR)
+    distance = ~seeds * np.float32(_FAR)
     for _ in range(_PASSES):
         for axis in range(toll.ndim):
-            distance = _sweep(distance, coarse, axis, (steps * factors).tolist())
-    for axis in reversed(range(toll.ndim)):
-        distance = _stretch(distance, axis + 1, int(factors[axis]), toll.shape[axis])
-    return distance
-
-
-def _pooling(shape: tuple[int, ...], steps: Floats) -> Integers:
-    factors = np.ones(len(shape), int)
-    while np.ceil(shape / factors).prod() > _MAX_NODES:
-        factors[np.where(factors < shape, steps * factors, np.inf).argmin()] += 1
-    return factors
-
-
-def _pool(array: Array, factors: Integers) -> Floats:
-    """Return the sums over blocks."""
-    from skimage.measure import block_reduce
-
-    return block_reduce(array.astype(np.float32, copy=False), tuple(factors.tolist()))
-
-
-def _stretch(array: Floats, axis: int, factor: int, size: int) -> Floats:
-    """Undo the pooling of one axis by linear interpolation."""
-    if factor == 1:
-        return array
-    last = array.shape[axis] - 1
-    position = np.clip((np.arange(size) + 0.5) / factor - 0.5, 0, last)
-    below = position.astype(int)
-    share = (position - below).astype(np.float32).reshape(-1, *(1,) * (array.ndim - axis - 1))
-    low, high = (array.take(np.minimum(below + k, last), axis) for k in (0, 1))
-    return low + share * (high - low)
+            distance = _sweep(distance, toll, axis, np.divide(spacing, min(spacing)).tolist())
+    return np.ascontiguousarray(distance)
 
 
 def _sweep(distance: Floats, toll: Floats, axis: int, steps: list[float]) -> Floats:

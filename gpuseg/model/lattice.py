@@ -25,6 +25,14 @@ class Lattice:
         factors = np.clip(np.floor(side / np.array(spacing) + 0.4), 1, shape).astype(int)
         return cls(shape, tuple(factors.tolist()), tuple((factors * spacing).tolist()))
 
+    @classmethod
+    def within(cls, shape: tuple[int, ...], spacing: tuple[float, ...], nodes: int) -> "Lattice":
+        """Join voxels along their shortest side until there are at most so many."""
+        factors = np.ones(len(shape), int)
+        while np.ceil(shape / factors).prod() > nodes:
+            factors[np.where(factors < shape, factors * spacing, np.inf).argmin()] += 1
+        return cls(shape, tuple(factors.tolist()), tuple((factors * spacing).tolist()))
+
     @property
     def millilitres(self) -> float:
         return math.prod(self.spacing) / 1000

@@ -1,0 +1,95 @@
+"""Read strokes, whether they are numbers or painted in colours."""
+
+import colorsys
+from typing import Any
+
+import numpy as np
+
+from gpuseg.api.inputs import Grid
+from gpuseg.base import checks
+from gpuseg.base.arrays import Array, Floats, Integers, move, namespace, to_host
+from gpuseg.base.errors import InputError
+
+_SEED_SLACK = 0.1  # integer maps saved with a scale factor come back a little off
+_MAX_SEED = 65535
+_SAME_COLOUR = np.cos(np.radians(12))  # a soft brush's edge is its colour, only fainter
+_MAX_COLOURS = 12
+
+
+def read(value: Any, grid: Grid) -> Array:
+    """Return one map of numbers on the stored grid."""
+    shape = grid.geometry.shape
+    if not hasattr(value, "affine") and getattr(value, "shape", None) in ((*shape, 3), (*shape, 4)):
+        value = [value[..., channel] for channel in range(value.shape[-1])]
+    fields = grid.fields(value, "seeds")
+    if len(fields) == 1:
+        return fields[0]
+    if len(fields) not in (3, 4):
+        raise InputError(
+            f"seeds has {len(fields)} channels or volumes; it must be one map of class numbers, "
+            "or a picture with a colour for each class"
+        )
+    pixels = to_host(fields).astype(np.float32)
+    if len(pixels) == 4:  # the fourth is the opacity
+        pixels = pixels[:3] * (pixels[3] > pixels[3].max() / 2)
+    return move(_by_colour(pixels.reshape(3, -1)).reshape(shape), grid.xp)
+
+
+def _by_colour(pixels: Floats) -> Integers:
+    """Number the colours of (3, n) by their hue, with greys last. The canvas gets 0."""
+    sample = pixels[:, :: 1 + pixels.shape[1] // 20000 | 1]
+    shades, counts = np.unique(sample, axis=1, return_counts=True)
+    is_black = ~pixels.any(axis=0)
+    canvas = np.zeros(3) if is_black.mean() > 0.1 else shades[:, counts.argmax()]
+    painted = np.flatnonzero((pixels != canvas[:, None]).any(axis=0))
+    ways = pixels[:, painted] - canvas[:, None]
+    lengths = np.linalg.norm(ways, axis=0)
+    numbers, brushes = np.zeros(len(painted), np.uint8), list[Floats]()
+    left = lengths > 0.2 * lengths.max(initial=0)
+    while left.any():
+        brush = ways[:, np.where(left, lengths, 0).argmax()]
+        brushes.append(brush + canvas)
+        if len(brushes) > _MAX_COLOURS or not np.isfinite(brush).all():
+            raise InputError(
+                f"seeds has over {_MAX_COLOURS} colours; paint strokes on an empty layer, and save "
+                "them without the picture, as a PNG"
+            )
+        along = brush @ ways / np.linalg.norm(brush)
+        alike = left & (along > _SAME_COLOUR * lengths)
+        numbers[alike & (along > np.linalg.norm(brush) / 2)] = len(brushes)
+        left &= ~alike
+    order = sorted(range(len(brushes)), key=lambda index: _hue(brushes[index]))
+    out = np.zeros(pixels.shape[1], np.uint8)
+    out[painted] = np.array([0, *(1 + np.argsort(order))])[numbers]
+    return out
+
+
+def _hue(colour: Floats) -> float:
+    hue, saturation, value = colorsys.rgb_to_hsv(*colour.tolist())
+    return (hue + 1 / 24) % 1 if saturation > 0.2 else 1 + value  # a red may lean to magenta
+
+
+def numbered(seeds: Array, inside: Array | None) -> tuple[Array, list[int]]:
+    """Return each voxel's seed as 0 or 1 + its rank among the seeds' values, and those values."""
+    xp = namespace(seeds)
+    drawn = checks.nonzero(seeds)
+    if inside is not None:
+        everywhere, drawn = to_host(xp.unique(seeds[drawn])), drawn & inside
+    raw = seeds[drawn].astype(np.float64)
+    numbers = xp.rint(raw)
+    wrong = ~(xp.isfinite(raw) & (numbers >= 0) & (numbers <= _MAX_SEED))
+    wrong |= xp.abs(xp.where(wrong, 0, raw) - xp.where(wrong, 0, numbers)) > _SEED_SLACK
+    if wrong.any():
+        raise InputError(
+            f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is "
+            f"{float(raw[wrong][0]):g}; if they were resampled, use nearest-neighbour interpolation"
+        )
+    values = [int(value) for value in to_host(xp.unique(numbers)) if value]
+    if inside is not None and (lost := set(np.rint(everywhere).tolist()) - {0, *values}):
+        raise InputError(f"seeds with the value {min(lost):g} lie only outside the mask")
+    if not values:
+        raise InputError("seeds is empty; mark each class with its number, and the rest with 0")
+    checks.integer(len(values), "the number of different seeds", 1, checks.MAX_LABELS)
+    ranks = xp.zeros(drawn.shape, np.uint8)
+    ranks[drawn] = xp.searchsorted(xp.asarray(np.array([0.0, *values])), numbers).astype(np.uint8)
+    return ranks, values
