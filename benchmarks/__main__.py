@@ -11,6 +11,7 @@ SUITES = (
     "scaling",
     "command",
     "real",
+    "strokes",
     "accuracy",
     "cluster",
     "huge",

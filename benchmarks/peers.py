@@ -81,3 +81,11 @@ def watershed(image: np.ndarray, seeds: np.ndarray, spacing: tuple[float, ...]) 
 
     slope = ndimage.gaussian_gradient_magnitude(image, np.divide(min(spacing), spacing))
     return segmentation.watershed(slope, seeds)
+
+
+def grabcut(image: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    import cv2
+
+    marks = np.uint8(np.choose(seeds, [cv2.GC_PR_BGD, cv2.GC_BGD, cv2.GC_FGD]))
+    cv2.grabCut(image, marks, None, np.zeros((1, 65)), np.zeros((1, 65)), 5, cv2.GC_INIT_WITH_MASK)
+    return 1 + marks % 2

@@ -1,4 +1,4 @@
-"""The class model on the real images of --data, with one set of defaults."""
+"""The models on the real images of --data, with one set of defaults."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -107,7 +107,34 @@ def _heads(data: Path) -> Iterator[Row]:
         yield "change of grey's share between visits", max(map(np.ptp, shares.values())), "≤ 0.01"
 
 
-SECTIONS = [_nuclei, _heads, _ct, _brains, _priors]
+def _networks(data: Path) -> Iterator[Row]:
+    gains: dict[str, list[float]] = {}
+
+    def measure(
+        name: str, maps: np.ndarray, image: np.ndarray, truth: np.ndarray, **more: float
+    ) -> None:
+        labels = gpuseg.refine(maps, image, **more).labels
+        after, before = (cases.dice(x, truth, (1, 2)) for x in (labels, maps.argmax(axis=0)))
+        gains.setdefault(name, []).append(after - before)
+
+    for path in sorted(data.glob("real/axons/*_votes.png")):
+        votes, *given = (
+            np.array(Image.open(cases.beside(path, r))) for r in ("votes", "image", "truth")
+        )
+        measure("a forest", np.moveaxis(votes / votes.sum(axis=2, keepdims=True), 2, 0), *given)
+    for path in sorted(data.glob("real/hippocampi/*_image.nii.gz")):
+        given = [cases.read(cases.beside(path, role))[0] for role in ("image", "truth")]
+        for kind, logits in np.load(
+            path.with_name(path.name.replace("image.nii.gz", "logits.npz"))
+        ).items():
+            measure(f"a U-Net, {kind} scans", logits, *given, logits=True)
+            measure("a U-Net, `alpha=2`", logits, *given, logits=True, alpha=2)
+    for name, values in gains.items():
+        least = 0.025 if "forest" in name else -0.02 if "alpha" in name else 0
+        yield f"`refine`, {name}: gain in Dice", np.mean(values), f"≥ {least}"
+
+
+SECTIONS = [_nuclei, _heads, _ct, _brains, _priors, _networks]
 
 
 def main(data: Path | None) -> None:
