@@ -17,23 +17,26 @@ _FEWEST = 200
 
 def measure(
     sample: Sample,
+    every: slice,
     mixture: Mixture,
     points: Points,
     posterior: Posterior,
     order: Integers,
     is_free: bool,
 ) -> Diagnostics:
-    """Return the figures of each class, in the `order` that the labels get."""
-    count, rank, weights = mixture.count, np.argsort(order), sample.weights
-    labels = rank[mixture.classify(sample.denoised, by_size=True)]
+    """Return the figures of each class, in the labels' `order`. `points` are `every` voxel's."""
+    count, rank, weights = mixture.count, np.argsort(order), points.weights
+    labels = rank[mixture.labels[posterior.shares.argmax(axis=0)]]
     is_inner = np.bincount(mixture.pairs.ravel(), minlength=count) > 1
     members = [labels == k for k in range(count)]
     far = posterior.distances.min(axis=0) > (_FAR + np.sqrt(points.channels - 1)) ** 2
     twins = search.twins(sample, mixture) if is_free else []
     return Diagnostics(
-        rim=tuple(float(np.sum(own & (sample.depth < 0.1)) / max(own.sum(), 1)) for own in members),
+        rim=tuple(
+            float(np.sum(own & (sample.depth[every] < 0.1)) / max(own.sum(), 1)) for own in members
+        ),
         between=tuple((is_inner * (1 - mixture.purity))[order].tolist()),
-        dip=tuple(_dip(sample.denoised[:, own], weights[own]) for own in members),
+        dip=tuple(_dip(points.values[:, own], weights[own]) for own in members),
         unexplained=float(points.weights @ far),
         twins=tuple((int(min(rank[j], rank[k])), int(max(rank[j], rank[k]))) for j, k in twins),
         fill=sample.fill,

@@ -85,7 +85,7 @@ class _Fit:
         )
         order = np.lexsort(mixture.means.T[::-1]) if self.is_free else np.arange(mixture.count)
         classes = discriminants.classes_of(mixture, covariances, order, self.is_free)
-        found = diagnostics.measure(sample, mixture, points, posterior, order, self.is_free)
+        found = diagnostics.measure(sample, every, mixture, points, posterior, order, self.is_free)
         noisy = np.mean(sample.noise**2 / classes.covariance.diagonal())
         trust = float(np.clip(noisy, _LEAST_TRUST, 1))
         return IntensityModel(

@@ -227,10 +227,10 @@ class Mixture:
         pooled = (_POOLING * sizes + _FEW)[:, None, None]
         return (own + pooled * common) / (sizes[:, None, None] + pooled)
 
-    def classify(self, values: Floats, by_size: bool = False) -> Integers:
-        """Return the nearest class of each of (channels, n), or `by_size` the likeliest."""
+    def classify(self, values: Floats) -> Integers:
+        """Return the nearest class of each of (channels, n), in the common covariance."""
         slopes = np.linalg.solve(np.tensordot(self.sizes, self.covariances, 1), self.means.T).T
-        levels = by_size * np.log(self.sizes) - (slopes * self.means).sum(axis=1) / 2
+        levels = -(slopes * self.means).sum(axis=1) / 2
         return (slopes @ values + levels[:, None]).argmax(axis=0)
 
 

@@ -57,8 +57,7 @@ def _divergence(
     level = shape[None].astype(np.float32)
     for _ in range(_PASSES):
         level = smooth(level, inside, spacing, _SHARE)
-    steepness = slope(level, inside, spacing)
-    scale = alpha * steepness / np.maximum(steepness, _FAINT) ** 2
+    scale = alpha / np.maximum(slope(level, inside, spacing), _FAINT)
     out = np.zeros(shape.shape, np.float32)
     for axis, step in enumerate(spacing):
         here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
