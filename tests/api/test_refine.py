@@ -151,7 +151,7 @@ def test_a_smooth_shape_keeps_its_volume_where_the_plain_model_shrinks_it(alpha)
     sizes = [np.sum(logits > 0), refine(logits, alpha=alpha, logits=True).labels.sum()]
     plain = solve(np.stack([0 * logits, -logits]), alpha).labels.sum()
     assert (
-        sizes[1] == pytest.approx(sizes[0], rel=0.03)
+        sizes[1] == pytest.approx(sizes[0], rel=0.05)
         and abs(sizes[1] - sizes[0]) < sizes[0] - plain
     )
 

@@ -26,7 +26,10 @@ def measure(
 ) -> Diagnostics:
     """Return the figures of each class, in the labels' `order`. `points` are `every` voxel's."""
     count, rank, weights = mixture.count, np.argsort(order), points.weights
-    labels = rank[mixture.labels[posterior.shares.argmax(axis=0)]]
+    # A wide class's tail is nearer to other classes, and its density reaches beyond them. So a
+    # class is judged by the voxels on which both agree.
+    nearest = mixture.classify(points.values)
+    labels = np.where(nearest == mixture.labels[posterior.shares.argmax(axis=0)], rank[nearest], -1)
     is_inner = np.bincount(mixture.pairs.ravel(), minlength=count) > 1
     members = [labels == k for k in range(count)]
     far = posterior.distances.min(axis=0) > (_FAR + np.sqrt(points.channels - 1)) ** 2
