@@ -1,5 +1,6 @@
 """Phantoms, and oracles that share no code with the package."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -44,6 +45,22 @@ def blobs(shape=(20, 22, 18), count=3, noise=0.2, seed=0, size=2.5):
     field = ndimage.gaussian_filter(rng.standard_normal(shape), size)
     truth = 1 + np.digitize(field, np.quantile(field, np.arange(1, count) / count))
     return (truth + noise * rng.standard_normal(shape)).astype(np.float32), truth
+
+
+def nested(shape=(28, 24, 20), means=(100, 200, 300), noise=5):
+    """Return three nested classes and their truth. No flip or turn maps them onto themselves."""
+    centre = np.array([0.36, 0.41, 0.45])[: len(shape)]
+    radius = np.linalg.norm(np.indices(shape).T / shape - centre, axis=-1).T
+    truth = np.uint8(1 + (radius < 0.34) + (radius < 0.21))
+    return np.take([0, *means], truth) + np.random.default_rng(0).normal(0, noise, shape), truth
+
+
+def report(name="o.json"):
+    return json.loads(Path(name).read_text())
+
+
+def column(key, name="o.json"):
+    return [row[key] for row in report(name)["classes"]]
 
 
 def agreement(first, second):

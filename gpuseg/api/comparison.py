@@ -11,7 +11,8 @@ from gpuseg.api.results import LabelMap
 from gpuseg.base.arguments import Map, Spacing
 from gpuseg.base.arrays import Booleans, Floats, Integers, bounding_box, to_host
 from gpuseg.base.errors import InputError
-from gpuseg.io.geometry import Geometry, Layout, align
+from gpuseg.io import placement
+from gpuseg.io.geometry import Geometry, Layout
 
 _SLACK = 0.1  # integer maps saved with a scale factor come back a little off
 
@@ -22,7 +23,7 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
     Parameters
     ----------
     labels, reference : arrays of whole numbers, nibabel images or results
-        They must cover the same voxels. Those with an orientation may be stored in any order.
+        They must share their voxels. Those with an orientation may have any order and extent.
     spacing : one float for each axis of `labels`, optional
         The voxel's size in mm. By default that of either map, or else lengths are in voxels.
 
@@ -35,7 +36,11 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
         A label that one map lacks has a Dice of 0 and infinite distances.
     """
     (first, own), (second, other) = _label_map(labels, "labels"), _label_map(reference, "reference")
-    second = align(second, other, own, "reference")
+    found = placement.require(other, own, "reference")
+    placed = found.apply(second)
+    if found.shared < second.size and np.count_nonzero(placed) < np.count_nonzero(second):
+        first, placed = _on_both_grids(first, second, found)
+    second = placed
     by_shape = own.affine is None or other.affine is None
     if spacing is None and other.spacing is not None and by_shape:
         steps = other.spacing[: first.ndim]
@@ -46,9 +51,9 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
             )
         own = replace(own, spacing=own.spacing or steps)
     grid = inputs.Grid.of(own, spacing, np)
-    is_volume = grid.spacing is not None and len(grid.spacing) == 3
-    millilitres = math.prod(grid.spacing or ()) / 1000
-    layout = Layout.canonical(own)  # a single slice has no surface towards its missing neighbours
+    # A single slice has no surface towards its missing neighbours.
+    grid = replace(grid, layout=Layout.canonical(replace(own, shape=first.shape)))
+    layout = grid.layout
     first, second, rows = layout.apply(first), layout.apply(second), []
     for label in np.setdiff1d(np.union1d(np.unique(first), np.unique(second)), 0).tolist():
         masks = [first == label, second == label]
@@ -58,7 +63,7 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
         row = {"label": label, "dice": 2 * int((ours & theirs).sum()) / sum(sizes)}
         for prefix, size in zip(("", "reference_"), sizes, strict=True):
             row[f"{prefix}voxels"] = size
-            row[f"{prefix}volume_ml"] = size * millilitres if is_volume else None
+            row[f"{prefix}volume_ml"] = grid.voxel_ml and size * grid.voxel_ml
         row["hausdorff95_mm"] = row["mean_surface_distance_mm"] = math.inf
         if all(sizes):
             distances = _surface_distances(ours, theirs, grid.steps)
@@ -66,6 +71,18 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
             row["mean_surface_distance_mm"] = float(distances.mean())
         rows.append(row)
     return rows
+
+
+def _on_both_grids(
+    first: Integers, second: Integers, found: placement.Placement
+) -> tuple[Integers, Integers]:
+    """Grow the grid of `first`, so that it holds all of `second` too."""
+    sides = zip(found.box, first.shape, strict=False)
+    margins = [(max(0, -part.start), max(0, part.stop - size)) for part, size in sides]
+    both = tuple(
+        slice(-low, size + high) for (low, high), size in zip(margins, first.shape, strict=True)
+    )
+    return np.pad(first, margins), found.read(second.__getitem__, both)
 
 
 def _label_map(value: Map, name: str) -> tuple[Integers, Geometry]:

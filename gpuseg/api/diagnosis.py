@@ -5,7 +5,7 @@ import platform
 from collections.abc import Iterator
 from importlib import metadata
 
-from gpuseg.base import memory
+from gpuseg.base import limits, memory
 from gpuseg.base.errors import BackendError
 from gpuseg.base.version import __version__
 from gpuseg.potts import backends
@@ -16,7 +16,11 @@ _PACKAGES = ("numpy", "numba", "nibabel", "cupy", "cupy-cuda12x", "cupy-cuda13x"
 
 def diagnose() -> Iterator[str]:
     yield f"gpuseg {__version__}, Python {platform.python_version()}, {platform.platform()}"
-    yield f"{os.cpu_count()} cores, {memory.size(memory.available())} of memory free"
+    cores, room, free = limits.cores(), limits.memory_room(), memory.available()
+    limited = f", limited by {cores.source}" * (cores.amount != os.cpu_count())
+    yield f"cores  {cores.amount:.0f} of {os.cpu_count()}{limited}"
+    group = f"; {room.source} leaves {memory.size(room.amount)}" if room.source else ""
+    yield f"memory {memory.size(free)} free{group}"
     yield ", ".join(_versions())
     working = []
     for name in ("cuda", "cpu", "numpy"):

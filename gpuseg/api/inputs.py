@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.base import checks, memory
+from gpuseg.base import checks, masks, memory
 from gpuseg.base.arrays import (
     Array,
     Box,
@@ -21,7 +21,8 @@ from gpuseg.base.arrays import (
     trailing,
 )
 from gpuseg.base.errors import InputError, warn
-from gpuseg.io.geometry import Geometry, Layout, align
+from gpuseg.io import placement
+from gpuseg.io.geometry import Geometry, Layout
 from gpuseg.io.volume import Volume
 from gpuseg.model.scene import Scene
 
@@ -73,7 +74,9 @@ def read_image(
             volume = as_volume(other, name)
             if volume is None:
                 raise InputError(f"{name} mixes images and bare arrays; pass one kind")
-            parts.append(align(volume.channels(), volume.geometry, first.geometry, volume.name))
+            parts.append(
+                placement.align(volume.channels(), volume.geometry, first.geometry, volume.name)
+            )
         values = np.concatenate(parts) if len(parts) > 1 else parts[0]
         return values, first.geometry, -1 if len(values) > 1 else None
 
@@ -132,6 +135,10 @@ class Grid:
         """The spacing along the axes that are solved."""
         return self.layout.pick(self.spacing or (1.0,) * len(self.geometry.shape))
 
+    @property
+    def voxel_ml(self) -> float | None:
+        return self.geometry.voxel_ml(self.spacing)
+
     def cropped(self, box: Box) -> "Grid":
         return replace(self, box=box)
 
@@ -165,9 +172,11 @@ class Grid:
             return self.xp.concatenate([self.fields(item, name) for item in value])
         if (volume := as_volume(value, name)) is not None:
             label = name if volume.name == name else f"{name} {volume.name}"
-            array = align(
-                volume.frames_as_channels().data[0], volume.geometry, self.geometry, label
-            )
+            found = placement.require(volume.geometry, self.geometry, label)
+            array = found.apply(volume.frames_as_channels().data[0])
+            is_cut = name == "seeds" and found.shared < math.prod(volume.geometry.shape)
+            if is_cut and (lost := np.count_nonzero(volume.data) - np.count_nonzero(array)):
+                warn(f"{label} has {lost} marked voxels beyond the image, which are left out")
             return move(array, self.xp)
         array = array_of(value, name)
         if array.shape[: len(shape)] == shape and array.size == math.prod(shape):
@@ -184,7 +193,7 @@ class Grid:
         if value is None:
             return None
         if isinstance(value, str) and value == "nonzero" and image is not None:
-            inside = checks.nonzero(image).any(axis=0)
+            inside = masks.nonzero(image).any(axis=0)
         else:
             fields = self.fields(value, "mask")
             is_colour = isinstance(value, Volume) and len(value.data) == 1
@@ -193,8 +202,19 @@ class Grid:
                     f"mask has shape {fields.shape}, {len(fields)} maps, but the grid has shape "
                     f"{self.geometry.shape}; it must be one map"
                 )
-            inside = checks.nonzero(fields).any(axis=0) if len(fields) > 1 else fields[0]
-        return checks.mask(inside, self.geometry.shape, self.xp)
+            inside = masks.nonzero(fields).any(axis=0) if len(fields) > 1 else fields[0]
+        return masks.read(inside, self.geometry.shape, self.xp)
+
+
+def unpadded(image: Any, inside: Array | None, grid: Grid) -> Array | None:
+    """Return the mask less the voxels that any channel's file declares as padding."""
+    for volume in image if isinstance(image, list | tuple) else [image]:
+        if isinstance(volume, Volume) and volume.valid is not None:
+            valid = placement.align(volume.valid, volume.geometry, grid.geometry, volume.name)
+            inside = valid if inside is None else inside & valid
+            if not inside.any():
+                raise InputError(f"{volume.name} has only padding where it is to be segmented")
+    return inside
 
 
 def finite_part(values: Array, inside: Array | None, name: str = "image") -> Array | None:

@@ -1,6 +1,5 @@
 """Presets: the arguments, and the mask, that suit one kind of scan."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -43,13 +42,15 @@ class _Brain(Preset):
     def region(self, grid: Grid, values: Array, mask: Array | None) -> Array | None:
         if mask is not None:
             return mask
-        found = brain.brain_mask(_volume(grid, values, "brain"), grid.steps, _is_oriented(grid))
+        found = brain.brain_mask(
+            _volume(grid, values, "brain"), grid.steps, grid.geometry.is_oriented
+        )
         return grid.restored(move(found[None], grid.xp), False)[0]
 
     def doubts(
         self, model: IntensityModel, voxels: Integers, grid: Grid, masked: bool
     ) -> Iterator[str]:
-        volume, shares = voxels.sum() * math.prod(grid.steps) / 1000, voxels / voxels.sum()
+        volume, shares = voxels.sum() * (grid.voxel_ml or 0), voxels / voxels.sum()
         if not masked and not _BRAIN_ML[0] < volume < _BRAIN_ML[1]:
             yield (
                 f"the brain that was found has {volume:.0f} mL, which is implausible for a whole "
@@ -81,7 +82,7 @@ class _Ct(Preset):
             found = body.patient_mask(image[..., None], (*steps, max(steps)), 2)[..., 0]
         else:
             thickest = max(range(3), key=lambda axis: (round(steps[axis], 2), -image.shape[axis]))
-            found = body.patient_mask(image, steps, 2 if _is_oriented(grid) else thickest)
+            found = body.patient_mask(image, steps, 2 if grid.geometry.is_oriented else thickest)
         return grid.restored(move(found[None], grid.xp), False)[0]
 
 
@@ -93,10 +94,6 @@ _PRESETS = {
 
 def named(name: object) -> Preset:
     return Preset() if name is None else _PRESETS[checks.choice(name, "preset", defaults.PRESETS)]
-
-
-def _is_oriented(grid: Grid) -> bool:
-    return grid.geometry.affine is not None
 
 
 def _volume(grid: Grid, values: Array, name: str) -> Array:

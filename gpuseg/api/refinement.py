@@ -20,8 +20,10 @@ from gpuseg.base.arrays import (
     namespace,
     to_host,
 )
-from gpuseg.base.errors import warn
-from gpuseg.io.geometry import Geometry, align
+from gpuseg.base.errors import InputError, warn
+from gpuseg.io import orientation
+from gpuseg.io.geometry import Geometry
+from gpuseg.io.placement import align
 from gpuseg.io.report import Record
 from gpuseg.model import classes, energy
 from gpuseg.model.network import probabilities as network
@@ -43,7 +45,7 @@ def refine(
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     logits: bool = False,
-    regions: bool = False,
+    regions: bool | Sequence[int] = False,
     connected: bool | Sequence[int] = False,
     edge_weight: float = 1.0,
     metric: str = "euclidean",
@@ -66,9 +68,10 @@ def refine(
         The weight of boundaries, in nats. 0 gives the argmax. May be spelled `α`.
     logits : bool
         The values are taken before the softmax, or before the sigmoid for a single map.
-    regions : bool
+    regions : bool or list of labels
         The maps are sigmoids of nested regions, as nnU-Net's region-based training saves them. A
-        voxel gets the number, from 1, of the innermost region that holds it, or else 0.
+        voxel gets the number, from 1, of the innermost region that holds it, or else 0. A list
+        gives each region's label in place of its number.
     connected : bool or list of labels
         The labels that keep only one part, their largest. True means all but 0.
     edge_weight : float
@@ -87,6 +90,12 @@ def refine(
     if image is None:
         boundaries = replace(boundaries, edge_weight=0.0)
     settings = Settings(tau, tol, max_num_iter, backend, callback)
+    renamed = None
+    if isinstance(regions, list | tuple):
+        renamed, regions = (
+            [checks.integer(k, "a label of regions", 1, 65535) for k in regions],
+            True,
+        )
     logits, regions = checks.flag(logits, "logits"), checks.flag(regions, "regions")
 
     values, known = (None, None) if image is None else inputs.read_image(image, channel_axis)[:2]
@@ -95,13 +104,21 @@ def refine(
     maps, geometry = _maps(probabilities, known, _ndim(known, mask, spacing), logits, regions)
     checks.integer(len(maps), "the number of classes", 1, checks.MAX_LABELS)
     grid = inputs.Grid.of(geometry, spacing, namespace(maps))
-    if geometry.affine is not None:  # NIfTI's last axis is the slowest, and the best to cut along
+    if geometry.is_oriented:  # NIfTI's last axis is the slowest, and the best to cut along
         grid = replace(grid, layout=grid.layout.reversed())
 
     with device_of(maps):
         if values is not None and known is not None:
             values = move(align(values, known, geometry, "image"), grid.xp)
-        grid, scene, data, labels = _scene(grid, maps, values, mask, logits, regions)
+        inside = inputs.unpadded(probabilities, grid.mask(mask, values), grid)
+        grid, scene, data, labels = _scene(grid, maps, values, inside, logits, regions)
+        if renamed is not None:
+            if not len(maps) == len(renamed) == len(set(renamed)):
+                raise InputError(f"regions needs {len(maps)} different labels, not {renamed}")
+            labels = [[0, *renamed][k] for k in labels]
+        if values is not None and not hasattr(probabilities, "affine"):
+            cut = (0.0 if logits else 0.5) if regions or len(maps) == 1 else None
+            orientation.warn_if_unlikely(maps, values[0], cut)
         named = classes.parse_connected(connected, labels, labels[1:])
         costs, likeliest = energy.network_costs(scene, data, boundaries, named)
         solution, index, tally = pipeline.label(costs, settings, grid, labels)
@@ -177,7 +194,7 @@ def _scene(
     grid: inputs.Grid,
     maps: Array,
     values: Array | None,
-    mask: Mask | None,
+    inside: Array | None,
     logits: bool,
     regions: bool,
 ) -> tuple[inputs.Grid, Scene, NetworkTerm, list[int]]:
@@ -185,7 +202,7 @@ def _scene(
 
     Also returns the label of each class.
     """
-    inside, labels = grid.mask(mask, values), [*range(max(2, len(maps)))]
+    labels = [*range(max(2, len(maps)))]
     if logits and len(maps) > 1 and not regions and network.are_sigmoids(maps):
         warn(
             "the logits all lie between 0 and 1, as probabilities do; leave out --logits, and if "

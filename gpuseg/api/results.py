@@ -29,10 +29,10 @@ class LabelMap(Solution):
 
     def preview(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Draw a check picture as a PNG: slices with the labels' outlines, and a histogram."""
-        from gpuseg.io import atomic, preview
+        from gpuseg.io import atomic, writing
 
         path = Path(path)
-        preview.check_name(path)
+        writing.check_preview(path)
         atomic.check([path], self._record.inputs, overwrite)
         picture = self._picture(self._record.report(self, None))
         atomic.write_all({path: lambda temporary: picture.save(temporary, "PNG")}, overwrite)
@@ -55,7 +55,8 @@ class LabelMap(Solution):
         Parameters
         ----------
         path : path
-            Its ending picks the format: .nii.gz, .nii, .mgz, .npy, .png, .tif, .nrrd, .mha, .zarr.
+            Its ending picks the format: .nii.gz, .nii, .mgz, .npy, .png, .tif, .ome.tif, .nrrd,
+            .seg.nrrd, .mha, .zarr, .ome.zarr.
         names : one string for each class, optional
         overwrite : bool
             Whether existing files may be replaced. If writing fails, they stay as they were.
@@ -63,9 +64,10 @@ class LabelMap(Solution):
         from gpuseg.io import atomic, report, writing
 
         path, record = Path(path), self._record
+        labels, details = to_host(self.labels), record.report(self, names)
         writers = {
-            path: writing.writer(path, to_host(self.labels), record.geometry, record.spacing),
-            **report.sidecar_writers(path, record.report(self, names)),
+            path: writing.writer(path, labels, record.geometry, record.spacing, details["classes"]),
+            **report.sidecar_writers(path, details),
         }
         atomic.check(writers, record.inputs, overwrite)
         atomic.write_all(writers, overwrite)

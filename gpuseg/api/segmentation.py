@@ -68,6 +68,7 @@ def segment(
         Hounsfield units, and leaves out padding and table. Any other argument overrides it.
     mask : array, nibabel image or "nonzero", optional
         Only its non-zero voxels are segmented, and nothing outside it affects the result.
+        A soft mask is cut at its half, with a warning.
     spacing : one float for each axis, optional
         The voxel's size in mm. By default that of a nibabel image, or else equal sides.
     channel_axis : int, optional
@@ -115,7 +116,9 @@ def segment(
         warn("image is taken as a volume; for a colour picture, pass channel_axis=-1")
 
     with device_of(values):
-        grid, scene, request = _scene(grid, values, labels, chosen, mask, seeds, priors, connected)
+        grid, scene, request = _scene(
+            grid, image, values, labels, chosen, mask, seeds, priors, connected
+        )
         request = replace(request, bias=bias, prior_weight=prior_weight)
         model = energy.fit_model(scene, request)
         if request.from_strokes or model is None:
@@ -157,6 +160,7 @@ def segment(
             inputs.files_of(image, mask, seeds, priors),
             fraction_voxels,
             names,
+            legend=getattr(seeds, "legend", {}),
         )
         means = move(means[:, 0] if channel_axis is None else means, grid.xp)
         shown = (
@@ -185,6 +189,7 @@ def _may_be_colour(values: Array, grid: inputs.Grid) -> bool:
 
 def _scene(
     grid: inputs.Grid,
+    image: Maps,
     values: Array,
     labels: Labels | None,
     preset: presets.Preset,
@@ -198,7 +203,8 @@ def _scene(
     if grid.xp is np:  # before any pass over the image
         is_whole = mask is None and seeds is None and preset.labels is None
         memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
-    inside = inputs.finite_part(values, preset.region(grid, values, grid.mask(mask, values)))
+    inside = preset.region(grid, values, grid.mask(mask, values))
+    inside = inputs.finite_part(values, inputs.unpadded(image, inside, grid))
     ranks, seeded = None, None
     if seeds is not None:
         ranks, seeded = strokes.numbered(strokes.read(seeds, grid), inside)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api.inputs import Grid
-from gpuseg.base import checks
+from gpuseg.base import checks, masks
 from gpuseg.base.arrays import Array, Floats, Integers, move, namespace, to_host
 from gpuseg.base.errors import InputError
 
@@ -72,7 +72,7 @@ def _hue(colour: Floats) -> float:
 def numbered(seeds: Array, inside: Array | None) -> tuple[Array, list[int]]:
     """Return each voxel's seed as 0 or 1 + its rank among the seeds' values, and those values."""
     xp = namespace(seeds)
-    drawn = checks.nonzero(seeds)
+    drawn = masks.nonzero(seeds)
     if inside is not None:
         everywhere, drawn = to_host(xp.unique(seeds[drawn])), drawn & inside
     raw = seeds[drawn].astype(np.float64)

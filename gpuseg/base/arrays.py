@@ -1,6 +1,7 @@
 """The few things that differ between NumPy and CuPy arrays. Never imports CuPy unasked."""
 
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -66,6 +67,8 @@ def as_real_array(value: Any, name: str) -> Array:
 def _from_foreign(value: Any, name: str) -> Array:
     if getattr(value, "requires_grad", False):
         value = value.detach()
+    if re.search("bfloat16|float8", str(getattr(value, "dtype", ""))):  # NumPy has neither
+        value = value.float() if hasattr(value, "float") else value.astype(np.float32)
     if hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA:
         try:
             import cupy

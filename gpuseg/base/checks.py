@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Module, all_finite, as_real_array, move
+from gpuseg.base.arrays import Array, Module, as_real_array, move
 from gpuseg.base.errors import InputError
 
 MAX_LABELS = 255
@@ -93,19 +93,3 @@ def on_grid(value: Any, name: str, shape: tuple[int, ...], xp: Module) -> Array:
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, but the grid has shape {shape}")
     return move(array, xp)
-
-
-def nonzero(array: Array) -> Array:
-    """Read a mask. Tools that resample one write NaN where they have no data: that is outside."""
-    if array.dtype.kind == "b":
-        return array
-    return array != 0 if all_finite(array) else (array != 0) & (array == array)
-
-
-def mask(value: Any, shape: tuple[int, ...], xp: Module) -> Array | None:
-    if value is None:
-        return None
-    inside = nonzero(on_grid(value, "mask", shape, xp))
-    if not inside.any():
-        raise InputError("mask is empty; it must be non-zero on the voxels to segment")
-    return inside

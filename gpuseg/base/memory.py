@@ -1,34 +1,24 @@
 """Refuse a problem that cannot fit before any of it is allocated."""
 
 import math
-from pathlib import Path
 
 import psutil
 
+from gpuseg.base import limits
 from gpuseg.base.errors import TooLargeError
 
 _ALWAYS_FITS = 64 << 20
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 def available() -> float:
     """Return the bytes that this process can still take, within any limit that is set on it."""
-    room = min(psutil.virtual_memory().available, _container_room())
+    room = min(psutil.virtual_memory().available, limits.memory_room().amount)
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             room = min(room, limit - process.memory_info().vms)
     return max(room, 0)
-
-
-def _container_room() -> float:
-    try:
-        limit = int((_CGROUP / "memory.max").read_text())
-        usage = dict(line.split() for line in (_CGROUP / "memory.stat").read_text().splitlines())
-        return limit - int(usage["anon"])
-    except (OSError, ValueError, KeyError):  # no control group, or "max"
-        return math.inf
 
 
 def size(count: float) -> str:

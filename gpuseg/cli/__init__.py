@@ -10,6 +10,7 @@ import click
 
 from gpuseg.base.errors import BackendError, InputError
 from gpuseg.base.version import __version__
+from gpuseg.cli import headstart
 from gpuseg.cli.commands import batch, compare, doctor, refine, segment
 
 
@@ -56,6 +57,7 @@ def main() -> None:
     # A command leaves next to no garbage, and searching the imported modules for it takes long.
     gc.set_threshold(200_000)
     sys.setswitchinterval(2e-4)  # or reading would wait, at each chunk, for the thread that imports
+    headstart.for_numpy()
     status = run()
     gc.freeze()
     sys.exit(status)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
 
 _OF_OUTPUTS = ("preview", "names")
-_OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "probabilities")
+_OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "resample", "probabilities")
 
 
 def _job(
@@ -167,19 +167,22 @@ def batch(
 @click.argument("labels", type=options.FILE)
 @click.argument("reference", type=options.FILE)
 @options.spacing
+@options.resample
 @click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
 def compare(
-    labels: Path, reference: Path, spacing: tuple[float, ...] | None, as_json: bool
+    labels: Path, reference: Path, spacing: tuple[float, ...] | None, resample: bool, as_json: bool
 ) -> None:
     """Print for each label its Dice overlap, both volumes and the distance between its surfaces.
 
     A label that one map lacks has a Dice of 0, and distances of inf (null in JSON).
     """
     from gpuseg.api import comparison
-    from gpuseg.io import reading
+    from gpuseg.io import placement, reading, resampling
 
     with Console(quiet=False, as_json=as_json) as console:
         first, second = (reading.read(path, indices=True) for path in (labels, reference))
+        if resample and placement.find(second.geometry, first.geometry) is None:
+            second = resampling.resample(second, first.geometry, nearest=True)
         console.comparison(comparison.compare(first, second, spacing))
 
 

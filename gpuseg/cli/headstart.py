@@ -7,7 +7,16 @@ import signal
 import sys
 import threading
 
+from gpuseg.base import limits
+
 _KERNELS = "gpuseg.potts.backends.cpu"
+_BLAS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def for_numpy() -> None:
+    """Keep NumPy from starting a thread for each core of the node, where a job has only some."""
+    for name in _BLAS:
+        os.environ.setdefault(name, f"{limits.cores().amount:.0f}")
 
 
 def for_kernels(backend: str) -> None:
@@ -28,8 +37,8 @@ def for_workers(scheduler: str | None) -> None:
     from multiprocessing import forkserver
 
     os.environ["DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"] = "forkserver"
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"  # Dask sets these for its workers, but only after those imports
+    # Dask sets these for its workers, but only after those imports.
+    os.environ.update(dict.fromkeys(_BLAS, "1"))
     forkserver.set_forkserver_preload(["gpuseg.distributed.batch", _KERNELS, "distributed"])
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # so that workers ignore Ctrl-C
     forkserver.ensure_running()

@@ -96,6 +96,12 @@ spacing = click.option(
     help="The voxel size in mm, in place of the header's.",
 )
 
+resample = click.option(
+    "--resample",
+    is_flag=True,
+    help="Bring files on other grids onto the image's, by their affines. It does not register.",
+)
+
 classes = _together(
     click.option(
         "--preset",
@@ -150,6 +156,7 @@ model = _together(
         "[default: 1 with --seeds or --image, else 0]",
     ),
     spacing,
+    resample,
     click.option("--volume", type=int, metavar="N", help="Take volume N of a series, from 0."),
     click.option("--channels", is_flag=True, help="Take the volumes of a series as channels."),
     click.option(

@@ -30,7 +30,16 @@ from gpuseg.potts.settings import Callback, Settings
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_NOT_IN_BLOCKS = ("preset", "connected", "seeds", "priors", "edge_weight", "preview", *MAPS)
+_NOT_IN_BLOCKS = (
+    "preset",
+    "connected",
+    "seeds",
+    "priors",
+    "edge_weight",
+    "preview",
+    "resample",
+    *MAPS,
+)
 
 
 def segment_blocks(
@@ -126,7 +135,7 @@ def run_in_blocks(
     cluster.check(workers, scheduler)
     Settings(callback=callback)
     scratch = atomic.temporary_for(job.outputs.labels.resolve())
-    with ExitStack() as stack:
+    with atomic.naming(job.outputs.labels, OSError), ExitStack() as stack:
         stack.callback(atomic.remove, scratch)  # after the workers have stopped
         scratch.mkdir()
         images = [
@@ -142,7 +151,7 @@ def run_in_blocks(
         mask = mask_array or mask
         reader = Reader(
             (first, *(other.aligned(first.geometry) for other in others)),
-            mask.aligned(first.geometry) if isinstance(mask, Store) else mask,
+            mask.aligned(first.geometry, may_be_cropped=True) if isinstance(mask, Store) else mask,
         )
         return _solve(job, reader, block_size, scratch, running, callback)
 
@@ -178,6 +187,7 @@ def _solve(
     if np.prod([len(cuts) - 1 for cuts in tiling.edges]) > _MAX_BLOCKS:
         raise InputError(f"block_size={side} gives over {_MAX_BLOCKS} blocks; choose a larger one")
 
+    report.check_names(job.outputs.names, request.count)
     survey = Survey(reader, tiling, grid.steps, running)
     model = fit(survey, request)
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
@@ -185,9 +195,12 @@ def _solve(
     depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
     chunks = tuple(map(min, (*(side,) * (len(geometry.shape) - 1), depth), geometry.shape))
     staged = scratch / "labels"
-    labels = zarrs.create(staged, geometry.shape, np.uint8, geometry, grid.spacing, chunks)
+    rows, as_ome = report.named(request.values, job.outputs.names, {}), writing.is_ome(output)
+    labels = zarrs.create(
+        staged, geometry.shape, np.uint8, geometry, grid.spacing, as_ome, rows, chunks
+    )
     first = Round(
-        reader,
+        survey.reader,
         survey.tiling,
         frozenset(survey.keys),
         grid,

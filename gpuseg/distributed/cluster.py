@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeAlias
 
-from gpuseg.base import checks
+from gpuseg.base import checks, limits
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.potts import backends
 
@@ -46,21 +46,24 @@ def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator["Cluste
     check(workers, scheduler)
     dask = library()
     with ExitStack() as stack:
+        cores = None
         if scheduler is None:
+            cores = int(limits.cores().amount)
             stack.enter_context(_quiet())
-            scheduler = stack.enter_context(_local(workers or _default_workers(tasks)))
+            stack.enter_context(_environment_restored())
+            scheduler = stack.enter_context(_local(workers or _default_workers(cores, tasks)))
         if not isinstance(scheduler, dask.Client):
             try:
                 client = dask.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError, TypeError) as error:
                 raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from error
             scheduler = stack.enter_context(client)
-        yield Cluster(scheduler)
+        yield Cluster(scheduler, cores)
 
 
-def _default_workers(tasks: int) -> int:
+def _default_workers(cores: int, tasks: int) -> int:
     most = _WORKERS_ON_A_GPU if backends.cupy_is_installed() else tasks
-    return max(1, min(len(_seat()[1]), tasks, most))
+    return max(1, min(cores, tasks, most))
 
 
 def _local(workers: int) -> Any:
@@ -89,10 +92,23 @@ def _quiet() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables, such as OMP_NUM_THREADS=1, in their parent."""
+    import dask
+
+    names = dask.config.get("distributed.nanny.pre-spawn-environ", {})
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
 def _seat() -> _Seat:
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = affinity(0) if affinity else range(os.cpu_count() or 1)
-    return socket.gethostname(), tuple(sorted(cores))
+    return socket.gethostname(), limits.usable_cores()
 
 
 def _introduce(dask_worker: Any) -> tuple[_Seat, int]:
@@ -100,16 +116,16 @@ def _introduce(dask_worker: Any) -> tuple[_Seat, int]:
 
 
 def _call(
-    function: Callable[..., Any], crowd: dict[_Seat, int], item: Any
+    function: Callable[..., Any], crowd: dict[_Seat, int], cores: int | None, item: Any
 ) -> tuple[Any, list[str]]:
     """Run on a worker, with its share of the cores. `crowd` counts the tasks on each seat."""
-    seat = _seat()
-    sharing = crowd.get(seat) or library().get_worker().state.nthreads
+    cores = cores or int(limits.cores().amount)
+    sharing = crowd.get(_seat()) or library().get_worker().state.nthreads
     with ExitStack() as stack, _memory_reused(), collected_warnings() as messages:
         with suppress(ImportError, OSError):  # without Numba, there is one thread anyway
             from gpuseg.potts.backends.cpu import threads
 
-            stack.enter_context(threads.limit(max(1, len(seat[1]) // sharing)))
+            stack.enter_context(threads.limit(max(1, cores // sharing)))
         return function(item), messages
 
 
@@ -141,8 +157,8 @@ class _Call:
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
-        self.client, self.said = client, set[str]()
+    def __init__(self, client: Any, cores: int | None = None) -> None:
+        self.client, self.cores, self.said = client, cores, set[str]()
         if not client.nthreads():
             logging.getLogger("gpuseg").info("waiting for a worker to join the scheduler")
             client.wait_for_workers(1)
@@ -157,7 +173,7 @@ class Cluster:
 
         Dask repeats a call whose worker dies, so `function` must be safe to run twice.
         """
-        calls = (_Call(function, dict(self.crowd), item) for item in items)
+        calls = (_Call(function, dict(self.crowd), self.cores, item) for item in items)
         places = {self.client.submit(call, pure=False): place for place, call in enumerate(calls)}
         try:
             for future in library().as_completed(places, loop=self.client.loop):

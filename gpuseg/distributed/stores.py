@@ -11,8 +11,9 @@ import numpy as np
 from gpuseg.base import checks
 from gpuseg.base.arrays import Array, Box, as_real_array
 from gpuseg.base.errors import InputError
-from gpuseg.io import nifti, reading, zarrs
-from gpuseg.io.geometry import Geometry, Layout, align
+from gpuseg.io import nifti, placement, reading, zarrs
+from gpuseg.io.geometry import Geometry, Layout
+from gpuseg.io.placement import Placement
 from gpuseg.io.volume import Volume
 
 
@@ -49,12 +50,18 @@ class Store:
     name: str
     frame: int | None = None
     """The one frame to read. Otherwise they all count as channels."""
-    layout: Layout | None = None
+    target: tuple[Geometry, Placement] | None = None
+    """The grid on which it is read, if that is another's."""
 
     def read(self, box: Box) -> Array:
         """Return (channels, ...) of a box in the solved layout."""
-        layout = self.layout or Layout.canonical(self.geometry)
-        spatial = iter(layout.stored_box(box, self.geometry.shape))
+        geometry, found = self.target or (self.geometry, None)
+        layout = Layout.canonical(geometry)
+        stored = layout.stored_box(box, geometry.shape)
+        return layout.apply(found.read(self._stored, stored) if found else self._stored(stored))
+
+    def _stored(self, box: Box) -> Array:
+        spatial = iter(box)
         frames = slice(None) if self.frame is None else slice(self.frame, self.frame + 1)
         others = {"t": frames, "c": slice(None)}
         with reading.reporting(Path(self.name)):
@@ -62,7 +69,7 @@ class Store:
                 root.stat()  # where a worker cannot see the folder, Zarr would read zeros
             data = self.array[tuple(others.get(role) or next(spatial) for role in self.roles)]
         data = zarrs.by_role(as_real_array(data, self.name), self.roles)
-        return layout.apply(data.reshape(-1, *data.shape[2:]))
+        return data.reshape(-1, *data.shape[2:])
 
     def single(self, volume: int | None, channels: bool) -> "Store":
         """Pick from a series, with the checks that a file read whole gets."""
@@ -74,14 +81,12 @@ class Store:
             outline.channels()
         return replace(self, frame=volume)
 
-    def aligned(self, target: Geometry) -> "Store":
-        """Return this store, read in the layout of `target`, if the two are the same voxels."""
-        own = self.geometry
-        align(np.broadcast_to(0, own.shape), own, target, self.name)
-        if own.affine is not None and target.affine is not None:
-            return self
-        placed = replace(own, affine=target.affine)
-        return replace(self, layout=Layout.canonical(placed))
+    def aligned(self, target: Geometry, *, may_be_cropped: bool = False) -> "Store":
+        """Return this store as it lies on `target`, whose lattice it must share."""
+        found = placement.require(self.geometry, target, self.name)
+        if not (found.covers or may_be_cropped):
+            raise placement.another_grid(self.geometry, target, self.name)
+        return replace(self, target=(target, found))
 
 
 def root_of(array: Any) -> Path | None:
@@ -93,7 +98,7 @@ def with_channel_axis(path: Path, axis: Any) -> Any:
     """Return a plain Zarr as an array, and any other path as it is if `axis` is its channels'."""
     if reading.kind_of(path) == "zarr":
         with reading.reporting(path):
-            array, _, geometry = zarrs.open_image(path)
+            array, _, geometry, _ = zarrs.open_image(path)
         if geometry.ome is None:
             return array
     if axis != -1:
@@ -105,7 +110,7 @@ def open_file(path: Path, scratch: Path, last_axis_frames: bool = False) -> Stor
     kind, path = reading.kind_of(path), path.absolute()
     with reading.reporting(path):
         if kind == "zarr":
-            return Store(*zarrs.open_image(path), str(path))
+            return Store(*zarrs.open_image(path)[:3], str(path))
         if kind == "nifti":
             return _open_nifti(path, scratch)
         if kind == "npy":

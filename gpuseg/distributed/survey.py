@@ -1,13 +1,14 @@
 """Read a volume in blocks: find its mask, and give the class fit the sample that it asks for."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuseg.api import inputs
-from gpuseg.base import checks
+from gpuseg.base import checks, masks
 from gpuseg.base.arrays import (
     Array,
     Box,
@@ -30,6 +31,8 @@ from gpuseg.model.scene import Voxels
 class Reader:
     images: tuple[Store, ...]
     mask: Store | str | None
+    cut: float | None = None
+    """The least value that is inside a soft mask."""
 
     def read(self, box: Box) -> tuple[Array, Array, int]:
         """Return (channels, ...), what is to be segmented, and how much NaN has taken from that."""
@@ -38,7 +41,7 @@ class Reader:
         inside = np.ones(extent(box), bool)
         if self.mask is not None:
             marks = self.mask.read(box) if isinstance(self.mask, Store) else values
-            inside &= checks.nonzero(marks).any(axis=0)
+            inside &= (masks.nonzero(marks) if self.cut is None else marks >= self.cut).any(axis=0)
         if all_finite(values):
             return values, inside, 0
         finite = np.isfinite(values).all(axis=0)
@@ -47,6 +50,11 @@ class Reader:
     def channels(self, ndim: int) -> int:
         count = len(self.read(whole((1,) * ndim))[0])
         return checks.integer(count, "the number of channels of image", 1, checks.MAX_CHANNELS)
+
+
+def _marks(mask: Store, every: int, core: Box) -> Array:
+    marks = mask.read(core)
+    return marks[masks.nonzero(marks)][::every] if len(marks) == 1 else np.empty(0)
 
 
 def _look(reader: Reader, core: Box) -> tuple[int, int, Box | None]:
@@ -67,9 +75,17 @@ class Survey:
     def __init__(
         self, reader: Reader, tiling: Tiling, spacing: tuple[float, ...], cluster: Cluster
     ) -> None:
-        self.reader, self.spacing, self.cluster = reader, spacing, cluster
+        self.spacing, self.cluster = spacing, cluster
         cores = [tiling.core(key) for key in tiling.touching(tiling.box)]
         counts, lost, found = zip(*cluster.map(partial(_look, reader), cores), strict=True)
+        if isinstance(reader.mask, Store) and reader.mask.array.dtype.kind != "b":
+            marks = partial(_marks, reader.mask, math.ceil(sum(counts) / masks.SAMPLE) or 1)
+            held = [core for core, count in zip(cores, counts, strict=True) if count]
+            if held and (cut := masks.half_of(np.concatenate(cluster.map(marks, held)))):
+                reader, before = replace(reader, cut=cut), sum(counts)
+                counts, lost, found = zip(*cluster.map(partial(_look, reader), held), strict=True)
+                masks.warn_of_cut(cut, before - sum(counts))
+        self.reader = reader
         self.count, boxes = sum(counts), [box for box in found if box]
         if not self.count:
             raise InputError(

@@ -1,17 +1,20 @@
 """Write a set of files so that a failure leaves the earlier ones as they were."""
 
+import errno
 import os
 import secrets
 import shutil
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gpuseg.base.errors import InputError, OutputExistsError
 
 Writer = Callable[[Path], object]
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check(outputs: Iterable[Path], inputs: Iterable[Path] = (), overwrite: bool = False) -> None:
@@ -68,38 +71,71 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+class WriteError(OSError):
+    """Its message names the file."""
+
+
+@contextmanager
+def naming(path: Path, failures: type[Exception] = Exception) -> Iterator[None]:
+    """Turn a failure to write into one line that names the file."""
+    try:
+        yield
+    except (InputError, MemoryError, WriteError):
+        raise
+    except failures as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        raise WriteError(
+            getattr(error, "errno", None) or errno.EIO, f"cannot write {path}: {cause}"
+        ) from error
+
+
 def write_all(writers: Mapping[Path, Writer], overwrite: bool) -> None:
     """Let each writer fill a temporary file. Once all have, give them their names, in order."""
     staged = {path: temporary_for(path.resolve()) for path in writers}
     try:
         for path, temporary in staged.items():
-            try:
+            with naming(path):
                 writers[path](temporary)
                 if temporary.is_file():
                     with temporary.open("rb+") as file:
                         os.fsync(file.fileno())
-            except OSError as error:
-                cause = error.strerror or str(error)
-                raise OSError(error.errno, f"cannot write {path}: {cause}") from error
         with _signals_deferred():
             for path in staged:
                 if os.path.lexists(path) and not overwrite:  # it appeared in the meantime
                     raise _exists(path)
-            for path, temporary in staged.items():
-                _rename(temporary, path.resolve())
+            _rename_all(staged)
     finally:
         for temporary in staged.values():
             remove(temporary)
 
 
-def _rename(source: Path, target: Path) -> None:
-    if target.is_dir() or (source.is_dir() and target.exists()):  # no call swaps folders
-        old = temporary_for(target)
-        target.rename(old)
-        source.rename(target)
+def _rename_all(staged: dict[Path, Path]) -> None:
+    """If one file cannot take its name, those before it give theirs back."""
+    earlier: dict[Path, Path | None] = {}
+    try:
+        for path, temporary in staged.items():
+            with naming(path):
+                target = path.resolve()
+                earlier[target] = _set_aside(target, temporary) if target.exists() else None
+                temporary.replace(target)
+    except OSError:
+        for target, old in earlier.items():
+            with suppress(OSError):
+                remove(target)
+                if old is not None:
+                    old.rename(target)
+        raise
+    for old in filter(None, earlier.values()):
         remove(old)
-    else:
-        source.replace(target)
+
+
+def _set_aside(target: Path, successor: Path) -> Path:
+    old = temporary_for(target)
+    if successor.is_file():
+        with suppress(OSError):  # with a second link, the name is never without a file
+            os.link(target, old)
+            return old
+    return target.rename(old)
 
 
 @contextmanager

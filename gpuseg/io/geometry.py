@@ -1,15 +1,16 @@
 """Where voxels lie in the world, and the one orientation in which they are solved."""
 
 import itertools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gpuseg.base.arrays import Array, Box, trailing
-from gpuseg.base.errors import InputError
 
-_SAME_PLACE = 0.01  # in voxels, at the grid's corners
+LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+"""Between RAS+ and the world of DICOM and ITK, which is also where viewers put a picture."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +19,39 @@ class Geometry:
     spacing: tuple[float, ...] | None = None
     """In mm; 0 where the file's is unusable, and None if its format has none."""
     affine: Array | None = None
-    """From voxel indices to RAS+ in mm, if the file gives an orientation."""
+    """From voxel indices to RAS+ in mm, if the file says where it lies."""
     header: Any = field(default=None, repr=False)
     """The NIfTI header that it came from, whose transforms a result keeps."""
     ome: dict[str, Any] | None = field(default=None, repr=False)
     """Likewise the axes, scale and translation of an OME-Zarr image."""
     is_picture: bool = False
-    """Whether the axes are those of a PNG or TIFF: (planes,) rows, columns."""
+    """Whether it has planes, rows and columns, as a TIFF or an OME-Zarr does, and no anatomy."""
+
+    @property
+    def is_oriented(self) -> bool:
+        return self.affine is not None and not self.is_picture
+
+    def voxel_ml(self, spacing: tuple[float, ...] | None) -> float | None:
+        """Return the volume of a voxel with these sides, which meet at the affine's angles."""
+        if spacing is None or len(spacing) < 3:
+            return None
+        upright = 1.0
+        if self.affine is not None:
+            columns = self.affine[:3, :3]
+            upright = abs(float(np.linalg.det(columns / np.linalg.norm(columns, axis=0))))
+        return math.prod(spacing) * round(upright, 6) / 1000
+
+    def placement(self, spacing: tuple[float, ...]) -> Array:
+        """Return an affine in mm, also where the file has none."""
+        if self.affine is not None:
+            return self.affine
+        if self.header is not None:
+            return self.header.get_base_affine()
+        affine, ndim = np.diag([*spacing, 1.0, 1.0][:4]), len(spacing)
+        if self.is_picture:  # viewers take its last axis for x
+            affine[:ndim] = affine[:ndim][::-1].copy()
+            affine = LPS @ affine
+        return affine
 
     def describe(self) -> str:
         text = " x ".join(map(str, self.shape))
@@ -49,7 +76,7 @@ class Layout:
 
     @classmethod
     def canonical(cls, geometry: Geometry) -> "Layout":
-        """Bring the axes nearest to RAS+, and drop one of length 1 from a volume.
+        """Bring the axes nearest to RAS+, or a picture's to z, y, x; drop one of length 1.
 
         Forward differences are not mirror-symmetric, so without this the labels would depend on
         the order in which a scan happens to be stored.
@@ -57,7 +84,8 @@ class Layout:
         ndim = len(geometry.shape)
         order, flipped = tuple(range(ndim)), (False,) * ndim
         if geometry.affine is not None:
-            order, flipped = _nearest_ras(geometry.affine[:3, :ndim])
+            world = (LPS @ geometry.affine)[2::-1] if geometry.is_picture else geometry.affine[:3]
+            order, flipped = _nearest_ras(world[:, :ndim])
         flat = [axis for axis in order if geometry.shape[axis] == 1]
         if ndim == 3 and flat:
             order = tuple(axis for axis in order if axis != flat[-1])
@@ -109,30 +137,3 @@ def usable_affine(affine: Array | None, ndim: int) -> Array | None:
     if not lengths.all() or np.linalg.matrix_rank(columns / lengths, tol=1e-6) < ndim:
         return None
     return np.array(affine, float)
-
-
-def align(array: Array, own: Geometry, target: Geometry, name: str) -> Array:
-    """Return trailing(own.shape) in the axis order of `target`, if the two are the same voxels."""
-    lead = array.shape[: array.ndim - len(own.shape)]
-    own_shape, target_shape = (*own.shape, 1)[:3], (*target.shape, 1)[:3]
-    if own.affine is None or target.affine is None:
-        if own_shape == target_shape:
-            return array.reshape(*lead, *target.shape)
-    else:
-        corners = np.array([*itertools.product(*((0, size - 1) for size in target_shape))], float)
-        wanted = corners @ target.affine[:3, :3].T + target.affine[:3, 3]
-        voxel = np.linalg.norm(target.affine[:3, : len(target.shape)], axis=0).min()
-        slack = max(_SAME_PLACE * voxel, 1e-6 * abs(wanted).max())  # headers hold float32
-        flips = itertools.product((False, True), repeat=3)
-        for order, flipped in itertools.product(itertools.permutations(range(3)), flips):
-            layout = Layout(order, flipped)
-            if layout.pick(own_shape) != target_shape:
-                continue
-            index = corners[:, np.argsort(order)]
-            index = np.where(flipped, np.subtract(own_shape, 1) - index, index)
-            if abs(index @ own.affine[:3, :3].T + own.affine[:3, 3] - wanted).max() <= slack:
-                return layout.apply(array.reshape(*lead, *own_shape)).reshape(*lead, *target.shape)
-    raise InputError(
-        f"{name} is on another grid than the image: its shape is {own.describe()}, the image's "
-        f"{target.describe()}; resample it onto the image's grid"
-    )

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from gpuseg.base.arrays import Array, Floats
-from gpuseg.io.colours import colour
+from gpuseg.io.colours import to_parts
 
 _BINS = 128
 _AXIS = 22  # pixels
@@ -36,7 +36,9 @@ def draw(
         return list(zip(x.tolist(), y.tolist(), strict=True))
 
     for row, stack in reversed(list(zip(rows, np.cumsum(counts, axis=0), strict=True))):
-        fill = tuple(int(0.55 * part) for part in colour(row["index"])) if row["index"] else "#444"
+        fill = (
+            tuple(int(0.55 * part) for part in to_parts(row["color"])) if row["index"] else "#444"
+        )
         pen.polygon(points(np.repeat(edges, 2), np.pad(np.repeat(stack, 2), 1)), fill)
     model = report["model"]
     for k, covariance in enumerate(model.get("covariances", ())):
@@ -45,7 +47,7 @@ def draw(
         height = len(members[k]) * model["pure_shares"][k] * (edges[1] - edges[0])
         curve = height * np.exp(-(away**2) / 2) / (np.sqrt(2 * np.pi) * spread + 1e-300)
         places = np.clip(mean + spread * away, edges[0], edges[-1])
-        pen.line(points(places, curve), colour(rows[k]["index"]), 2)
+        pen.line(points(places, curve), rows[k]["color"], 2)
     ticks = np.linspace(edges[0], edges[-1], 7)
     for tick, (x, _) in zip(ticks, points(ticks, 0 * ticks), strict=True):
         pen.line((x, base, x, base + 4), "white")

@@ -1,12 +1,12 @@
-"""NRRD, MetaImage and DICOM, through SimpleITK, whose world is LPS+."""
+"""NRRD and MetaImage, through SimpleITK, whose world is LPS+."""
 
 import math
 import os
-import shutil
+import re
 import sys
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,9 @@ import numpy as np
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
 from gpuseg.base.errors import InputError
-from gpuseg.io.geometry import Geometry, usable_affine
+from gpuseg.io import slicer, units
+from gpuseg.io.geometry import LPS, Geometry, usable_affine
 from gpuseg.io.volume import Volume
-
-_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_MM_PER_UNIT = {"m": 1000.0, "cm": 10.0, "um": 1e-3, "microns": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
 def library(path: Path) -> Any:
@@ -27,7 +25,7 @@ def library(path: Path) -> Any:
         import SimpleITK
     except ImportError as error:
         raise InputError(
-            f"{path} needs SimpleITK, which reads and writes NRRD, MetaImage and DICOM; install "
+            f"{path} needs SimpleITK, which reads and writes NRRD and MetaImage; install "
             "the itk extra, or run: pip install SimpleITK"
         ) from error
     return SimpleITK
@@ -49,7 +47,7 @@ def _quietly() -> Iterator[None]:
         os.close(saved)
 
 
-def read(path: Path, kind: str) -> Volume:
+def read(path: Path, kind: str, indices: bool) -> Volume:
     """Read one file with the ImageIO of this name."""
     sitk = library(path)
     with _quietly():
@@ -58,71 +56,60 @@ def read(path: Path, kind: str) -> Volume:
         reader.SetImageIO(kind)
         reader.ReadImageInformation()
         voxels = math.prod(reader.GetSize()) * reader.GetNumberOfComponents()
-        memory.require(8 * voxels, f"reading {path}, of {' x '.join(map(str, reader.GetSize()))},")
+        width = sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
+        size = " x ".join(map(str, reader.GetSize()))
+        memory.require(2 * width * voxels, f"reading {path}, of {size},")
         image = reader.Execute()
-    return _volume(sitk, image, path, _nrrd_unit(path) if kind == "NrrdImageIO" else 1.0)
+    fields = _fields(path) if kind == "NrrdImageIO" else {}
+    stated = re.findall(r'"(.*?)"', fields.get("space units") or fields.get("units", ""))
+    stated = [unit for unit in stated if unit not in ("", "s", "ms", "sec")]
+    mm = np.array([*(units.millimetres(unit, path) for unit in stated), 1, 1, 1][:3])
+    volume = _volume(sitk, image, path, mm)
+    if "time" in fields.get("kinds", "") or any(key.endswith("index type") for key in fields):
+        volume = replace(volume, data=volume.data.reshape(-1, 1, *volume.geometry.shape))
+    return slicer.merged(volume, fields) if indices else volume
 
 
-def _nrrd_unit(path: Path) -> float:
+def _fields(path: Path) -> dict[str, str]:
+    """Return the lines of an NRRD or MetaImage header."""
+    fields = {}
     with path.open("rb") as file:
-        for line in file.read(1 << 16).split(b"\n\n")[0].decode("latin-1").splitlines():
-            if line.startswith("space units:"):
-                return _MM_PER_UNIT.get(line.split(":")[1].split()[0].strip('"'), 1.0)
-    return 1.0
+        while line := file.readline(1 << 20).decode("utf-8", "replace").rstrip("\r\n"):
+            if found := re.fullmatch(r"(.+?)(?::=|: | = )(.*)", line):
+                fields[found[1]] = found[2]
+            if "ElementDataFile" in fields:
+                break
+    return fields
 
 
-def read_dicom_folder(path: Path) -> Volume:
-    sitk = library(path)
-    with _quietly():
-        reader = sitk.ImageSeriesReader()
-        series = reader.GetGDCMSeriesIDs(str(path))
-        if len(series) != 1:
-            found = f"{len(series)} DICOM series" if series else "no DICOM series"
-            raise InputError(f"{path} is a folder with {found}; give a file, or a folder with one")
-        files = reader.GetGDCMSeriesFileNames(str(path), series[0])
-        if len(files) == 1:
-            return read(Path(files[0]), "GDCMImageIO")
-        reader.SetFileNames(files)
-        image = reader.Execute()
-        places = np.array([_slice_origin(sitk, file) for file in files])
-    # ITK assumes even, perpendicular steps. Missing slices and a tilted gantry break that.
-    step = (places[-1] - places[0]) / (len(places) - 1)
-    length = float(np.linalg.norm(step))
-    if not length or abs(np.diff(places, axis=0) - step).max() > 0.05 * length:
-        raise InputError(
-            f"the slices in {path} are unevenly spaced: some are missing or repeated, or it holds "
-            "several volumes; convert it first, as dcm2niix does"
-        )
-    volume = _volume(sitk, image, path, 1.0)
-    if volume.geometry.affine is not None:
-        volume.geometry.affine[:3, 2] = _LPS[:3, :3] @ step
-    return volume
+def detached_data(path: Path) -> list[Path]:
+    """Return the file that holds the voxels of a .nhdr or .mhd."""
+    named = map(_fields(path).get, ("data file", "datafile", "ElementDataFile"))
+    return [path.parent / name for name in named if name and (path.parent / name).is_file()]
 
 
-def _slice_origin(sitk: Any, file: str) -> tuple[float, ...]:
-    reader = sitk.ImageFileReader()
-    reader.SetFileName(file)
-    reader.ReadImageInformation()
-    return reader.GetOrigin()
-
-
-def _volume(sitk: Any, image: Any, path: Path, mm: float) -> Volume:
+def _volume(sitk: Any, image: Any, path: Path, mm: Array) -> Volume:
     full = image.GetDimension()
     ndim, size = min(3, full), image.GetSize()
     data = as_real_array(sitk.GetArrayFromImage(image), str(path))
     data = data.reshape(-1, *size[ndim - 1 :: -1], image.GetNumberOfComponentsPerPixel())
-    spacing = np.array(image.GetSpacing()[:ndim]) * mm
+    spacing = np.array(image.GetSpacing()[:ndim])
     affine = np.eye(4)
     affine[:ndim, :ndim] = np.reshape(image.GetDirection(), (full, full))[:ndim, :ndim] * spacing
-    affine[:ndim, 3] = np.array(image.GetOrigin()[:ndim]) * mm
-    geometry = Geometry(size[:ndim], tuple(spacing.tolist()), usable_affine(_LPS @ affine, ndim))
+    affine[:ndim, 3] = image.GetOrigin()[:ndim]
+    affine[:3] *= mm[:, None]
+    spacing = np.linalg.norm(affine[:3, :ndim], axis=0) if (mm != 1).any() else spacing
+    geometry = Geometry(size[:ndim], tuple(spacing.tolist()), usable_affine(LPS @ affine, ndim))
     return Volume(data.transpose(0, *range(ndim + 1, 0, -1)), geometry, str(path))
 
 
-def write(path: Path, ending: str, data: Array, ndim: int, affine: Array) -> None:
-    """Write (*grid) or (*grid, n), as .nrrd or .mha."""
-    sitk, affine = library(path), _LPS @ affine
-    if ndim == 2 and affine[2, [0, 1, 3]].any():  # only a volume can lie outside the plane z = 0
+def write(
+    path: Path, ending: str, data: Array, ndim: int, affine: Array, fields: Mapping[str, str]
+) -> None:
+    """Write (*grid) or (*grid, n), as .nrrd or .mha, with these further lines in its header."""
+    sitk, affine = library(path), LPS @ affine
+    # Only a volume can lie outside the plane z = 0, or be one of Slicer's segmentations.
+    if ndim == 2 and (fields or affine[2, [0, 1, 3]].any()):
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2], data, ndim = normal / np.linalg.norm(normal), data[:, :, None], 3
     data = data.transpose(*range(ndim - 1, -1, -1), *range(ndim, data.ndim))
@@ -131,9 +118,17 @@ def write(path: Path, ending: str, data: Array, ndim: int, affine: Array) -> Non
     image.SetSpacing(spacing.tolist())
     image.SetDirection((affine[:ndim, :ndim] / spacing).ravel().tolist())
     image.SetOrigin(affine[:ndim, 3].tolist())
-    # ITK does not notice every failed write, so it writes elsewhere and Python copies.
-    with tempfile.TemporaryDirectory() as folder, _quietly():
-        written = Path(folder) / f"image{ending}"
-        sitk.WriteImage(image, str(written), useCompression=True, compressionLevel=1)
-        sitk.ReadImage(str(written))
-        shutil.copyfile(written, path)
+    for key, value in fields.items():
+        image.SetMetaData(key, value)
+    named = path.with_name(path.name + ending)  # ITK goes by the ending
+    try:
+        with _quietly():
+            sitk.WriteImage(image, str(named), useCompression=True, compressionLevel=1)
+            back = sitk.ReadImage(str(named))  # it does not notice every failed write
+        if not np.array_equal(sitk.GetArrayViewFromImage(back), data, equal_nan=True):
+            raise ValueError("it reads back wrong")
+        named.replace(path)
+    except ValueError as error:
+        raise OSError(f"the disk may be full ({str(error).replace(str(named), 'it')})") from error
+    finally:
+        named.unlink(missing_ok=True)

@@ -171,7 +171,12 @@ def geometry_of(image: Any, name: str) -> Geometry:
     if affine is not None and (not is_nifti or header["sform_code"]):
         lengths = np.nan_to_num(np.linalg.norm(affine[:3, : len(shape)], axis=0), posinf=0)
         differs = (abs(lengths - zooms) > 1e-3 * zooms) & (lengths > 0)
-        if (differs & (zooms != 0) & (zooms != 1)).any():
+        # For a tilted gantry, converters give the distance between the slices' planes.
+        is_tilted = differs.sum() == 1 and len(shape) == 3 and np.isfinite(affine).all()
+        is_tilted = is_tilted and math.isclose(
+            abs(np.linalg.det(affine[:3, :3])), zooms.prod(), rel_tol=1e-3
+        )
+        if (differs & (zooms != 0) & (zooms != 1)).any() and not is_tilted:
             warn(
                 f"{name} has a voxel size of {zooms.round(4).tolist()} in its header but "
                 f"{lengths.round(4).tolist()} in its affine; taking the header's"
@@ -233,7 +238,7 @@ def to_image(data: Array, geometry: Geometry, spacing: tuple[float, ...], intent
             if not own or not 0 < source["pixdim"][axis + 1] < math.inf or not source["qform_code"]:
                 header["pixdim"][axis + 1] = (own or spacing[axis]) / mm
     else:
-        affine = placement(geometry, spacing)
+        affine = geometry.placement(spacing)
         header.set_sform(affine, "scanner")
         header.set_qform(affine, "scanner")
         if not np.allclose(header.get_qform(), affine, atol=1e-3):  # a qform cannot shear
@@ -241,16 +246,3 @@ def to_image(data: Array, geometry: Geometry, spacing: tuple[float, ...], intent
         header.set_xyzt_units("mm")
     header.set_intent(intent)
     return image
-
-
-def placement(geometry: Geometry, spacing: tuple[float, ...]) -> Array:
-    """Return an affine in mm for a result, also where the input had none."""
-    if geometry.affine is not None:
-        return geometry.affine
-    if geometry.header is not None:
-        return geometry.header.get_base_affine()
-    affine, ndim = np.diag([*spacing, 1.0, 1.0][:4]), len(spacing)
-    if geometry.is_picture:  # viewers take its last axis for x, in LPS
-        affine[:ndim] = affine[:ndim][::-1].copy()
-        affine[:2] *= -1
-    return affine

@@ -1,6 +1,8 @@
-"""PNG, JPEG, TIFF and their like."""
+"""PNG, JPEG and their like."""
 
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,28 +16,43 @@ from gpuseg.io.colours import colour
 from gpuseg.io.geometry import Geometry
 from gpuseg.io.volume import Volume
 
-_ORIENTATION = 274  # the tag, in EXIF and in TIFF
-_MM_PER_UNIT = {"nm": 1e-6, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "\\u00b5m": 1e-3, "micron": 1e-3}
-_MM_PER_UNIT |= {"microns": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1000.0}
+ORIENTATION = 274  # the tag, in EXIF and in TIFF
+_COPIES = 3  # the decoder's, the array and the stack of frames
 
 
-def read_picture(path: Path, indices: bool) -> Volume:
-    """Read with Pillow. With `indices`, a palette gives its numbers and transparent means 0."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of large pictures, and of odd EXIF
-        with Image.open(path) as picture:
-            frames = getattr(picture, "n_frames", 1) if picture.format != "MPO" else 1
-            memory.require(8 * frames * picture.width * picture.height, f"reading {path}")
-            if picture.format == "PNG":  # only this tests the checksums
-                with Image.open(path) as again:
-                    again.verify()
-            pixels = []
-            for frame in range(frames):
-                picture.seek(frame)
-                pixels.append(_pixels(picture, path, indices))
-            orientation = picture.getexif().get(_ORIENTATION, 1)
-    data = _upright(np.moveaxis(np.stack(pixels), -1, 1), orientation)
-    return _volume(_without_alpha(data, data.shape[1] in (2, 4), indices), None, path)
+def read(path: Path, indices: bool, maps: bool) -> Volume:
+    """With `indices`, a palette gives its numbers and transparent means 0."""
+    with _of_any_size(), Image.open(path) as picture:
+        frames = getattr(picture, "n_frames", 1) if picture.format != "MPO" else 1
+        is_bytes = picture.mode in ("1", "L") or (indices and picture.mode == "P")
+        need = _COPIES * frames * picture.width * picture.height * (1 if is_bytes else 4)
+        memory.require(need, f"reading {path}, of {picture.width} x {picture.height} pixels,")
+        if picture.format == "PNG":  # only this tests the checksums
+            with Image.open(path) as again:
+                again.verify()
+        pixels = []
+        for frame in range(frames):
+            picture.seek(frame)
+            pixels.append(_pixels(picture, path, indices))
+        if len({frame.shape for frame in pixels}) > 1:  # only the first of a GIF has its palette
+            raise InputError(f"{path} is an animation; save one of its frames")
+        orientation = picture.getexif().get(ORIENTATION, 1)
+    data = upright(np.moveaxis(np.stack(pixels), -1, 1), orientation)
+    if data.shape[1] in (2, 4) and not (maps and are_shares(data)):
+        data = without_opacity(data, indices)
+    return as_volume(data, None, path)
+
+
+@contextmanager
+def _of_any_size() -> Iterator[None]:
+    """Pillow refuses many pixels as an attack. Here, what counts is whether they fit in memory."""
+    most, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of odd EXIF
+            yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = most
 
 
 def _pixels(picture: Any, path: Path, indices: bool) -> Array:
@@ -60,69 +77,7 @@ def _pixels(picture: Any, path: Path, indices: bool) -> Array:
     return pixels
 
 
-def read_tiff(path: Path, indices: bool) -> Volume:
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        if not file.series:
-            raise InputError(f"{path} is truncated or damaged: it holds no picture")
-        series, page = file.series[0], file.series[0].keyframe
-        memory.require(series.nbytes, f"reading {path}")
-        # Writers that append page after page make each one a series of its own.
-        alike = [other for other in file.series if other.shape == series.shape]
-        if len(alike) > 1:
-            data, axes = np.stack([other.asarray() for other in alike]), "I" + series.axes
-        else:
-            data, axes = series.asarray(), series.axes
-        photometric, orientation = page.photometric, page.tags.valueof(_ORIENTATION, 1)
-        extra = [int(kind) for kind in page.extrasamples]
-        if (
-            photometric == tifffile.PHOTOMETRIC.PALETTE
-            and not indices
-            and page.colormap is not None
-        ):
-            table = page.colormap.T
-            data, axes = (table >> 8 if table.max() > 255 else table)[data], axes + "S"
-        elif photometric == tifffile.PHOTOMETRIC.MINISWHITE and data.dtype.kind in "bu":
-            data = ~data if data.dtype.kind == "b" else (1 << page.bitspersample) - 1 - data
-        spacing: tuple[float, ...] | None = _tiff_spacing(file, page)
-
-    colours = [axis for axis, letter in enumerate(axes) if letter in "CS"]
-    others = [axis for axis, letter in enumerate(axes) if letter not in "CSYX"]
-    depth = [axis for axis in others if axes[axis] != "T"][-1:]
-    frames = [axis for axis in others if axis not in depth]
-    data = data.transpose(*frames, *colours, *depth, axes.index("Y"), axes.index("X"))
-    grid = data.shape[len(frames) + len(colours) :]
-    data = data.reshape(int(np.prod(data.shape[: len(frames)])), -1, *grid)
-    data = _without_alpha(_upright(data, orientation), extra[-1:] in ([1], [2]), indices)
-    if spacing is not None:
-        z, y, x = spacing
-        spacing = ((z, y, x) if orientation < 5 else (z, x, y))[-len(grid) :]
-    return _volume(data, spacing, path)
-
-
-def _tiff_spacing(file: Any, page: Any) -> tuple[float, float, float] | None:
-    """Return (z, y, x) in mm from OME or ImageJ metadata. A plain resolution is for printers."""
-    if file.is_ome:
-        from xml.etree import ElementTree
-
-        pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")
-        if pixels is not None and pixels.get("PhysicalSizeX"):
-            z, y, x = (
-                float(pixels.get(f"PhysicalSize{axis}") or pixels.attrib["PhysicalSizeX"])
-                * _MM_PER_UNIT.get(pixels.get(f"PhysicalSize{axis}Unit", "um"), 0)
-                for axis in "ZYX"
-            )
-            return z, y, x
-    metadata = file.imagej_metadata or {}
-    mm = _MM_PER_UNIT.get(str(metadata.get("unit")).lower())
-    if mm is None:
-        return None
-    x, y = (mm / count if count else 0.0 for count in page.resolution)
-    return abs(float(metadata.get("spacing", 1))) * mm, y, x
-
-
-def _upright(data: Array, orientation: Any) -> Array:
+def upright(data: Array, orientation: Any) -> Array:
     """Turn the last two axes as a viewer would for this EXIF orientation."""
     if orientation in (5, 6, 7, 8):
         data = data.swapaxes(-1, -2)
@@ -130,13 +85,17 @@ def _upright(data: Array, orientation: Any) -> Array:
     return data[..., ::rows, ::columns]
 
 
-def _without_alpha(data: Array, has_alpha: bool, indices: bool) -> Array:
-    if not has_alpha:
-        return data
+def are_shares(data: Array) -> bool:
+    """Whether the last of (frames, samples, ...) varies as one class among the others would."""
+    some = data[0].reshape(data.shape[1], -1)[:, :: 1 + data[0, 0].size // 9973].astype(float)
+    return bool(np.ptp(some.sum(axis=0)) < 0.1 * np.ptp(some[-1]))
+
+
+def without_opacity(data: Array, indices: bool) -> Array:
     return data[:, :-1] * (data[:, -1:] != 0) if indices else data[:, :-1]
 
 
-def _volume(data: Array, spacing: tuple[float, ...] | None, path: Path) -> Volume:
+def as_volume(data: Array, spacing: tuple[float, ...] | None, path: Path) -> Volume:
     if data.shape[1] == 3 and (data[:, :1] == data).all():  # a grey picture saved in colour
         data = data[:, :1]
     return Volume(
@@ -146,27 +105,11 @@ def _volume(data: Array, spacing: tuple[float, ...] | None, path: Path) -> Volum
     )
 
 
-def write_png(path: Path, labels: Array) -> None:
+def write_png(path: Path, labels: Array, colours: Mapping[int, str]) -> None:
     """Write a palette picture, or 16-bit grey if the labels go beyond 255."""
     if labels.max() > 255:
         Image.fromarray(labels.astype(np.uint16)).save(path, "PNG")
         return
     picture = Image.fromarray(labels.astype(np.uint8))
-    picture.putpalette(bytes(part for index in range(256) for part in colour(index)))
+    picture.putpalette(b"".join(bytes.fromhex(colours.get(k, colour(k))[1:]) for k in range(256)))
     picture.save(path, "PNG")
-
-
-def write_tiff(path: Path, data: Array, ndim: int, spacing: tuple[float, ...] | None) -> None:
-    """Write (*grid) or (*grid, n)."""
-    import tifffile
-
-    axes, options = "ZYX"[-ndim:], {}
-    if data.ndim > ndim:
-        data, axes = np.moveaxis(data, -1, -3), axes[:-2] + "CYX"
-    metadata: dict[str, Any] = {"axes": axes}
-    if spacing is not None and data.dtype in (np.uint8, np.uint16, np.float32):
-        options = {"imagej": True, "resolution": (1 / spacing[-1], 1 / spacing[-2])}
-        metadata |= {"unit": "mm", "spacing": spacing[0]}
-    tifffile.imwrite(
-        path, data, photometric="minisblack", compression="zlib", metadata=metadata, **options
-    )

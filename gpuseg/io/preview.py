@@ -1,16 +1,14 @@
 """A check picture of a result: slices with the labels' outlines, a histogram and a legend."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from gpuseg.base.arrays import Array, Box, bounding_box, extent, trailing, whole
-from gpuseg.base.errors import InputError
 from gpuseg.io import histogram
-from gpuseg.io.colours import colour
+from gpuseg.io.colours import colour, to_parts
 from gpuseg.io.geometry import Geometry, Layout
 
 _SLICES = 6
@@ -23,14 +21,9 @@ _OPACITY = 0.35
 _MAX_POINTS = 1 << 19
 
 
-def check_name(path: Path) -> None:
-    if path.suffix.lower() != ".png":
-        raise InputError(f"the preview {path} must end in .png")
-
-
 def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]) -> Image.Image:
     """Draw `image`, (channels, *grid), in true proportions, with the classes of `report`."""
-    layout, oriented = Layout.canonical(geometry), geometry.affine is not None
+    layout, oriented = Layout.canonical(geometry), geometry.is_oriented
     in_colour = len(image) == 3 and image.dtype == np.uint8 and not oriented
     image, labels = layout.apply(image if in_colour else image[:1]), layout.apply(labels)
     steps = np.array(layout.pick(report["spacing_mm"] or (1.0,) * len(geometry.shape)))
@@ -49,6 +42,7 @@ def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]
     across = _SLICES if labels.ndim == 3 else 2
     pixels_per_mm = (_WIDTH / across - _MARGIN) / (steps * labels.shape).max()
     rows: list[list[Image.Image]] = []
+    colours = {row["index"]: row["color"] for row in report["classes"]}
     for axis, cuts in _rows(labelled, view):
         sides = np.delete(steps * labels.shape, [] if axis is None else axis) * pixels_per_mm
         rows.append([])
@@ -58,7 +52,9 @@ def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]
             if oriented:  # right to the right, and anterior or superior up
                 plane = [np.rot90(part, axes=(1, 2)) for part in plane]
             height, width = np.maximum(1, sides[::-1] if oriented else sides).round().astype(int)
-            panels = _panels(plane[0], plane[1][0], (int(width), int(height)), axis is None)
+            panels = _panels(
+                plane[0], plane[1][0], (int(width), int(height)), axis is None, colours
+            )
             if oriented:
                 _mark(panels, geometry, layout, axis)
             rows[-1] += panels
@@ -105,7 +101,9 @@ def _window(values: Array, report: dict[str, Any]) -> tuple[float, float]:
     return 0.0, 1.0
 
 
-def _panels(shades: Array, marks: Array, size: tuple[int, int], both: bool) -> list[Image.Image]:
+def _panels(
+    shades: Array, marks: Array, size: tuple[int, int], both: bool, colours: dict[int, str]
+) -> list[Image.Image]:
     """Return the slice with outlines. With `both`, also the slice with tinted labels."""
     plain = Image.fromarray(np.moveaxis(shades, 0, -1) if len(shades) == 3 else shades[0])
     pixels = np.array(plain.resize(size, Image.Resampling.BILINEAR).convert("RGB"))
@@ -115,7 +113,8 @@ def _panels(shades: Array, marks: Array, size: tuple[int, int], both: bool) -> l
     )
     values, index = np.unique(marks[np.ix_(rows, columns)], return_inverse=True)
     index = index.reshape(size[::-1])
-    tints = np.array([colour(int(value)) for value in values], np.uint8)[index]
+    palette = [to_parts(colours.get(value) or colour(value)) for value in values.tolist()]
+    tints = np.array(palette, np.uint8)[index]
     padded = np.pad(index, 1, "edge")
     # One line for each boundary, in the colour of the higher label.
     lowest = np.minimum.reduce(
@@ -154,6 +153,6 @@ def _sheet(
         volume = entry["volume_ml"]
         size = f"{entry['voxels']:,}" if volume is None else f"{volume:.4g} mL"
         name = " ".join(entry["name"].split())[:14]
-        pen.rectangle((x, y, x + 13, y + 13), fill=colour(entry["index"]))
+        pen.rectangle((x, y, x + 13, y + 13), fill=entry["color"])
         pen.text((x + 20, y - 2), f"{entry['index']}  {name}:  {size}", "white", font_size=15)
     return sheet

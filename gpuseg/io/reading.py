@@ -1,6 +1,5 @@
 """Open any supported file. The content decides how, not the name."""
 
-import logging
 import math
 import zipfile
 from collections.abc import Iterator
@@ -12,8 +11,8 @@ import numpy as np
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
-from gpuseg.base.errors import InputError
-from gpuseg.io import itk, nifti
+from gpuseg.base.errors import InputError, TooLargeError
+from gpuseg.io import atomic, itk, nifti
 from gpuseg.io.geometry import Geometry
 from gpuseg.io.volume import Volume
 
@@ -33,8 +32,6 @@ _SIGNATURES = {
 @contextmanager
 def reporting(path: Path) -> Iterator[None]:
     """Turn any failure to read a file into one line that names it."""
-    quiet = logging.NullHandler()  # without a handler, tifffile's complaints go to the terminal
-    logging.getLogger("tifffile").addHandler(quiet)
     try:
         yield
     except InputError:
@@ -42,14 +39,19 @@ def reporting(path: Path) -> Iterator[None]:
     except FileNotFoundError as error:
         raise InputError(f"{error.filename or path} does not exist") from error
     except PermissionError as error:
-        raise InputError(f"{path} cannot be read: permission denied") from error
+        raise InputError(f"{error.filename or path} cannot be read: permission denied") from error
+    except MemoryError as error:
+        free = memory.size(memory.available())
+        raise TooLargeError(
+            f"reading {path} needs more memory than the {free} that is free"
+        ) from error
     except Exception as error:  # each decoder has its own exceptions for damaged data
+        if getattr(error, "errno", None) in atomic.NO_ROOM:  # for a working copy
+            raise
         cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(
             f"{path} cannot be read; it may be truncated or damaged ({cause})"
         ) from error
-    finally:
-        logging.getLogger("tifffile").removeHandler(quiet)
 
 
 def kind_of(path: Path) -> str:
@@ -64,7 +66,7 @@ def kind_of(path: Path) -> str:
         with nifti.open_stream(path) as stream:
             start = stream.read(132)
     if start[128:] == b"DICM":
-        return "GDCMImageIO"
+        return "dicom"
     if nifti.header_version(start):
         return "nifti"
     for kind, signatures in _SIGNATURES.items():
@@ -72,36 +74,58 @@ def kind_of(path: Path) -> str:
             return kind
     if path.suffix.lower() in (".mha", ".mhd"):
         return "MetaImageIO"
+    if path.suffix.lower() in (".dcm", ".ima"):  # old ones have no mark
+        return "dicom"
     raise InputError(
         f"{path} is not an image in a known format; those are NIfTI, MGH, .npy, PNG, JPEG, TIFF, "
         "NRRD, MetaImage, DICOM and Zarr"
     )
 
 
-def read(path: Path, *, indices: bool = False, last_axis_frames: bool = False) -> Volume:
+def read(
+    path: Path,
+    *,
+    indices: bool = False,
+    maps: bool = False,
+    index: int | None = None,
+    channels: bool = False,
+) -> Volume:
     """Read an image.
 
-    `indices` is for masks and seeds, whose palette means nothing. `last_axis_frames` says that a
-    plain array with three axes is a stack of pictures along its last.
+    `indices` is for masks and seeds, whose palette means nothing, and `maps` for probabilities.
+    `index` picks one volume of a series, and `channels` takes them all as one image's.
     """
-    kind = kind_of(path)
+    kind, together = kind_of(path), channels or maps
     with reporting(path):
-        if kind == "nifti":
-            return nifti.read(path)
-        if kind in ("picture", "tiff"):
-            from gpuseg.io import pictures
+        if kind == "tiff":
+            from gpuseg.io import tiff
 
-            reader = pictures.read_tiff if kind == "tiff" else pictures.read_picture
-            return reader(path, indices)
-        if kind == "zarr":
+            volume, index = tiff.read(path, indices, maps, index, together), None
+        elif kind == "zarr":
             from gpuseg.io import zarrs
 
-            return zarrs.read(path)
-        if kind == "dicom":
-            return itk.read_dicom_folder(path)
-        if kind.endswith("ImageIO"):
-            return itk.read(path, kind)
-        data = read_array(path)[0]
+            volume, index = zarrs.read(path, index, together), None
+        elif kind == "dicom":
+            from gpuseg.io import dicom
+
+            volume, index = dicom.read(path, indices, index, together), None
+        elif kind == "picture":
+            from gpuseg.io import pictures
+
+            volume = pictures.read(path, indices, maps)
+        elif kind == "nifti":
+            volume = nifti.read(path)
+        elif kind.endswith("ImageIO"):
+            volume = itk.read(path, kind, indices)
+        else:
+            volume = _of_array(path, channels)
+    if index is not None:
+        return volume.frame(index)
+    return volume.frames_as_channels() if channels else volume
+
+
+def _of_array(path: Path, last_axis_frames: bool) -> Volume:
+    data = read_array(path)[0]
     if data.ndim not in (2, 3, 4) or data.size == 0:
         raise InputError(f"{path} holds an array of shape {data.shape}, which is no image")
     if data.ndim == 4 or (data.ndim == 3 and last_axis_frames):
@@ -151,4 +175,7 @@ def files_behind(path: Path) -> list[Path]:
     """Return the files that reading `path` may touch."""
     if path.is_dir():
         return [path, *(() if kind_of(path) == "zarr" else sorted(path.iterdir()))]
+    if path.suffix.lower() in (".nhdr", ".mhd") and path.is_file():
+        with reporting(path):
+            return [path, *itk.detached_data(path)]
     return list(nifti.pair_of(path) or [path]) if path.exists() else [path]

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from gpuseg.io import tables, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry import Geometry
+from gpuseg.io.volume import Entry
 
 FORMAT_VERSION = 1
 _CERTIFICATE = (
@@ -48,30 +49,22 @@ class Record:
     """Those of a preset, which the caller's replace."""
     changes: list[list[int]] | None = None
     """The voxels that each class has gained and lost against a network's argmax."""
+    legend: Mapping[int, Entry] = field(default_factory=dict)
+    """The names and colours that came with the strokes."""
 
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
-        names = check_names(names, len(self.values)) or self.names
-        names = names or [f"class_{value}" for value in self.values]
-        is_volume = self.spacing is not None and len(self.spacing) == 3
-        millilitres = math.prod(self.spacing or ()) / 1000
-        rows = []
-        for index, (value, voxels) in enumerate(zip(self.values, self.voxels, strict=True)):
-            row = {
-                "index": value,
-                "name": names[index],
-                "color": f"#{bytes(colour(value)).hex()}",
-                "voxels": voxels,
-                "volume_ml": voxels * millilitres if is_volume else None,
-            }
+        rows = named(self.values, check_names(names, len(self.values)) or self.names, self.legend)
+        millilitres = self.geometry.voxel_ml(self.spacing)
+        for index, (row, voxels) in enumerate(zip(rows, self.voxels, strict=True)):
+            row |= {"voxels": voxels, "volume_ml": millilitres and voxels * millilitres}
             for channel, mean in enumerate([math.nan] if self.means is None else self.means[index]):
                 key = f"mean_{channel + 1}" if channel else "mean"
                 row[key] = float(mean) if math.isfinite(mean) else None
             if self.fraction_voxels is not None:
                 row["fraction_voxels"] = part = self.fraction_voxels[index]
-                row["fraction_volume_ml"] = part * millilitres if is_volume else None
+                row["fraction_volume_ml"] = millilitres and part * millilitres
             if self.changes is not None:
                 row["voxels_gained"], row["voxels_lost"] = self.changes[index]
-            rows.append(row)
         return rows
 
     def report(self, certified: object, names: Sequence[str] | None) -> dict[str, Any]:
@@ -86,6 +79,23 @@ class Record:
             "classes": self.classes(names),
             **{key: getattr(certified, key) for key in _CERTIFICATE},
         }
+
+
+def named(
+    values: Sequence[int], names: Sequence[str] | None, legend: Mapping[int, Entry]
+) -> list[dict[str, Any]]:
+    """Return the first columns of the table."""
+    entries = [legend.get(value, Entry(None, None)) for value in values]
+    if not names:
+        found = [entry.name or f"class_{k}" for k, entry in zip(values, entries, strict=True)]
+        names = [
+            name if found.count(name) == 1 else f"{name}_{value}"
+            for value, name in zip(values, found, strict=True)
+        ]
+    return [
+        {"index": value, "name": name, "color": entry.colour or colour(value)}
+        for value, name, entry in zip(values, names, entries, strict=True)
+    ]
 
 
 def check_names(names: Sequence[str] | None, count: int) -> Sequence[str] | None:

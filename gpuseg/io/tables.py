@@ -10,22 +10,22 @@ _MONTH = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 )
+_FORMULA = re.compile(r"\s*[=+\-@']|[\t\r\n]")  # or the apostrophe that marks text
 _NOT_TEXT = re.compile(
-    r"\s*[=+\-@']"  # a formula, or the apostrophe that marks text
-    r"|[\t\r\n]"
+    rf"{_FORMULA.pattern}"
     r"|\s*[$€£(]?[\d.,:/\s%)-]*\d[\d.,:/\s%)-]*(e[+-]?\d+|[ap]m)?\s*$"  # a number, date or time
     rf"|\s*(\d+[\s/-]*{_MONTH}[\s/\d-]*|{_MONTH}[\s/-]*\d[\s/\d,-]*|true|false|n/a|#.*)\s*$",
     re.IGNORECASE,
 )
 
 
-class Verbatim(str):
-    """Text of the package's own, which needs no mark."""
+class Identifier(str):
+    """Text that must join to another table. It is marked only if it would run as a formula."""
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, Verbatim):
-        return value
+    if isinstance(value, Identifier):
+        return f"'{value}" if _FORMULA.match(value) else value
     if value is None:
         return "n/a"
     if isinstance(value, str):

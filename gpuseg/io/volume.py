@@ -1,10 +1,24 @@
 """An image as a file or a nibabel object gave it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from gpuseg.base.arrays import Array
+import numpy as np
+
+from gpuseg.base import memory
+from gpuseg.base.arrays import Array, Booleans
 from gpuseg.base.errors import InputError
+from gpuseg.io import placement
 from gpuseg.io.geometry import Geometry
+
+
+class Entry(NamedTuple):
+    """What a label map says of one of its labels."""
+
+    name: str | None
+    colour: str | None
+    """As #rrggbb."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,17 +27,16 @@ class Volume:
     """(frames, channels, *grid). Frames are the volumes of a series; channels belong together."""
     geometry: Geometry
     name: str
+    valid: Booleans | None = None
+    """False on padding, if there is any."""
+    legend: Mapping[int, Entry] = field(default_factory=dict)
 
     @property
     def affine(self) -> Array | None:
         return self.geometry.affine
 
     def frame(self, index: int) -> "Volume":
-        if not 0 <= index < len(self.data):
-            raise InputError(
-                f"--volume {index} is out of range: {self.name} has volumes 0 to "
-                f"{len(self.data) - 1}"
-            )
+        _check_index(index, len(self.data), self.name)
         return replace(self, data=self.data[index : index + 1])
 
     def frames_as_channels(self) -> "Volume":
@@ -32,9 +45,56 @@ class Volume:
     def channels(self) -> Array:
         """Return (channels, *grid) of what must be a single image."""
         if len(self.data) > 1:
-            raise InputError(
-                f"{self.name} is a series of {len(self.data)} volumes, not one image; pick one "
-                "with --volume N, or take them as channels with --channels (in Python, "
-                "channel_axis=-1)"
-            )
+            raise _series(self.name, len(self.data))
         return self.data[0]
+
+
+class Part(NamedTuple):
+    """One of the scenes or stacks that a file holds, not yet read."""
+
+    frames: int
+    nbytes: int
+    description: str
+    load: Callable[[], Volume]
+
+
+def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) -> Volume:
+    """Read one frame, counted through all parts; or the only part; or with `together`, all."""
+    count = sum(part.frames for part in parts)
+    if index is not None:
+        _check_index(index, count, name)
+        for part in parts:
+            if index < part.frames:
+                memory.require(part.nbytes, f"reading {name}")
+                return part.load().frame(index)
+            index -= part.frames
+    if len(parts) > 1 and not together:
+        listed = "; ".join(part.description for part in parts[:4]) + "; ..." * (len(parts) > 4)
+        raise _series(name, count, f" ({listed})")
+    memory.require(min(2, len(parts)) * sum(part.nbytes for part in parts), f"reading {name}")
+    first, *others = volumes = [part.load() for part in parts]
+    if not others:
+        return first
+    found = [placement.find(volume.geometry, first.geometry) for volume in volumes]
+    data, valid = [], []
+    for volume, place in zip(volumes, found, strict=True):
+        if place is None or not place.covers or volume.data.shape[1] != first.data.shape[1]:
+            raise InputError(
+                f"the volumes of {name} lie on different grids, so they cannot be channels; pick "
+                "one with --volume N"
+            )
+        data.append(place.apply(volume.data))
+        valid += [] if volume.valid is None else [place.apply(volume.valid)]
+    return replace(first, data=np.concatenate(data), valid=np.all(valid, axis=0) if valid else None)
+
+
+def _check_index(index: int, count: int, name: str) -> None:
+    if not 0 <= index < count:
+        raise InputError(f"--volume {index} is out of range: {name} has volumes 0 to {count - 1}")
+
+
+def _series(name: str, count: int, listed: str = "") -> InputError:
+    return InputError(
+        f"{name} is a series of {count} volumes{listed}, not one image; pick one with --volume N, "
+        "or take them as channels with --channels (in Python, channel_axis=-1)"
+    )

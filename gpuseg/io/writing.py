@@ -1,7 +1,7 @@
 """Write an array in the format that a file's name asks for."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -12,7 +12,7 @@ from isal import igzip
 
 from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
-from gpuseg.io import itk, nifti
+from gpuseg.io import itk, nifti, slicer
 from gpuseg.io.atomic import Writer
 from gpuseg.io.geometry import Geometry
 
@@ -73,41 +73,67 @@ def ending_of(path: Path, ndim: int | None = None, labels: bool = True) -> str:
     return ending
 
 
+def check_preview(path: Path) -> None:
+    if path.suffix.lower() != ".png":
+        raise InputError(f"the preview {path} must end in .png")
+
+
+def is_ome(path: Path) -> bool:
+    return path.name.lower().removesuffix(ending_of(path)).endswith(".ome")
+
+
 def writer(
-    path: Path, data: Array, geometry: Geometry, spacing: tuple[float, ...] | None
+    path: Path,
+    data: Array,
+    geometry: Geometry,
+    spacing: tuple[float, ...] | None,
+    classes: Sequence[Mapping[str, Any]] | None = None,
 ) -> Writer:
-    """Return what writes labels, (*grid), or real numbers, (*grid) or (n, *grid), for `path`."""
-    ending = ending_of(path, len(geometry.shape), data.dtype.kind != "f")
-    return lambda temporary: _write(temporary, ending, data, geometry, spacing)
+    """Return what writes labels, (*grid), or real numbers, (*grid) or (n, *grid), for `path`.
+
+    `classes` are the rows of the table, whose names and colours some formats hold.
+    """
+    ending_of(path, len(geometry.shape), data.dtype.kind != "f")
+    return lambda temporary: _write(temporary, path, data, geometry, spacing, classes or ())
 
 
 def _write(
-    path: Path, ending: str, data: Array, geometry: Geometry, spacing: tuple[float, ...] | None
+    path: Path,
+    name: Path,
+    data: Array,
+    geometry: Geometry,
+    spacing: tuple[float, ...] | None,
+    classes: Sequence[Mapping[str, Any]],
 ) -> None:
     ndim, steps = len(geometry.shape), spacing or (1.0,) * len(geometry.shape)
-    last = np.moveaxis(data, 0, -1) if data.ndim > ndim else data
+    ending, last = ending_of(name), np.moveaxis(data, 0, -1) if data.ndim > ndim else data
     if ending == ".npy":
         with path.open("wb") as file:
             np.save(file, data)
     elif ending == ".zarr":
         from gpuseg.io import zarrs
 
-        zarrs.create(path, data.shape, data.dtype, geometry, spacing)[...] = data
-    elif ending in (".png", ".tif", ".tiff"):
+        zarrs.create(path, data.shape, data.dtype, geometry, spacing, is_ome(name), classes)[
+            ...
+        ] = data
+    elif ending == ".png":
         from gpuseg.io import pictures
 
-        if ending == ".png":
-            pictures.write_png(path, data)
-        else:
-            pictures.write_tiff(path, last, ndim, spacing)
+        pictures.write_png(path, data, {row["index"]: row["color"] for row in classes})
+    elif ending in (".tif", ".tiff"):
+        from gpuseg.io import tiff
+
+        tiff.write(path, last, ndim, spacing, is_ome(name))
     elif ending in (".nrrd", ".mha"):
-        itk.write(path, ending, last, ndim, nifti.placement(geometry, steps))
+        is_slicers = classes and name.name.lower().endswith(".seg.nrrd")
+        fields = slicer.fields(classes, geometry.shape) if is_slicers else {}
+        itk.write(path, ending, last, ndim, geometry.placement(steps), fields)
     else:
         last = np.asfortranarray(last) if last.itemsize < 4 else last  # nibabel's way is slower
         image = nifti.to_image(last, geometry, steps, "none" if data.dtype.kind == "f" else "label")
         if ending in (".mgz", ".mgh"):
             stored = np.asarray(image.dataobj, np.int32 if data.dtype == np.uint16 else None)
-            image = nib.MGHImage(stored, nifti.placement(geometry, steps))
+            image = nib.MGHImage(stored, geometry.placement(steps))
         with open_output(path, ending.endswith("z")) as stream:
             image.to_file_map(image.make_file_map({"image": stream}))
 

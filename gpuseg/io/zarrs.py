@@ -1,18 +1,21 @@
 """Zarr arrays and OME-Zarr images."""
 
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
 from gpuseg.base.errors import InputError
-from gpuseg.io.geometry import Geometry
-from gpuseg.io.volume import Volume
+from gpuseg.io import ome, volume
+from gpuseg.io.geometry import Geometry, usable_affine
+from gpuseg.io.volume import Entry, Part, Volume
 
-_MM_PER_UNIT = {"nanometer": 1e-6, "micrometer": 1e-3, "millimeter": 1.0, "centimeter": 10.0}
-_MM_PER_UNIT |= {"meter": 1000.0, "angstrom": 1e-7}
+_AFFINE = "affine_ras_mm"
 
 
 class Opened(NamedTuple):
@@ -20,6 +23,11 @@ class Opened(NamedTuple):
     roles: str
     """A letter for each axis: t for frames, c for channels, s for space."""
     geometry: Geometry
+    legend: Mapping[int, Entry] = {}
+
+    @property
+    def frames(self) -> int:
+        return self.array.shape[self.roles.index("t")] if "t" in self.roles else 1
 
 
 def library() -> Any:
@@ -30,59 +38,78 @@ def library() -> Any:
     return zarr
 
 
-def open_image(path: Path) -> Opened:
-    """Open a plain array, or the finest level of an OME-Zarr image."""
+def open_scenes(path: Path) -> list[Opened]:
+    """Open a plain array, or the finest level of each image of an OME-Zarr."""
     zarr = library()
     node = zarr.open(str(path), mode="r")
     if isinstance(node, zarr.Array):
-        return of_array(node, str(path))
+        return [of_array(node, str(path))]
     attributes = node.attrs.asdict()
-    scales = attributes.get("ome", attributes).get("multiscales")
-    if not scales:
-        if "bioformats2raw.layout" in attributes.get("ome", attributes):
-            return open_image(path / "0")
-        raise InputError(f"{path} is a Zarr group but no OME-Zarr image; give one of its arrays")
-    image = scales[0]
-    array = node[image["datasets"][0]["path"]]
-    axes = image.get("axes") or list("tczyx"[-array.ndim :])
-    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
-    roles = "".join((axis.get("type") or axis["name"])[0].lower() for axis in axes)
-    roles = "".join(role if role in "tc" else "s" for role in roles)
-    scale, shift = np.ones(array.ndim), np.zeros(array.ndim)
-    for owner in (image["datasets"][0], image):
-        for step in owner.get("coordinateTransformations", ()):
-            scale = scale * step.get("scale", 1)
-            shift = shift * step.get("scale", 1) + step.get("translation", 0)
-    space = [axis for axis, role in enumerate(roles) if role == "s"]
-    mm = np.array([_MM_PER_UNIT.get(axes[axis].get("unit"), 1.0) for axis in space])
-    shape = tuple(array.shape[axis] for axis in space)
-    placement = {
-        "axes": [axes[axis] for axis in space],
-        "scale": scale[space].tolist(),
-        "translation": shift[space].tolist(),
-    }
-    return Opened(array, roles, Geometry(shape, tuple((scale[space] * mm).tolist()), ome=placement))
+    metadata = attributes.get("ome", attributes)
+    if images := metadata.get("multiscales"):
+        array = node[images[0]["datasets"][0]["path"]]
+        version = "0.4" if node.metadata.zarr_format == 2 else "0.5"
+        roles, geometry = ome.describe(images[0], array.shape, version, str(path))
+        return [Opened(array, roles, _with_affine(geometry, attributes), ome.legend(metadata))]
+    members = sorted(node.group_keys(), key=lambda name: (len(name), name))
+    numbered = [name for name in members if name.isdigit()]
+    if numbered and "bioformats2raw.layout" in metadata and "plate" not in metadata:
+        return [scene for name in numbered for scene in open_scenes(path / name)]
+    members = members or sorted(node.array_keys())
+    example = f", such as {path / members[0]}" if members else ""
+    raise InputError(f"{path} is a Zarr group but no OME-Zarr image; give one in it{example}")
+
+
+def open_image(path: Path) -> Opened:
+    first, *others = open_scenes(path)
+    if others:
+        raise InputError(
+            f"{path} is a series of {len(others) + 1} images; give one, such as {path / '0'}"
+        )
+    return first
 
 
 def of_array(array: Any, name: str) -> Opened:
     """Describe an array without OME metadata. A fourth axis, the last, holds frames."""
-    if array.ndim not in (2, 3, 4):
+    spacing, roles = array.attrs.get("spacing_mm"), "ssst"[: array.ndim]
+    if array.attrs.get("channels_first"):
+        roles = "c" + "s" * (array.ndim - 1)
+    if array.ndim != len(roles) or roles.count("s") not in (2, 3):
         raise InputError(f"{name} has shape {array.shape}, which is no image")
-    spacing = array.attrs.get("spacing_mm")
-    shape = tuple(array.shape[:3])
-    return Opened(array, "ssst"[: array.ndim], Geometry(shape, spacing and tuple(spacing)))
+    shape = tuple(size for size, role in zip(array.shape, roles, strict=True) if role == "s")
+    geometry = Geometry(shape, spacing and tuple(spacing))
+    return Opened(array, roles, _with_affine(geometry, array.attrs))
 
 
-def read(path: Path) -> Volume:
-    array, roles, geometry = open_image(path)
-    memory.require(array.nbytes, f"reading {path}")
-    return Volume(by_role(as_real_array(array[...], str(path)), roles), geometry, str(path))
+def _with_affine(geometry: Geometry, attributes: Mapping[str, Any]) -> Geometry:
+    if _AFFINE not in attributes:
+        return geometry
+    affine = usable_affine(np.array(attributes[_AFFINE], float), len(geometry.shape))
+    return replace(geometry, affine=affine, is_picture=False)
+
+
+def read(path: Path, index: int | None, together: bool) -> Volume:
+    parts = []
+    for scene in open_scenes(path):
+        described, count = " x ".join(map(str, scene.geometry.shape)), scene.frames
+        frames = [slice(None)] if index is None else [slice(k, k + 1) for k in range(count)]
+        for some in frames:  # one frame of a long film is read alone
+            load, size = partial(_load, scene, some, path), scene.array.nbytes // len(frames)
+            parts.append(Part(count // len(frames), size, described, load))
+    return volume.choose(parts, str(path), index, together)
+
+
+def _load(scene: Opened, frames: slice, path: Path) -> Volume:
+    data = scene.array[tuple(frames if role == "t" else slice(None) for role in scene.roles)]
+    data = by_role(as_real_array(data, str(path)), scene.roles)
+    return Volume(data, scene.geometry, str(path), legend=scene.legend)
 
 
 def by_role(data: Array, roles: str) -> Array:
     """Return (frames, channels, *grid)."""
     data = data.transpose(sorted(range(len(roles)), key=lambda axis: "tcs".index(roles[axis])))
-    return data.reshape(len(data) if "t" in roles else 1, -1, *data.shape[-roles.count("s") :])
+    frames = math.prod(data.shape[: roles.count("t")])
+    return data.reshape(frames, -1, *data.shape[-roles.count("s") :])
 
 
 def create(
@@ -91,23 +118,25 @@ def create(
     dtype: Any,
     geometry: Geometry,
     spacing: tuple[float, ...] | None,
+    as_ome: bool,
+    classes: Sequence[Mapping[str, Any]] | None,
     chunks: Any = "auto",
 ) -> Any:
-    """Create the array of a result: an OME-Zarr image if the input was one, else a plain array."""
-    zarr, lead = library(), len(shape) - len(geometry.shape)
+    """Create the array of a result: a plain one, unless OME-Zarr is asked for or was the input."""
+    zarr, channels = library(), len(shape) > len(geometry.shape)
     options = {"shape": shape, "dtype": dtype, "chunks": chunks, "fill_value": 0}
-    if geometry.ome is None:
-        attributes: dict[str, Any] = {"spacing_mm": spacing}
-        if geometry.affine is not None:
-            attributes["affine_ras_mm"] = geometry.affine.tolist()
+    attributes: dict[str, Any] = {}
+    if geometry.affine is not None and geometry.is_oriented:
+        attributes[_AFFINE] = geometry.affine.tolist()
+    if geometry.ome is None and not as_ome:
+        attributes |= {"spacing_mm": spacing} | ({"channels_first": True} if channels else {})
         return zarr.create_array(str(path), attributes=attributes, **options)
-    axes = [{"name": "c", "type": "channel"}] * lead + geometry.ome["axes"]
-    steps = [
-        {"type": kind, kind: [neutral] * lead + geometry.ome[kind]}
-        for kind, neutral in (("scale", 1.0), ("translation", 0.0))
-    ]
-    image = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": steps}]}
-    group = zarr.create_group(
-        str(path), attributes={"ome": {"version": "0.5", "multiscales": [image]}}
-    )
-    return group.create_array("0", dimension_names=[axis["name"] for axis in axes], **options)
+    place = ome.placed(geometry, spacing)
+    attributes |= ome.attributes(place, channels, classes)
+    if place["version"] == "0.4":
+        options["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
+    else:
+        options["dimension_names"] = ["c"] * channels + [axis["name"] for axis in place["axes"]]
+    version = 2 if place["version"] == "0.4" else 3
+    group = zarr.create_group(str(path), attributes=attributes, zarr_format=version)
+    return group.create_array("0", **options)

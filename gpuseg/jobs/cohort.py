@@ -87,7 +87,7 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
     row |= {key: details[key] for key in ("gap", "iterations", "converged", "backend")}
     for unit in ("volume_ml", "voxels", "fraction_volume_ml"):
         row |= {f"{unit}_{c['name']}": c[unit] for c in details["classes"] if unit in c}
-    return row | {_VERSION: tables.Verbatim(details[_VERSION])}
+    return row | {_VERSION: tables.Identifier(details[_VERSION])}
 
 
 def _draw_from_files(job: Job, path: Path, details: dict[str, Any]) -> None:
@@ -112,7 +112,7 @@ def _report_of(labels: Path) -> dict[str, Any]:
 
 def _row(subject: Subject, job: Job, status: str, message: str = "") -> Row:
     return {
-        "subject": subject.name,
+        "subject": tables.Identifier(subject.name),
         "status": status,
         "image": str(job.images[0]) if job.images else None,
         "output": ((subject.folder or Path()) / job.outputs.labels.name).as_posix()

@@ -11,8 +11,8 @@ from gpuseg.api.refinement import refine
 from gpuseg.api.results import LabelMap
 from gpuseg.api.segmentation import segment
 from gpuseg.base import checks, defaults
-from gpuseg.base.errors import InputError
-from gpuseg.io import atomic, nnunet, reading, report
+from gpuseg.base.errors import InputError, warn
+from gpuseg.io import atomic, nnunet, placement, reading, report, resampling
 from gpuseg.io.volume import Volume
 from gpuseg.jobs.outputs import Outputs
 from gpuseg.model import classes
@@ -32,6 +32,7 @@ class Job:
     priors: tuple[Path, ...] = ()
     volume: int | None = None
     channels: bool = False
+    resample: bool = False
     options: dict[str, Any] = field(default_factory=dict)
     """The remaining arguments of `segment` or `refine`."""
 
@@ -102,31 +103,50 @@ class Job:
         """Read, compute and write. Returns the report."""
         self.check()
         images = [self.read_image(path) for path in self.images]
+        images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
         mask = reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
-        options = self.options | {"mask": mask, "callback": callback}
         compute = self._segment if self.probabilities is None else self._refine
-        return self.outputs.write(compute(images, options), self.described())
+        result = compute(images, mask, self.options | {"callback": callback})
+        return self.outputs.write(result, self.described())
 
     def read_image(self, path: Path) -> Volume:
-        volume = reading.read(path, last_axis_frames=self.channels)
-        if self.volume is not None:
-            return volume.frame(self.volume)
-        return volume.frames_as_channels() if self.channels else volume
+        return reading.read(path, index=self.volume, channels=self.channels)
 
-    def _segment(self, images: list[Volume], options: dict[str, Any]) -> LabelMap:
+    def _onto(self, grid: Volume, value: Any, *, nearest: bool = False) -> Any:
+        if self.resample and isinstance(value, Volume):
+            return resampling.resample(value, grid.geometry, nearest=nearest)
+        return value
+
+    def _as_channel(self, image: Volume, first: Volume) -> Volume:
+        if not self.resample:
+            placement.require(image.geometry, first.geometry, image.name)
+        placed = resampling.resample(image, first.geometry, nearest=False)
+        if placed.valid is not None and placed.valid is not image.valid:
+            share = f"{100 * placed.valid.mean():.3g}%"
+            warn(f"{image.name} has data for only {share} of {first.name}")
+        return placed
+
+    def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> LabelMap:
         self.outputs.check_formats(len(images[0].geometry.shape))
         seeds = None if self.seeds is None else reading.read(self.seeds, indices=True)
-        priors = [nnunet.read_maps(path, images[0]) for path in self.priors]
+        mask, seeds = (self._onto(images[0], marks, nearest=True) for marks in (mask, seeds))
+        priors = [self._onto(images[0], nnunet.read_maps(path, images[0])) for path in self.priors]
         if "fractions" in self.outputs.maps or self.outputs.tissues:
             options = options | {"fractions": True}
-        return segment(images, seeds=seeds, priors=priors or None, **options)
+        return segment(images, mask=mask, seeds=seeds, priors=priors or None, **options)
 
-    def _refine(self, images: list[Volume], options: dict[str, Any]) -> LabelMap:
+    def _refine(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> LabelMap:
         assert self.probabilities is not None
-        reference = images[0] if images else options["mask"]
+        reference = images[0] if images else mask
         if reference == NONZERO:
             raise InputError("--mask nonzero needs --image")
         maps = nnunet.read_maps(self.probabilities, reference)
-        if isinstance(placed := maps if reference is None else reference, Volume):
-            self.outputs.check_formats(len(placed.geometry.shape))
-        return refine(maps, images or None, **options)
+        if isinstance(maps, Volume):
+            maps = self._onto(images[0], maps) if images else maps
+            reference = maps
+        elif labels := nnunet.region_labels(self.probabilities, len(maps)):
+            options = options | {"regions": labels}
+        if reference is not None:
+            self.outputs.check_formats(len(reference.geometry.shape))
+            mask = self._onto(reference, mask, nearest=True)
+        return refine(maps, images or None, mask=mask, **options)

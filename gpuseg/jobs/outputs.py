@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api.results import LabelMap
-from gpuseg.base.errors import InputError
 from gpuseg.io import atomic, report, writing
 
 MAPS = {
@@ -42,15 +41,15 @@ class Outputs:
         writing.ending_of(self.labels, ndim)
         for path in self.maps.values():
             writing.ending_of(path, ndim, labels=False)
-        if self.preview is not None and self.preview.suffix.lower() != ".png":
-            raise InputError(f"the preview {self.preview} must end in .png")
+        if self.preview is not None:
+            writing.check_preview(self.preview)
 
     def write(self, result: LabelMap, extra: dict[str, Any]) -> dict[str, Any]:
         """Write every file, or none. Returns the report."""
         record = result._record
         geometry, spacing = record.geometry, record.spacing
         details = record.report(result, self.names) | extra
-        arrays = {self.labels: result.labels}
+        arrays = {}
         for name, path in self.maps.items():
             array = getattr(result, name).astype(np.float32, copy=False)
             has_channels = name in ("bias_field", "corrected") and array.ndim > len(geometry.shape)
@@ -59,7 +58,9 @@ class Outputs:
             arrays |= zip(self.tissues, getattr(result, "fractions"), strict=True)  # noqa: B009
         if self.mask is not None:
             arrays[self.mask] = (result.labels > 0).view(np.uint8)
-        writers = {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
+        labels = writing.writer(self.labels, result.labels, geometry, spacing, details["classes"])
+        writers = {self.labels: labels}
+        writers |= {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
         if self.preview or self.picture:
             drawn = result._picture(details)
             for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):

@@ -21,7 +21,7 @@ FOLDER = ".gpuseg"
 FORMAT_VERSION = 1
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(segment).parameters.items()}
-_DEFAULTS |= {"bias": False, "channels": False, "mask nonzero": False}
+_DEFAULTS |= {"bias": False, "channels": False, "resample": False, "mask nonzero": False}
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,7 @@ def parameters_of(job: Job) -> dict[str, Any]:
     options = {key: value for key, value in job.options.items() if key != "backend"}
     options["bias"] = job.has_bias
     more = {"volume": job.volume, "channels": job.channels, "names": job.outputs.names}
+    more |= {"resample": True} if job.resample else {}
     return json.loads(json.dumps(options | more | {"mask nonzero": job.mask == NONZERO}))
 
 

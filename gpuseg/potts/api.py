@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.base import checks, defaults
+from gpuseg.base import checks, defaults, masks
 from gpuseg.base.arguments import Spacing, Values
 from gpuseg.base.arrays import (
     Array,
@@ -86,7 +86,7 @@ def solve(
     )
 
     with device_of(costs):
-        inside = checks.mask(mask, shape, xp)
+        inside = masks.read(mask, shape, xp)
         box = whole(shape) if inside is None else bounding_box(inside)
         cropped, inside = costs[(slice(None), *box)], None if inside is None else inside[box]
         if np.ndim(weight) == 0:

@@ -128,9 +128,9 @@ def test_ome_zarr_keeps_its_scale(blocks, run, version):
     result = zarr.open("in_dseg.zarr")
     assert agreement(result["0"][...], whole) >= 0.998
     assert report["spacing_mm"] == pytest.approx([0.003, 0.001, 0.001])
-    assert result.attrs["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"][0][
-        "scale"
-    ] == [3, 1, 1]
+    (image,) = result.attrs.get("ome", result.attrs)["multiscales"]
+    assert image["datasets"][0]["coordinateTransformations"][0]["scale"] == [3, 1, 1]
+    assert result.metadata.zarr_format == version
     assert (
         run("segment", "in.ome.zarr", "--mask", "nonzero", "--labels", 3, "-o", "one.npy").status
         == 0

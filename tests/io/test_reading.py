@@ -160,7 +160,7 @@ def test_masks_and_seeds_on_the_same_voxels_are_used_and_others_refused(run):
     assert run("segment", "in.nii", "--mask", "coarse.nii").refused("16 x 14 x 6", "16 x 14 x 12")
     save("moved.nii", mask, OBLIQUE + 5 * np.eye(4, k=3))
     assert run("segment", "in.nii", "--mask", "moved.nii").refused("(12, -8, 9)", "(7, -8, 9)")
-    assert run("segment", "in.nii", "moved.nii").refused("another grid")
+    assert run("segment", "in.nii", "moved.nii").refused("another grid", "--resample")
 
 
 def itk_image(data):
@@ -180,32 +180,6 @@ def test_simpleitk_lays_output_exactly_over_input(run, name, output):
     result = sitk.ReadImage(output)
     assert same_place(result, itk_image(IMAGE))
     assert agreement(sitk.GetArrayFromImage(result).T, TRUTH - 1) == 1
-
-
-def test_a_dicom_folder_and_one_with_a_missing_slice(run):
-    volume = itk_image(BYTES.astype(np.int16))
-    Path("series").mkdir()
-    for k in range(volume.GetDepth()):
-        plane, writer = volume[:, :, k], sitk.ImageFileWriter()
-        tags = {
-            "0008|0060": "CT",
-            "0020|000e": "1.2.3.4",
-            "0020|0032": "\\".join(
-                f"{v:.7f}" for v in volume.TransformIndexToPhysicalPoint((0, 0, k))
-            ),
-            "0020|0037": "\\".join(
-                f"{v:.9f}" for v in np.reshape(volume.GetDirection(), (3, 3)).T[:2].flat
-            ),
-        }
-        for tag, value in tags.items():
-            plane.SetMetaData(tag, value)
-        writer.KeepOriginalImageUIDOn()
-        writer.SetFileName(f"series/{5 * k % 12}.dcm")
-        writer.Execute(plane)
-    assert agreement(labels_of(run, "series"), TRUTH) == 1
-    assert same_place(sitk.ReadImage("out.nii"), volume)
-    Path("series/3.dcm").unlink()
-    assert run("segment", "series").refused("unevenly spaced")
 
 
 FLAT, FLAT_TRUTH = blobs((40, 56), noise=0.05, size=6)

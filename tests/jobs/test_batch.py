@@ -247,3 +247,10 @@ def test_old_extras_go_even_if_the_first_attempt_to_replace_them_is_cut_short(ru
         patch.setattr(Job, "run", lambda _: sys.exit())
         attempt(3, False)
     assert attempt(3, False) == "done" and not Path("out/a_probseg.nii.gz").exists()
+
+
+def test_ids_join_to_the_users_own_list_and_formulas_stay_text(batch):
+    ids = ["123456", "007", "1e5", "2024-01-03", "MARCH1", "=1+1"]
+    scan("a.nii")
+    Path("l.csv").write_text("subject,image\n" + "".join(f"{name},a.nii\n" for name in ids))
+    assert list(batch("l.csv")[1]) == [*ids[:-1], "'=1+1"]

@@ -1,12 +1,14 @@
 """How the kernels are compiled and cached."""
 
 import logging
+import pickle
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import event, serialize
 
 # The kernels allocate nothing, so they need no reference counting, which would dominate them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -16,28 +18,52 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. Numba caches it beside the source, or for the user."""
     try:
         compiled = numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither place can be written
+    except (RuntimeError, OSError):  # neither place can be written
         return numba.njit(function, **_OPTIONS)
-    _load_directly(getattr(compiled, "_cache", None))
+    with suppress(AttributeError):  # this reaches into Numba, which may change
+        _guard(compiled._cache)  # type: ignore[attr-defined]
     return compiled
 
 
-def _load_directly(cache: Any) -> None:
-    """Before it reads its cache, Numba imports all that it could compile, SciPy included.
+class _Checked:
+    """Numba's cache files with a checksum, as damaged machine code would load and then crash."""
 
-    That takes longer than a small solve, and these kernels call none of it. This reaches into
-    Numba, so wherever it fails, the ordinary way is taken.
-    """
-    ordinary = getattr(cache, "load_overload", None)
+    def __init__(self, files: Any) -> None:
+        self.files, self.flush = files, files.flush
+
+    def load(self, key: Any) -> Any:
+        checksum, content = self.files.load(key)
+        stored_key, data = pickle.loads(content) if checksum == zlib.crc32(content) else (0, 0)
+        return data if stored_key == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        content = serialize.dumps((key, data))
+        try:
+            self.files.save(key, (zlib.crc32(content), content))
+        except Exception:  # the index is damaged
+            self.flush()
+            self.files.save(key, (zlib.crc32(content), content))
+
+
+def _guard(cache: Any) -> None:
+    """Let a cache that is damaged or cannot be written cost a compilation, and no more."""
+    directly, ordinary, store = cache._load_overload, cache.load_overload, cache.save_overload
 
     def load(signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            if (loaded := cache._load_overload(signature, context)) is not None:
-                return loaded
-        return ordinary(signature, context)  # type: ignore[misc]
+        # The ordinary way first imports all that Numba could compile, SciPy included. That takes
+        # longer than a small solve, and these kernels call none of it.
+        for way in (directly, ordinary):
+            with suppress(Exception):
+                if (loaded := way(signature, context)) is not None:
+                    return loaded
+        return None
 
-    if ordinary is not None:
-        cache.load_overload = load
+    def save(signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            store(signature, compiled)
+
+    cache._cache_file = _Checked(cache._cache_file)
+    cache.load_overload, cache.save_overload = load, save
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-import numba
+from gpuseg.base import limits
 
 Item = TypeVar("Item")
 
@@ -19,8 +19,8 @@ _limit: ContextVar[int | None] = ContextVar("gpuseg_threads", default=None)
 
 
 def count() -> int:
-    """Return the threads that a solve may use: the usable cores, or NUMBA_NUM_THREADS."""
-    return _limit.get() or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    """Return the threads that a solve may use."""
+    return _limit.get() or limits.threads()
 
 
 @contextmanager

@@ -1,0 +1,77 @@
+"""Read a mask: it is where a map is not zero, unless its outline has been blurred."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuseg.base import checks
+from gpuseg.base.arrays import Array, Floats, Module, all_finite, to_host
+from gpuseg.base.errors import InputError, warn
+
+SAMPLE = 1 << 17
+_FULL_SCALES = (100, 255, 65535)
+
+
+def nonzero(array: Array) -> Array:
+    """Tools that resample a map write NaN where they have no data: that counts as zero."""
+    if array.dtype.kind == "b":
+        return array
+    return array != 0 if all_finite(array) else (array != 0) & (array == array)
+
+
+def read(value: Any, shape: tuple[int, ...], xp: Module) -> Array | None:
+    if value is None:
+        return None
+    array = checks.on_grid(value, "mask", shape, xp)
+    inside = nonzero(array)
+    if array.dtype.kind != "b" and (cut := half_of(_some(array, inside))) is not None:
+        firm = array >= cut
+        warn_of_cut(cut, int(xp.count_nonzero(inside)) - int(xp.count_nonzero(firm)))
+        inside = firm
+    if not inside.any():
+        raise InputError("mask is empty; it must be non-zero on the voxels to segment")
+    return inside
+
+
+def _some(array: Array, inside: Array) -> Floats:
+    every = (
+        slice(None, None, max(1, int((array.size / SAMPLE) ** (1 / array.ndim)))),
+    ) * array.ndim
+    some = array[every][inside[every]]
+    return to_host(some if len(some) > 1000 else array[inside])
+
+
+def half_of(sample: Array) -> float | None:
+    """Return where to cut a soft mask, from some of its non-zero values. None if it is not soft.
+
+    A label map, or a skull-stripped image, is no soft mask: all that is not zero belongs to it.
+    A soft one has a plateau at its full value, or a faint haze over much of the background.
+    """
+    values = sample[np.isfinite(sample)].astype(float)
+    if not len(values) or (top := values.max()) <= 0.5 or values.min() < -0.4 * top:
+        return None
+    upper, off = values[values > top / 2], abs(values - np.rint(values))
+    for full in _FULL_SCALES:
+        is_level = np.mean(abs(upper - full) <= 0.02 * full) > 0.4
+        if is_level and (off.any() or full != 100) and _has_ramp(values / full):
+            return full / 2
+    if not off.any():
+        return None
+    is_hazy = np.mean(abs(values) < 0.05) > 0.25
+    if top > 1.5:  # a label map may have been interpolated too
+        return 0.5 if is_hazy and np.mean(off[values > 0.5] < 0.1) > 0.5 else None
+    is_level = np.mean(abs(upper - 1) < 0.03) > 0.3 or np.mean(abs(upper - 1) < 1e-4) > 0.1
+    return 0.5 if is_hazy or is_level else None
+
+
+def _has_ramp(shares: Floats) -> bool:
+    """Tell a blurred outline from a few labels, or from many small numbers beside a large one."""
+    return len(np.unique(np.rint(8 * shares[(shares > 0.06) & (shares < 0.94)]))) >= 4
+
+
+def warn_of_cut(cut: float, lost: int) -> None:
+    if lost:
+        warn(
+            f"mask is soft, as after interpolation, so it is cut at {cut:g}, which leaves out "
+            f"{lost} voxels that are not zero; for another cut, give a mask of 0 and 1"
+        )
