@@ -72,7 +72,10 @@ def test_a_cropped_mask_is_placed_by_its_translation(run, version):
     corner = SHIFT + SCALE * (1, 2, 0)
     write("m.zarr", np.uint8(TRUTH > 1)[1:9, 2:20, :21].T, "xyz", SCALE[::-1], corner[::-1])
     assert run("segment", "a.zarr", "--mask", "m.zarr", "-o", "o.npy")[::2] == (0, "")
-    assert agreement(np.load("o.npy")[1:9], TRUTH[1:9] - 1) == 1
+    assert (
+        agreement(np.load("o.npy"), np.pad(TRUTH[1:9, 2:20, :21] - 1, [(1, 1), (2, 4), (0, 7)]))
+        == 1
+    )
     write("off.zarr", TRUTH, shift=SHIFT + 700)
     assert run("segment", "a.zarr", "--mask", "off.zarr").refused("another grid", "--resample")
 

@@ -166,7 +166,8 @@ def test_a_mask_that_slicer_drew_on_a_square_picture_is_not_transposed(run, box)
     layer = np.uint8(truth > 1)[box].T[..., None]
     write_segments("m.seg.nrrd", layer, corner, [{"LabelValue": 1}], np.diag([-1, -1, 1, 1]))
     assert run("segment", "a.png", "--mask", "m.seg.nrrd", "-o", "o.npy").status == 0
-    assert agreement(np.load("o.npy"), truth - 1) == 1
+    labels = np.load("o.npy")
+    assert agreement(labels[box], truth[box] - 1) == 1 and labels.sum() == labels[box].sum()
 
 
 def test_compare_counts_what_lies_beyond_either_grid(run):
