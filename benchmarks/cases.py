@@ -79,6 +79,13 @@ def template(step: int = 1) -> Case:
     return Case(t1[every], truth[every], (float(step),) * 3)
 
 
+def template_costs() -> np.ndarray:
+    """Return Gaussian costs of the noisy template's three tissues."""
+    image, truth, _ = template().degraded(0.09)
+    means = ndimage.mean(image, truth, (1, 2, 3))
+    return np.float32((np.subtract.outer(means, image) / (0.1 * means[-1])) ** 2 / 2)
+
+
 def block_costs(count: int = 4) -> np.ndarray:
     """Return Gaussian costs of the `count` brightest classes, on a grid of the paper's 3-D run."""
     image, truth, _ = template().degraded(0.09)

@@ -41,7 +41,7 @@ def main(data: Path | None) -> None:
         row(
             "1 mm brain as .nii.gz",
             f"{whole:.2f} s, {whole - call:.2f} s more than the call",
-            target("≤ 1.5 s more", whole - call <= 1.5),
+            target("≤ 1.2 s more", whole - call <= 1.2),
         )
 
         if data is not None and (phantom := cases.phantom(data)):

@@ -13,8 +13,9 @@ from scipy import ndimage
 from benchmarks.common import ROOT, SAMPLES, header, row
 from gpuseg.optimize import Quadratic, Result, minimize
 from gpuseg.potts.backends.cpu import Cpu
+from gpuseg.potts.backends.cpu.bricks import ONE
 from gpuseg.potts.problem import Problem, State
-from gpuseg.potts.steps import Steps
+from gpuseg.potts.steps import Scheme, Steps
 
 TAUS = (0.75, 1.0, 1.2, 1.5)
 METHODS = ("PDA", *(f"τ = {tau:g}" for tau in TAUS))
@@ -73,13 +74,13 @@ def potts_errors(
     """Return the paper's ADE at each iteration, from zero, and the last relative gap."""
     count, *shape = costs.shape
     problem = Problem(tuple(shape), count, lambda rows: costs[:, rows], alpha, (1.0,) * len(shape))
-    zero = State(0 * costs, 0 * costs[0], np.zeros((len(shape), *costs.shape), np.float32))
-    running, errors = Cpu(problem, zero.rows), []
+    zero = State(0 * costs, np.zeros((len(shape), *costs.shape), np.float32))
+    running, errors = Cpu(problem, Scheme(source=True), zero.rows), []
     u = running.bricks.u  # the voxels in another order, and zeros
     while len(errors) < _CAP and not (errors and errors[-1] < 1e-7):
         before = u.copy()
-        running.iterate(1, Steps(beta, step, step * count, count))
-        errors.append(float(np.linalg.norm(u - before)) / costs.size)
+        running.iterate(1, Steps(beta, step))
+        errors.append(float(np.linalg.norm(u - before)) / ONE / costs.size)
     energy, _, bound = running.measure()
     return errors, 1 - bound / energy
 

@@ -75,6 +75,14 @@ def hmrf(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     )
 
 
+def blurred_otsu(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+    from skimage.filters import threshold_multiotsu
+
+    blurred = ndimage.gaussian_filter(image, 1)
+    return (np.digitize(blurred, threshold_multiotsu(blurred[mask], 3)) + 1) * mask
+
+
 def watershed(image: np.ndarray, seeds: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
     from scipy import ndimage
     from skimage import segmentation

@@ -10,13 +10,12 @@ from PIL import Image
 
 import gpuseg
 from benchmarks.common import SAMPLES, blobs, header, once, peak_memory, row, target, timed
+from gpuseg.base import threads
 from gpuseg.potts import steps
-from gpuseg.potts.backends.cpu import Cpu, threads
+from gpuseg.potts.backends.cpu import Cpu
 from gpuseg.potts.problem import Problem
 
-_BYTES = (
-    36  # for each voxel and label, a sweep reads u, cost and 3 flows, and writes u and the flows
-)
+_BYTES = 23.5  # for each voxel and label: the cost and links are read, and 5 x 2 bytes rewritten
 
 
 def dense_costs(side: int, count: int) -> np.ndarray:
@@ -28,7 +27,8 @@ def sweep(side: int, count: int) -> float:
     """Return the nanoseconds for each voxel, label and iteration."""
     costs = dense_costs(side, count)
     problem = Problem(costs.shape[1:], count, lambda rows: costs[:, rows], 0.5, (1.0,) * 3)
-    running, chosen = Cpu(problem), steps.step_sizes(problem, 0.26, 0.75, steps.SOURCE_SHARE)
+    scheme = steps.Scheme(rough=True)
+    running, chosen = Cpu(problem, scheme), steps.step_sizes(problem, 0.26, 0.75, scheme)
     return 1e9 * timed(lambda: running.iterate(24, chosen))[0] / (24 * costs.size)
 
 
@@ -79,7 +79,7 @@ def main(data: Path | None) -> None:
             row(
                 f"`{name}`, 256³, 4 labels: peak memory above the input",
                 f"{extra:.0f} bytes a voxel",
-                target("≤ 104", extra <= 104),
+                target("≤ 80", extra <= 80),
             )
         text = "{:.0f} s, {} iterations, {:.1f} GB above the input".format(
             *pool.submit(_hundred_classes).result()

@@ -1,15 +1,18 @@
-"""gpuseg against plain NumPy, graph cuts, Atropos and DIPY."""
+"""gpuseg against its first release, the tools in use today, and other solvers."""
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import gpuseg
-from benchmarks import cases, peers
+from benchmarks import baseline, cases, peers
 from benchmarks.common import header, once, row, target, timed
 
 ALPHA = 0.5
+
+Timed = tuple[float, np.ndarray]
 
 
 def until(costs: np.ndarray, energy: float) -> tuple[float, gpuseg.Solution]:
@@ -25,23 +28,48 @@ def until(costs: np.ndarray, energy: float) -> tuple[float, gpuseg.Solution]:
 
 
 def compare(
-    case: str, peer: str, theirs: float, ours: float, quality: str, least: int, good: bool = True
+    case: str, peer: str, theirs: float, ours: float, quality: str, least: float, good: bool = True
 ) -> None:
     ratio = theirs / ours
-    row(
-        case,
-        peer,
-        f"{theirs:.3g} s",
-        f"{ours:.3g} s",
-        f"{ratio:.1f}×",
-        target(f"≥ {least}×", good and ratio >= least),
-        quality,
-    )
+    verdict = target(f"≥ {least}×", good and ratio >= least)
+    row(case, peer, f"{theirs:.3g} s", f"{ours:.3g} s", f"{ratio:.1f}×", verdict, quality)
 
 
-def main(data: Path | None) -> None:
-    header("case", "peer", "peer's time", "gpuseg's", "ratio", "target", "peer's result; gpuseg's")
+def _against_baseline(brain: cases.Case) -> None:
+    image, truth, mask = brain.image, brain.truth, brain.mask
+    with baseline.side_by_side() as both:
+        old, new = both("solve", cases.template_costs(), ALPHA, mask=mask)
+        quality = f"energy {old.energy:,.0f}; {new.energy:,.0f}"
+        compare("1 mm brain, `solve`", baseline.COMMIT, old.seconds, new.seconds, quality, 2.5)
+        old, new = both("segment", image, 3, mask=mask)
+    _by_dice("1 mm brain, `segment`", baseline.COMMIT, old[:2], (new.seconds, new.labels), truth, 2)
 
+
+def _by_dice(
+    case: str, peer: str, theirs: Timed, ours: Timed, truth: np.ndarray, least: float
+) -> None:
+    dice = cases.dice(theirs[1], truth), cases.dice(ours[1], truth)
+    quality = "Dice {:.3f}; {:.3f}".format(*dice)
+    compare(case, peer, theirs[0], ours[0], quality, least, dice[1] >= dice[0])
+
+
+def _against_tools(brain: cases.Case) -> None:
+    def ours(case: cases.Case) -> Timed:
+        mask = case.mask
+        return timed(lambda: gpuseg.segment(case.image, 3, mask=mask, backend="cpu").labels, 9)
+
+    slab = cases.Case(brain.image[..., 70:115], brain.truth[..., 70:115], brain.spacing)
+    mask = brain.mask
+    for case, title, least in ((brain, "the same", 75), (slab, "45 of its slices", 50)):
+        theirs = once(partial(peers.atropos, case.image, case.mask, case.spacing))
+        _by_dice(title, "ANTs Atropos", theirs, ours(case), case.truth, least)
+    theirs = once(lambda: peers.hmrf(brain.image, mask))
+    _by_dice("1 mm brain, `segment`", "DIPY HMRF", theirs, ours(brain), brain.truth, 75)
+    theirs = timed(lambda: peers.blurred_otsu(brain.image, mask), 9)
+    _by_dice("the same", "Gaussian blur and multi-Otsu", theirs, ours(brain), brain.truth, 1)
+
+
+def _against_solvers() -> None:
     costs = cases.block_costs()
     theirs, u = once(lambda: peers.plain_numpy(costs, ALPHA, 0.26, 100))
     ours, result = timed(lambda: gpuseg.solve(costs, ALPHA, tol=0, max_num_iter=100, backend="cpu"))
@@ -52,22 +80,18 @@ def main(data: Path | None) -> None:
     energy = peers.energy(np.equal.outer(range(len(costs)), labels), costs, ALPHA, 1)
     ours, result = until(costs, energy)
     quality = f"energy {energy:,.0f}; {result.label_energy:,.0f}"
-    compare("the same, until the peer's energy", "PyMaxflow α-expansion", theirs, ours, quality, 15)
+    compare("the same, until the peer's energy", "PyMaxflow α-expansion", theirs, ours, quality, 40)
 
     costs = cases.block_costs(2)
     theirs, energy = timed(lambda: peers.minimum_cut(costs, ALPHA), 3)
     ours, result = until(costs, 1.0002 * energy)
     quality = f"energy {energy:,.0f}; {result.label_energy:,.0f}"
-    compare("2 labels, until within 0.02%", "PyMaxflow minimum cut", theirs, ours, quality, 6)
+    compare("2 labels, until within 0.02%", "PyMaxflow minimum cut", theirs, ours, quality, 5)
 
-    image, truth, spacing = cases.template().degraded(0.09)
-    mask = truth > 0
-    for name, peer in (
-        ("ANTs Atropos", lambda: peers.atropos(image, mask, spacing)),
-        ("DIPY HMRF", lambda: peers.hmrf(image, mask)),
-    ):
-        theirs, labels = once(peer)
-        ours, result = timed(lambda: gpuseg.segment(image, 3, mask=mask, backend="cpu"))
-        dice = cases.dice(labels, truth), cases.dice(result.labels, truth)
-        quality = "Dice {:.3f}; {:.3f}".format(*dice)
-        compare("1 mm brain, all of `segment`", name, theirs, ours, quality, 30, dice[1] >= dice[0])
+
+def main(data: Path | None) -> None:
+    header("case", "peer", "peer's time", "gpuseg's", "ratio", "target", "peer's result; gpuseg's")
+    brain = cases.template().degraded(0.09)
+    _against_baseline(brain)
+    _against_tools(brain)
+    _against_solvers()

@@ -22,7 +22,7 @@ def _depth(mask: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
     return ndimage.distance_transform_edt(np.pad(mask, 1), spacing)[(slice(1, -1),) * mask.ndim]
 
 
-def _drawn(case: Case, gap: float) -> np.ndarray:
+def drawn(case: Case, gap: float) -> np.ndarray:
     """On each of three slices through the deepest voxel, draw a cross and a loop round it."""
     inside, seeds = case.truth == 2, np.zeros_like(case.truth)
     centre = np.unravel_index(_depth(inside, case.spacing).argmax(), inside.shape)
@@ -38,7 +38,7 @@ def _drawn(case: Case, gap: float) -> np.ndarray:
 
 def _with_dabs(case: Case, gap: float, count: int = 5) -> Iterator[float]:
     """Yield the Dice at first, and after each dab of 3 x 3 voxels in the deepest error."""
-    seeds = _drawn(case, gap)
+    seeds = drawn(case, gap)
     for _ in range(count + 1):
         labels = gpuseg.segment(case.image, seeds=seeds, spacing=case.spacing).labels
         yield cases.dice(labels, case.truth, (2,))
@@ -47,7 +47,7 @@ def _with_dabs(case: Case, gap: float, count: int = 5) -> Iterator[float]:
         seeds[dab][case.truth[dab] == case.truth[at]] = case.truth[at]
 
 
-def _objects(data: Path, kind: str) -> Iterator[Case]:
+def objects(data: Path, kind: str) -> Iterator[Case]:
     for path in sorted(data.glob(f"real/{kind}/*_image.nii.gz")):
         (image, spacing), truth = cases.read(path), cases.read(cases.beside(path, "truth"))[0]
         for inside in [truth == k for k in _ORGANS] if kind == "organs" else [truth > 0]:
@@ -101,7 +101,7 @@ def _large(radii: tuple[int, int, int]) -> float:
 def main(data: Path | None) -> None:
     header("objects", "mean Dice", "target", "worst", "after five dabs")
     for kind, (gap, least) in _KINDS.items():
-        if data and (scores := [[*_with_dabs(case, gap)] for case in _objects(data, kind)]):
+        if data and (scores := [[*_with_dabs(case, gap)] for case in objects(data, kind)]):
             first, *_, last = np.transpose(scores)
             verdict = target(f"≥ {least}", first.mean() >= least)
             row(

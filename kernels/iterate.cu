@@ -11,9 +11,9 @@
 // p+ = p + step (1 - sum u) and q+ = project(q - sigma grad u). alpha_stride is 0 for one alpha.
 template <int NDIM, bool EUCLIDEAN>
 __global__ void update_flows(GRID_PARAMETERS, const Byte* __restrict__ flags,
-                             const Byte* __restrict__ options, const float* __restrict__ alphas,
+                             const float* __restrict__ alphas,
                              int alpha_stride, const float* __restrict__ u, float* __restrict__ p,
-                             float* __restrict__ q, float sigma, float source, float fewest) {
+                             float* __restrict__ q, float sigma, int stepped) {
     const Grid grid = GRID;
     const Index voxel = own_voxel();
     if (voxel >= voxels) return;
@@ -39,7 +39,7 @@ __global__ void update_flows(GRID_PARAMETERS, const Byte* __restrict__ flags,
             q[grid.flow_at(axis, label, voxel)] =
                 EUCLIDEAN ? flow[axis] * shrink : fminf(fmaxf(flow[axis], -alpha), alpha);
     }
-    p[voxel] += source / fmaxf((float)options[voxel], fewest) * deficit;
+    if (stepped) p[voxel] += sigma * deficit;
 }
 
 // The label update. With STEP false it leaves u alone and only sets w, as a start or a new beta needs.
@@ -47,33 +47,34 @@ template <int NDIM, bool STEP>
 __global__ void update_labels(GRID_PARAMETERS, const Byte* __restrict__ flags,
                               const float* __restrict__ costs, const float* __restrict__ p,
                               const float* __restrict__ q, float* __restrict__ u,
-                              float* __restrict__ w, float beta, int paired) {
+                              float* __restrict__ w, float beta, int stepped) {
     const Grid grid = GRID;
     const Index voxel = own_voxel();
     if (voxel >= voxels) return;
     if (!(flags[voxel] & INSIDE)) return;
     const float source = p[voxel];
 
-    if (STEP && paired) {  // two labels are projected onto the simplex, and the source flow rests
-        const Index second = voxels + voxel;
-        const float balance0 = divergence<NDIM>(grid, q, 0, voxel) - source;
-        const float balance1 = divergence<NDIM>(grid, q, 1, voxel) - source;
-        const float slack = costs[voxel] - costs[second] + 2.0f * (balance0 - balance1);
-        const float lead = w[voxel] - w[second] - beta * slack;
-        const float value = fminf(fmaxf(0.5f * (lead + 1.0f), 0.0f), 1.0f);
-        u[voxel] = value;
-        u[second] = 1.0f - value;
-        w[voxel] = value + beta * balance0;
-        w[second] = 1.0f - value + beta * balance1;
-        return;
-    }
-
+    float level = -FORBIDDEN;
     for (int label = 0; label < labels; ++label) {
         const Index here = grid.at(label, voxel);
         const float balance = divergence<NDIM>(grid, q, label, voxel) - source;
-        const float value =
-            STEP ? fmaxf(w[here] - beta * (costs[here] + 2.0f * balance), 0.0f) : u[here];
-        if (STEP) u[here] = value;
-        w[here] = value + beta * balance;
+        if (STEP) u[here] = w[here] - beta * (costs[here] + 2.0f * balance);
+        w[here] = beta * balance;
+        level = fmaxf(level, u[here] - 1.0f);
+    }
+    // Michelot's projection onto the simplex takes the place of the source flow's step.
+    for (float before = -FORBIDDEN; STEP && !stepped && level > before;) {
+        float sum = -1.0f, count = 0.0f;
+        for (int label = 0; label < labels; ++label) {
+            const float value = u[grid.at(label, voxel)];
+            if (value > level) sum += value, count += 1.0f;
+        }
+        before = level;
+        level = fmaxf(level, sum / count);
+    }
+    for (int label = 0; label < labels; ++label) {
+        const Index here = grid.at(label, voxel);
+        if (STEP) u[here] = fmaxf(u[here] - (stepped ? 0.0f : level), 0.0f);
+        w[here] += u[here];
     }
 }

@@ -5,7 +5,7 @@ import platform
 from collections.abc import Iterator
 from importlib import metadata
 
-from gpuseg.base import limits, memory
+from gpuseg.base import limits, memory, threads
 from gpuseg.base.errors import BackendError
 from gpuseg.base.version import __version__
 from gpuseg.potts import backends
@@ -49,8 +49,6 @@ def _versions() -> Iterator[str]:
 
 def _hardware(name: str) -> str:
     if name == "cpu":
-        from gpuseg.potts.backends.cpu import threads
-
         return f", {threads.count()} threads"
     if name == "cuda":
         runtime = backends.array_module(name).cuda.runtime

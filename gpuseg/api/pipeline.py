@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,22 +12,21 @@ from gpuseg.base.arrays import (
     Array,
     Booleans,
     Box,
-    Floats,
-    Integers,
     grown,
-    namespace,
-    row_runs,
+    move,
     shifted,
     to_host,
     trailing,
 )
 from gpuseg.base.errors import warn
+from gpuseg.base.lazy import later
 from gpuseg.model import parts
 from gpuseg.model.costs import Costs
 from gpuseg.potts import backends
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Settings
 from gpuseg.potts.solution import Frame, Solution, solve_in
+from gpuseg.potts.tally import Tally
 
 Result = TypeVar("Result")
 
@@ -51,7 +50,7 @@ def solve(
 
 def label(
     costs: Costs, settings: Settings, grid: Grid, values: list[int]
-) -> tuple[Solution, Array, "Tally"]:
+) -> tuple[Solution, Array, Tally]:
     """Solve a whole scene, and place it on the caller's grid with `values` as its labels.
 
     Where a connected class has a stray part, it is forbidden there and all is solved again, so the
@@ -71,10 +70,16 @@ def label(
             f"label {values[min(strays)]} keeps a part that is not connected, as nothing else can "
             "take it; if the mask has several parts, draw a stroke in each"
         )
-    tally = Tally.of(classes, costs.scene.values, len(values))
+    tally = count(solution.backend, classes, costs.scene.values, len(values))
     if costs.surround is None:
         return solution, classes, tally
-    return solution, *_with_surround(costs, grid, solution, classes, tally, values)
+    return _with_surround(costs, grid, solution, classes, tally, values)
+
+
+def count(backend: str, classes: Array, values: Array, num_labels: int) -> Tally:
+    """Tally on the named back end."""
+    xp = backends.array_module(backend)
+    return backends.load(backend).tally(move(classes, xp), move(values, xp), num_labels)
 
 
 def _view(grid: Grid, box: Box, array: Array) -> Array:
@@ -104,58 +109,28 @@ def _beyond(box: Box, grid: Box) -> Iterator[Box]:
 
 
 def _with_surround(
-    costs: Costs, grid: Grid, solution: Solution, part: Array, tally: "Tally", values: list[int]
-) -> tuple[Array, "Tally"]:
-    """Give all beyond the solved box to its class. Returns the whole scene's classes and tally."""
+    costs: Costs, grid: Grid, solution: Solution, part: Array, tally: Tally, values: list[int]
+) -> tuple[Solution, Array, Tally]:
+    """Give all beyond the solved box to its class. Returns as `label` does."""
     assert costs.surround is not None
     (scene, index), xp = costs.surround, grid.xp
-    classes = xp.full(scene.shape, index, np.uint8)
+    classes, slabs = xp.full(scene.shape, index, np.uint8), [*_beyond(costs.scene.box, scene.box)]
     classes[costs.scene.box] = part
-    for slab in _beyond(costs.scene.box, scene.box):
-        labels, shares = (
-            grid.view(solution.labels)[slab],
-            grid.view(solution.memberships)[index][slab],
-        )
-        image = scene.values[trailing(slab)]
+    for slab in slabs:
+        labels, image = grid.view(solution.labels)[slab], scene.values[trailing(slab)]
         if scene.inside is None:
-            labels[...], shares[...] = values[index], 1
+            labels[...] = values[index]
             tally.voxels[index] += labels.size
         else:
             inside = scene.inside[slab]
-            labels[inside], shares[inside], classes[slab][~inside] = values[index], 1, len(values)
+            labels[inside], classes[slab][~inside] = values[index], len(values)
             tally.voxels[index] += int(inside.sum())
             image = image[:, inside]
         tally.sums[index] += [float(channel.sum(dtype=np.float64)) for channel in image]
-    return classes, tally
 
+    def memberships() -> Array:
+        for slab in slabs:
+            grid.view(solution.memberships)[index][slab] = classes[slab] == index
+        return solution.memberships
 
-class Tally(NamedTuple):
-    """What each class has got. The tallies of blocks add up."""
-
-    voxels: Integers
-    sums: Floats
-    """(classes, channels): of the image as given."""
-
-    @classmethod
-    def of(cls, classes: Array, values: Array, count: int) -> "Tally":
-        """Count on the arrays' device. `classes` is `count` outside the mask."""
-        xp = namespace(classes)
-        voxels, sums = np.zeros(count + 1, np.int64), np.zeros((count + 1, len(values)))
-        for rows in row_runs(classes.shape, 1 << 17 if xp is np else 1 << 24):
-            index = classes[rows].ravel().astype(np.int64)
-            voxels += to_host(xp.bincount(index, minlength=count + 1))
-            for total, channel in zip(sums.T, values, strict=True):
-                with np.errstate(invalid="ignore"):  # anything may lie outside the mask
-                    weights = channel[rows].ravel().astype(np.float64)
-                    total += to_host(xp.bincount(index, weights, count + 1))
-        return cls(voxels[:count], sums[:count])
-
-    @classmethod
-    def total(cls, parts: list["Tally"]) -> "Tally":
-        return cls(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
-
-    @property
-    def means(self) -> Floats:
-        """NaN for an empty class."""
-        with np.errstate(invalid="ignore"):
-            return self.sums / self.voxels[:, None]
+    return replace(solution, memberships=later(memberships, classes)), classes, tally

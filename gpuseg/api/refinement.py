@@ -21,6 +21,7 @@ from gpuseg.base.arrays import (
     to_host,
 )
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.lazy import later
 from gpuseg.io import orientation
 from gpuseg.io.geometry import Geometry
 from gpuseg.io.placement import align
@@ -127,7 +128,8 @@ def refine(
     _warn_of_changes(labels, tally.voxels + lost - gained, tally.voxels)
     order = np.argsort(labels)
     if labels != sorted(labels):
-        solution = replace(solution, memberships=solution.memberships[order.tolist()])
+        solved = solution
+        solution = replace(solved, memberships=later(lambda: solved.memberships[order], index))
     more = {"logits": logits, "regions": regions, "connected": sorted(labels[k] for k in named)}
     record = Record(
         geometry,

@@ -242,11 +242,14 @@ def _shading_maps(
     fitted: BiasField, grid: inputs.Grid, scene: Scene, values: Array, channel_axis: int | None
 ) -> dict[str, Array]:
     """Return the field and the image without it, both shaped like the caller's image."""
-    xp = grid.xp
+    xp, kind = grid.xp, np.result_type(values.dtype, np.float32)
     field = shading(fitted, scene.box, xp)
-    field = grid.restored(field if scene.inside is None else xp.where(scene.inside, field, 1), 1)
+    if scene.inside is not None:
+        xp.copyto(field, np.float32(1), where=~scene.inside)
+    maps = {"bias_field": xp.ones_like(values, np.float32), "corrected": values.astype(kind)}
+    grid.view(maps["bias_field"])[...] = field
     with np.errstate(over="ignore", invalid="ignore"):  # anything may lie outside the mask
-        maps = {"bias_field": field, "corrected": values / field}
+        grid.view(maps["corrected"])[...] /= grid.view(maps["bias_field"])
     return {
         name: array[0] if channel_axis is None else xp.moveaxis(array, 0, channel_axis)
         for name, array in maps.items()

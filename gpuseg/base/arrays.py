@@ -153,3 +153,23 @@ def shifted(box: Box, origin: Box, sign: int = -1) -> Box:
 
 def extent(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
+
+
+def unravelled(index: Integers, shape: tuple[int, ...]) -> Integers:
+    """Return `numpy.unravel_index` as (axes, n), in a fraction of its time."""
+    out = np.empty((len(shape), len(index)), np.intp)
+    for axis in range(len(shape) - 1, 0, -1):
+        index, rest = index // shape[axis], index
+        np.subtract(rest, index * shape[axis], out=out[axis])
+    out[0] = index
+    return out
+
+
+def first_greatest(scores: Array) -> Integers:
+    """Return `scores.argmax(axis=0)`, several times as fast for a few long rows."""
+    best = scores.max(axis=0)
+    behind, index = np.ones(best.shape, bool), np.zeros(best.shape, np.uint16)
+    for row in scores[:-1]:
+        behind &= row < best
+        index += behind
+    return index.astype(np.intp)

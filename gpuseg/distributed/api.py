@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api import inputs, options
-from gpuseg.api.pipeline import Tally
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Labels, Spacing, Values
 from gpuseg.base.errors import InputError, warn
@@ -27,6 +26,7 @@ from gpuseg.model import classes
 from gpuseg.model.doubts import doubts
 from gpuseg.model.intensity.fit import fit
 from gpuseg.potts.settings import Callback, Settings
+from gpuseg.potts.tally import Tally
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000

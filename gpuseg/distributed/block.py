@@ -16,7 +16,6 @@ import numpy as np
 
 from gpuseg.api import pipeline
 from gpuseg.api.inputs import Grid
-from gpuseg.api.pipeline import Tally
 from gpuseg.base.arrays import (
     Array,
     Box,
@@ -40,6 +39,7 @@ from gpuseg.potts.backends import plain
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.problem import SCORED, Problem, State, Summary, Sums
 from gpuseg.potts.settings import Settings
+from gpuseg.potts.tally import Tally
 
 _BLOCK_SHARE = 0.85  # of tol, for a block on its own; the rest is for the seams
 _HARD = 100  # a block that needs more iterations will hardly agree with its neighbours at once
@@ -105,24 +105,24 @@ class Round:
             rim = grown(layer, 1, core)
             part = trailing(shifted(rim, box))
             problem = self.costs(rim, values[part], inside[part]).problem(np, shifted(layer, rim))
-            costs, _, reduced, _ = problem.reduce_all(problem.flags(np), 1 << 20)
+            costs, reduced, _ = problem.reduce_all(problem.flags(np), 1 << 20)
             offsets.append(reduced.offset)
-            _save(self._file(key, place), inside[part], costs, state.u[part], state.q[part])
+            _save(
+                self._file(key, place), len(box), inside[part], costs, state.u[part], state.q[part]
+            )
         saved = self.save or iterations > _HARD
         if saved:
-            _save(self._file(key, "state"), *(field[trailing(own)] for field in state))
+            _save(self._file(key, "state"), len(box), *(field[trailing(own)] for field in state))
 
-        index = np.where(inside[own], index[own], np.uint8(count))
-        self._write(core, np.where(inside[own], index + 1, 0))
-        tally = Tally.of(index, values[trailing(own)], count)
+        self._write(core, (index[own] + 1) * inside[own])
+        tally = pipeline.count(backends.on_host(), index[own], values[trailing(own)], count)
         offset = math.fsum(offsets)
         return Outcome(sums, unit, offset, summary.spread, tally, iterations, name, saved)
 
     def _solve_box(self, box: Box, problem: Problem, settings: Settings) -> "_Solved":
         backend, iterations = self._iterate(problem, box, settings)
-        sums, index = backend.measure(SCORED), np.zeros(problem.shape, np.uint8)
+        sums, index = backend.measure(SCORED), to_host(backend.classes())
         state = State(*map(to_host, backend.state()))
-        backend.finish(index, None)
         return _Solved(backend.name, iterations, sums, problem.unit, backend.summary, state, index)
 
     def _iterate(self, problem: Problem, box: Box, settings: Settings) -> tuple[Backend, int]:
@@ -136,10 +136,10 @@ class Round:
 
         def start(rows: slice) -> State:
             part = (*shifted((rows,), box[:1], 1), *box[1:])
-            u, p, q = np.split(_gather(part, pieces, count * (ndim + 1) + 1), [count, count + 1])
-            return State(u, p[0], q.reshape(ndim, *u.shape))
+            u, q = np.split(_gather(part, pieces, count * (ndim + 1)), [count])
+            return State(u, q.reshape(ndim, *u.shape))
 
-        backend = backends.load(settings.backend)(problem, start)
+        backend = backends.load(settings.backend)(problem, steps.Scheme(), start)
         # Every block takes the steps of the whole, so that they agree where they overlap.
         everything = replace(problem, shape=extent(self.tiling.box))
         backend.iterate(self.iterations, steps.choose(everything, settings, self.spread))
@@ -196,9 +196,8 @@ class _Piece:
         return np.asarray(np.load(self.path, mmap_mode="r"))
 
 
-def _save(path: Path, *fields: Array) -> None:
+def _save(path: Path, ndim: int, *fields: Array) -> None:
     """Write fields over one box as one array, (n, *box)."""
-    ndim = min(field.ndim for field in fields)
     planes = [field[index] for field in fields for index in np.ndindex(field.shape[:-ndim])]
     header = {"descr": "<f4", "fortran_order": False, "shape": (len(planes), *planes[0].shape)}
     with path.open("wb") as file:

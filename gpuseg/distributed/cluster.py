@@ -123,7 +123,7 @@ def _call(
     sharing = crowd.get(_seat()) or library().get_worker().state.nthreads
     with ExitStack() as stack, _memory_reused(), collected_warnings() as messages:
         with suppress(ImportError, OSError):  # without Numba, there is one thread anyway
-            from gpuseg.potts.backends.cpu import threads
+            from gpuseg.base import threads
 
             stack.enter_context(threads.limit(max(1, cores // sharing)))
         return function(item), messages

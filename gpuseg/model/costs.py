@@ -142,8 +142,10 @@ def shading(field: BiasField, box: Box, xp: Module) -> Array:
     for axis, part in enumerate(box):
         terms = xp.asarray(field.basis(axis)[part])
         # Sums of products, not a matrix product, whose rounding would depend on the box.
-        log = sum(log[:, k][..., None] * terms[:, k] for k in range(terms.shape[1]))
-    return xp.exp(xp.clip(log, *field.limits))
+        parts, log = log, log[:, 0][..., None] * terms[:, 0]
+        for k in range(1, terms.shape[1]):
+            log += parts[:, k][..., None] * terms[:, k]
+    return xp.exp(xp.clip(log, *field.limits, out=log), out=log)
 
 
 def prior_costs(priors: Array) -> Array:

@@ -4,32 +4,54 @@ import math
 
 import numpy as np
 
-from gpuseg.base.arrays import Booleans, Floats, along
+from gpuseg.base import threads
+from gpuseg.base.arrays import Booleans, Floats, along, grown, row_runs, shifted, whole
 from gpuseg.model.scene import Scene
 
+_RUN = 1 << 18  # voxels that stay in cache
 _LEAST = 0.1
 _MOST = 8.0  # in scaled units; a stray voxel must not make all other edges look faint
 _TYPICAL = 1.3  # the strength at which a weight of 1 takes away half
 
 
 def smooth(
-    values: Floats, inside: Booleans | None, spacing: tuple[float, ...], share: float = 1 / 3
+    values: Floats,
+    inside: Booleans | None,
+    spacing: tuple[float, ...],
+    share: float = 1 / 3,
+    passes: int = 1,
 ) -> Floats:
     """Average (channels, *grid) within the mask. Along the finest axis, a neighbour has `share`."""
-    values = values.copy()
+    out, grid = np.empty(values.shape, values.dtype), whole(values.shape[1:])
+
+    def run(rows: slice) -> None:
+        (more,) = grown((rows,), passes, grid[:1])
+        part = values[:, more].copy()
+        _smooth(part, None if inside is None else inside[more], spacing, share, passes)
+        out[:, rows] = part[:, *shifted((rows,), (more,))]
+
+    threads.each(run, row_runs(values.shape[1:], _RUN, 8 * passes))
+    return out
+
+
+def _smooth(
+    values: Floats, inside: Booleans | None, spacing: tuple[float, ...], share: float, passes: int
+) -> None:
+    """Work in place, and on flat arrays, which is twice as fast."""
+    steps, shape, flux = [], values.shape[1:], np.empty(values[0].size, values.dtype)
     for axis, step in enumerate(spacing):
-        rates = np.zeros(values.shape[1:], np.float32)
+        rates = np.zeros(shape, np.float32)
         here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
         rates[here] = 1 if inside is None else inside[here] & inside[there]
         rates *= np.float32((min(spacing) / step) ** 2 * share)
-        stride = math.prod(rates.shape[axis + 1 :])
-        flux = np.empty(rates.size - stride, values.dtype)
-        for line in values.reshape(len(values), -1):  # flat, which is twice as fast
+        stride = math.prod(shape[axis + 1 :])
+        steps.append((stride, rates.ravel()[:-stride], flux[:-stride]))
+    for line in values.reshape(len(values), -1):
+        for stride, rates, flux in steps * passes:
             np.subtract(line[stride:], line[:-stride], out=flux)
-            flux *= rates.ravel()[:-stride]
+            flux *= rates
             line[:-stride] += flux
             line[stride:] -= flux
-    return values
 
 
 def slope(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuseg.base.arrays import Floats, Integers
+from gpuseg.base.arrays import Floats, Integers, first_greatest
 
 _MAX_STEPS = 50
 
@@ -17,8 +17,9 @@ def cluster(values: Floats, weights: Floats, count: int) -> Integers:
 
 
 def _squares(points: Floats, centres: Floats) -> Floats:
-    lengths = (points**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1)
-    return np.maximum(lengths - 2 * points @ centres.T, 0)
+    """Return (centres, points)."""
+    lengths = (centres**2).sum(axis=1)[:, None] + np.einsum("nc,nc->n", points, points)
+    return (lengths - np.dot(2 * centres, points.T)).clip(0, np.inf)
 
 
 def _starts(points: Floats, weights: Floats, count: int) -> Iterator[Floats]:
@@ -30,7 +31,7 @@ def _starts(points: Floats, weights: Floats, count: int) -> Iterator[Floats]:
         chosen = [int(order[np.searchsorted(shares, 0.5)])]
         nearest = np.full(len(points), np.inf)
         while len(chosen) < count:
-            nearest = np.minimum(nearest, _squares(points, points[chosen[-1:]])[:, 0])
+            nearest = np.minimum(nearest, _squares(points, points[chosen[-1:]])[0])
             chosen.append(int((mass * nearest).argmax()))
         yield points[chosen]
 
@@ -40,13 +41,13 @@ def _lloyd(points: Floats, weights: Floats, centres: Floats) -> tuple[float, Int
     members = np.full(len(points), -1)
     for _ in range(_MAX_STEPS):
         squares = _squares(points, centres)
-        before, members = members, squares.argmin(axis=1)
-        errors = weights * squares[np.arange(len(members)), members]
+        before, members = members, first_greatest(-squares)
+        errors = weights * squares.min(axis=0)
         if np.array_equal(before, members):
             break
         sizes = np.bincount(members, weights, len(centres))
         sums = [np.bincount(members, weights * row, len(centres)) for row in points.T]
         centres = np.array(sums, float).T / np.maximum(sizes, 1e-300)[:, None]
-        empty = np.flatnonzero(sizes == 0)[: len(points)]
-        centres[empty] = points[np.argsort(-errors, kind="stable")[: len(empty)]]
+        if len(empty := np.flatnonzero(sizes == 0)[: len(points)]):
+            centres[empty] = points[np.argsort(-errors, kind="stable")[: len(empty)]]
     return float(errors.sum()), members

@@ -137,10 +137,10 @@ class Scale(NamedTuple):
                 out /= field
             out -= origin
             out /= unit
-            # These also replace NaN. A voxel so far out is in the outermost class anyway.
-            out = xp.fmax(xp.fmin(out, _FAR, out=out), -_FAR, out=out).astype(
-                np.float32, copy=False
-            )
+            # A voxel so far out is in the outermost class anyway.
+            out = xp.clip(out, -_FAR, _FAR, out=out).astype(np.float32, copy=False)
+            if xp is not np or np.isnan(out).any():
+                xp.fmin(out, _FAR, out=out)
         if inside is not None:
             out *= inside
         return out

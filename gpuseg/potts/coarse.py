@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuseg.base.arrays import Array, Module, along, namespace, trailing, whole
-from gpuseg.potts.problem import INSIDE, Problem, SomeCosts, Start, State
+from gpuseg.potts.problem import INSIDE, Problem, Start, State
 
 MIN_SIDE = 12
 
@@ -47,18 +47,15 @@ def refine(coarse: Problem, state: State, shape: tuple[int, ...]) -> Start:
         halved = _halved(rows)
         skipped = min(1, halved.start)
         halved = slice(halved.start - skipped, halved.stop)
-        u, p, q = state.rows(halved)
-        costs = coarse.costs(halved)
-        assert not isinstance(costs, SomeCosts)
-        p = (p * coarse.unit + costs.min(axis=0)) / 2
-        u, p, q = (_doubled(part, coarse.ndim) for part in (u, p, q * coarse.unit))
+        u, q = state.rows(halved)
+        u, q = (_doubled(part, coarse.ndim) for part in (u, q * coarse.unit))
         for axis in range(coarse.ndim):
             # The flow through the middle of a block is the mean of those through its ends.
             q[axis][along(axis + 1, slice(0, None, 2))] /= 2
             inflow = q[axis][along(axis + 1, slice(1, -1, 2))] / 2
             q[axis][along(axis + 1, slice(2, None, 2))] += inflow
         box = (slice(2 * skipped, 2 * skipped + rows.stop - rows.start), *whole(shape)[1:])
-        return State(u[trailing(box)], p[box], q[trailing(box)])
+        return State(u[trailing(box)], q[trailing(box)])
 
     return start
 

@@ -10,6 +10,7 @@ from gpuseg.potts.problem import Problem, Start, Sums
 from gpuseg.potts.settings import Progress, Settings
 
 _FIRST_CHECK = 16
+_POWER = 2.2  # the gap falls about as this power of the iterations
 _SLOW_GAP = 0.25  # a gap above this at the first check calls for a coarse start
 _MAX_DENSE_BYTES = 1 << 32  # the coarse state is dense, which many labels can make too large
 
@@ -54,9 +55,11 @@ def run(
     problem: Problem, settings: Settings, start: Start | None = None
 ) -> tuple[Backend, Certificate]:
     """Solve on `settings.backend`, which is not "auto". The back end holds the result."""
-    backend = backends.load(settings.backend)(problem, start)
+    kind, scheme = backends.load(settings.backend), steps.scheme_of(problem, settings)
+    backend = kind(problem, scheme, start)
     may_coarsen = start is None and _can_coarsen(problem, settings)
-    done, gaps = 0, [(1, 1.0)]
+    done = 0
+    gaps: list[tuple[int, float]] = []
     while True:
         target = min(_next_check(gaps, settings), settings.max_num_iter)
         backend.iterate(target - done, steps.choose(problem, settings, backend.summary.spread))
@@ -71,26 +74,26 @@ def run(
         gaps.append((done, result.gap))
         if may_coarsen and result.gap > _SLOW_GAP:
             del backend  # free it first
-            backend = backends.load(settings.backend)(problem, _coarse_start(problem, settings))
+            backend = kind(problem, scheme, _coarse_start(problem, settings))
         may_coarsen = False
 
 
 def _next_check(gaps: list[tuple[int, float]], settings: Settings) -> int:
-    """Predict when the gap will meet `tol`, as a check costs about one iteration.
+    """Predict when the gap will meet `tol`, as a check costs two or three iterations.
 
     It depends on the gaps alone, never on a clock, so that every run stops at the same iteration.
     """
-    done, gap = gaps[-1]
     if settings.tol == 0:
-        return done + (50 if settings.callback else 5000)
-    if len(gaps) == 1:
+        return (gaps[-1][0] if gaps else 0) + (50 if settings.callback else 5000)
+    if not gaps:
         return _FIRST_CHECK if settings.tol < 0.01 else _FIRST_CHECK // 2
-    before, earlier = gaps[-2]
-    # The gap falls a little slower than exponentially, so this errs on the early side.
-    rate = max(math.log(earlier / gap) / (done - before), 1e-9)
-    wait = 1.15 * math.log(gap / settings.tol) / rate
-    most = 0.15 * done + 1 if gap < 2 * settings.tol else 0.4 * done + 10  # it falls in waves
-    return done + math.ceil(min(max(wait, 3, 0.05 * done), most, 200))
+    (done, gap), power = gaps[-1], _POWER
+    if len(gaps) > 1:
+        before, earlier = gaps[-2]
+        power = max(math.log(earlier / gap) / math.log(done / before), _POWER / 2)
+    wait = done * ((gap / settings.tol) ** (1 / power) - 1)
+    most = done if done <= _FIRST_CHECK else 0.4 * done + 10
+    return done + 2 * math.ceil(min(max(wait, 3, 0.06 * done), most, 200) / 2)  # for two threads
 
 
 def _can_coarsen(problem: Problem, settings: Settings) -> bool:

@@ -13,11 +13,25 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Box, Module, along, move, namespace, row_runs, whole
+from gpuseg.base.arrays import (
+    Array,
+    Box,
+    Module,
+    along,
+    extent,
+    move,
+    namespace,
+    overlap,
+    row_runs,
+    shifted,
+    whole,
+)
 from gpuseg.base.errors import InputError
 
 FORBIDDEN = 1e30
 """The cost of a label that a voxel cannot take. It is finite so that zero times it is zero."""
+
+NOT_FINITE = "costs contain NaN or infinity; use a large finite cost to rule a label out"
 
 # Bits of `Problem.flags`. Bit `axis`, for axis 0, 1 or 2, says that the voxel and the next one
 # along that axis are both inside the mask.
@@ -51,8 +65,6 @@ class Reduced(NamedTuple):
 
     costs: Array
     """float32, in `Problem.unit`; zero for each voxel's cheapest label, or FORBIDDEN."""
-    options: Array
-    """uint8: how many labels are not forbidden."""
     summary: Summary
     labels: list[int] | slice = slice(None)
     """Those that `costs` has. The others are forbidden."""
@@ -63,17 +75,19 @@ class State(NamedTuple):
 
     u: Array
     """(labels, *grid): the multipliers, which become the memberships."""
-    p: Array
-    """grid: the source flow."""
     q: Array
     """(axes, labels, *grid): the spatial flows."""
 
     def rows(self, rows: slice) -> "State":
-        return State(self.u[:, rows], self.p[rows], self.q[:, :, rows])
+        return State(self.u[:, rows], self.q[:, :, rows])
 
 
 Start: TypeAlias = Callable[[slice], State]
 """Gives some rows of a warm start. They begin at an even row."""
+
+
+Filler: TypeAlias = Callable[[Array], None]
+"""Writes memberships into zeros of shape (labels, *grid), touching as few of them as it can."""
 
 
 class Sums(NamedTuple):
@@ -143,71 +157,80 @@ class Problem:
         """Return alpha in `unit`, as float32: a 0-d array, or one over the grid."""
         return move(namespace(self.alpha).asarray(self.alpha / self.unit, dtype=np.float32), xp)
 
-    def flags(self, xp: Module) -> Array:
-        """Return one byte for each voxel: its links to the next ones, INSIDE and SCORED."""
-        inside = xp.ones(self.shape, np.uint8)
+    def flags(self, xp: Module, rows: slice | None = None) -> Array:
+        """Return one byte for each voxel of some rows: its links to the next, INSIDE and SCORED."""
+        rows = rows or slice(0, self.shape[0])
+        box = (slice(rows.start, min(rows.stop + 1, self.shape[0])), *whole(self.shape)[1:])
+        inside = xp.ones(extent(box), np.uint8)
         if self.mask is not None:
-            inside[...] = move(self.mask, xp)
-        flags = inside * np.uint8(INSIDE)
-        scored = self.scored or whole(self.shape)
-        flags[scored] |= inside[scored] * np.uint8(SCORED)
-        for axis in range(self.ndim):
-            here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
-            flags[here] |= (inside[here] & inside[there]) * np.uint8(1 << axis)
-        return flags
+            inside[...] = move(self.mask[box], xp)
+        if self.scored is None:
+            flags = inside * np.uint8(INSIDE | SCORED)
+        else:
+            flags, scored = inside * np.uint8(INSIDE), shifted(overlap(self.scored, box), box)
+            flags[scored] |= inside[scored] * np.uint8(SCORED)
+        for axis in range(self.ndim):  # flat, which is several times as fast
+            stride, links = math.prod(inside.shape[axis + 1 :]), xp.empty_like(inside)
+            links.ravel()[:-stride] = inside.ravel()[:-stride] & inside.ravel()[stride:]
+            links[along(axis, -1)] = 0
+            flags |= links * np.uint8(1 << axis)
+        return flags[: rows.stop - rows.start]
 
     def slabs(self, entries: int, multiple: int = 1) -> Iterator[slice]:
         """Split the first axis into runs of rows that hold about `entries` costs."""
         return row_runs(self.shape, entries // self.num_labels, multiple)
 
-    def reduce(self, rows: slice, flags: Array) -> Reduced:
-        """Subtract each voxel's cheapest cost, and forbid the labels that cannot win there."""
-        xp, flags = namespace(flags), flags[rows]
-        given = self.costs(rows)
-        costs, labels = given if isinstance(given, SomeCosts) else (given, slice(None))
+    def given(self, rows: slice) -> SomeCosts:
+        costs = self.costs(rows)
+        return costs if isinstance(costs, SomeCosts) else SomeCosts(costs, [*range(len(costs))])
+
+    def excess(self, costs: Array, flags: Array) -> tuple[Array, Summary]:
+        """Subtract each voxel's cheapest cost, in the costs' own precision, and apply `unit`."""
+        xp = namespace(flags)
         costs = move(costs, xp)
         costs = costs.astype(np.result_type(costs.dtype, np.float32), order="C", copy=False)
         inside = (flags & INSIDE) != 0
         with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
             cheapest, dearest = costs.min(axis=0), costs.max(axis=0)
             if not (xp.isfinite(cheapest) & xp.isfinite(dearest) | ~inside).all():
-                raise InputError(
-                    "costs contain NaN or infinity; use a large finite cost to rule a label out"
-                )
+                raise InputError(NOT_FINITE)
             spread = float(xp.where(inside, dearest - cheapest, 0).max()) / self.unit
             excess = costs - cheapest
             if self.unit != 1:
                 excess = excess.astype(np.float64) / self.unit
             excess = excess.astype(np.float32, copy=False)
-            viable = (excess <= np.float32(self.reach)) & inside
         offset = xp.where((flags & SCORED) != 0, cheapest, 0).sum(dtype=np.float64)
+        return xp.fmin(excess, np.float32(FORBIDDEN), out=excess), Summary(float(offset), spread)
+
+    def reduce(self, rows: slice, flags: Array) -> Reduced:
+        """Take the `excess`, and forbid the labels that cannot win."""
+        costs, labels = self.given(rows)
+        excess, (offset, spread) = self.excess(costs, flags[rows])
+        viable = (excess <= np.float32(self.reach)) & ((flags[rows] & INSIDE) != 0)
         # Arithmetic, not `where`, whose branches cost ten times as much on noisy data.
-        xp.fmin(excess, np.float32(FORBIDDEN), out=excess)
-        xp.maximum(excess, ~viable * np.float32(FORBIDDEN), out=excess)
-        options = viable.view(np.uint8).sum(axis=0, dtype=np.uint8)
-        if len(excess) < self.num_labels:
+        namespace(flags).maximum(excess, ~viable * np.float32(FORBIDDEN), out=excess)
+        if len(labels) < self.num_labels:
             spread = max(spread, self.reach)
-        return Reduced(excess, options, Summary(float(offset), spread), labels)
+        return Reduced(excess, Summary(offset, spread), labels)
 
     def reduce_all(self, flags: Array, entries: int) -> Reduced:
         """Reduce the costs of the whole grid, `entries` at a time."""
         xp, parts = namespace(flags), []
         costs = xp.full((self.num_labels, *self.shape), FORBIDDEN, np.float32)
-        options = xp.empty(self.shape, np.uint8)
         for rows in self.slabs(entries):
-            some, options[rows], part, labels = self.reduce(rows, flags)
+            some, part, labels = self.reduce(rows, flags)
             costs[labels, rows] = some
             parts.append(part)
-        return Reduced(costs, options, Summary.of(parts))
+        return Reduced(costs, Summary.of(parts))
 
     def admit(self, start: Start, rows: slice, flags: Array) -> State:
         """Return a copy of some rows of `start`, with nothing outside the mask or leaving it."""
         xp, flags = namespace(flags), flags[rows]
-        u, p, q = (move(part, xp).astype(np.float32, order="C") for part in start(rows))
+        u, q = (move(part, xp).astype(np.float32, order="C") for part in start(rows))
         u *= (flags & INSIDE) != 0
         for axis in range(self.ndim):
             q[axis] *= (flags & (1 << axis)) != 0
-        return State(u, p, q)
+        return State(u, q)
 
     def initial_state(self, costs: Array, flags: Array, start: Start | None) -> State:
         """Return the whole of `start`, or else a cold start."""
@@ -222,4 +245,4 @@ def cold_start(costs: Array) -> State:
     u = xp.empty_like(costs)
     for label in range(len(costs)):
         u[label] = (cheapest == label) & (costs[label] == 0)
-    return State(u, xp.zeros_like(costs[0]), xp.zeros((costs.ndim - 1, *costs.shape), costs.dtype))
+    return State(u, xp.zeros((costs.ndim - 1, *costs.shape), costs.dtype))

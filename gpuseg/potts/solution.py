@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuseg.base import memory
-from gpuseg.base.arrays import Array, Module, move, row_runs, to_host
+from gpuseg.base.arrays import Array, Module, move, namespace, row_runs, to_host
+from gpuseg.base.lazy import LazyField, later
 from gpuseg.potts import loop
-from gpuseg.potts.problem import Problem
+from gpuseg.potts.problem import Filler, Problem
 from gpuseg.potts.settings import Settings
 
 
@@ -22,6 +24,7 @@ class Solution:
     labels : array of integers, shaped like the grid
     memberships : float32 array of shape (classes, *grid)
         They sum to 1 inside the mask and are 0 outside. They are not calibrated probabilities.
+        The array is made when it is first read.
     energy, label_energy : float
         The Potts energy of `memberships` and of `labels`.
     lower_bound : float
@@ -50,6 +53,9 @@ class Solution:
         return labels.copy() if copy else labels
 
 
+Solution.memberships = LazyField("memberships")  # type: ignore[misc, assignment]
+
+
 @dataclass(frozen=True)
 class Frame:
     """Where a problem lies in the arrays that the caller gets, and how they number its labels."""
@@ -68,30 +74,14 @@ def solve_in(frame: Frame, problem: Problem, settings: Settings) -> tuple[Soluti
 
     Also returns the class index of each voxel of the problem: `num_labels` outside the mask.
     """
-    xp, count = frame.xp, problem.num_labels
-    try:  # on the host, this takes no memory until it is written
-        memberships = xp.zeros((count, *frame.shape), np.float32)
-    except MemoryError as error:
-        if xp is not np:
-            raise
-        need = 4 * count * np.prod(frame.shape, dtype=float)
-        raise memory.too_large(need, memory.available(), "the array of memberships") from error
     backend, certificate = loop.run(problem, settings)
     certificate.warn_if_capped(settings.tol)
-    classes = xp.zeros(problem.shape, np.uint8)
-    backend.finish(classes, None if certificate.rounded else frame.view(memberships))
+    classes = move(backend.classes(), frame.xp)
+    fill = partial(_one_hot, classes) if certificate.rounded else backend.memberships()
     del backend
-
-    if problem.mask is not None:
-        classes = xp.where(move(problem.mask, xp), classes, np.uint8(count))
-    if certificate.rounded:
-        _one_hot(classes, frame.view(memberships), xp)
-    labels = xp.full(frame.shape, frame.outside, frame.values.dtype)
-    table = np.append(frame.values, frame.outside).astype(frame.values.dtype)
-    frame.view(labels)[...] = move(table, xp).take(classes)
     solution = Solution(
-        labels,
-        memberships,
+        _labels(frame, classes),
+        later(partial(_memberships, frame, fill), classes),
         certificate.energy,
         certificate.label_energy,
         certificate.lower_bound,
@@ -103,8 +93,40 @@ def solve_in(frame: Frame, problem: Problem, settings: Settings) -> tuple[Soluti
     return solution, classes
 
 
-def _one_hot(classes: Array, out: Array, xp: Module) -> None:
+def _labels(frame: Frame, classes: Array) -> Array:
+    xp, values, count = frame.xp, frame.values, len(frame.values)
+    labels = xp.zeros(frame.shape, values.dtype)
+    if frame.outside:
+        labels[...] = frame.outside
+    table, view = (
+        move(np.append(values, frame.outside).astype(values.dtype), xp),
+        frame.view(labels),
+    )
+    if xp is not np or (np.diff(values) != 1).any():
+        view[...] = move(table, xp).take(classes)
+        return labels
+    for rows in row_runs(classes.shape, 1 << 17):  # arithmetic is five times as fast
+        part = classes[rows]
+        view[rows] = (part + (values[0] - table[-1])) * (part != count) + table[-1]
+    return labels
+
+
+def _memberships(frame: Frame, fill: Filler) -> Array:
+    shape = (len(frame.values), *frame.shape)
+    try:  # on the host, this takes no memory until it is written
+        memberships = frame.xp.zeros(shape, np.float32)
+    except MemoryError as error:
+        if frame.xp is not np:
+            raise
+        need = 4 * np.prod(shape, dtype=float)
+        raise memory.too_large(need, memory.available(), "the array of memberships") from error
+    fill(frame.view(memberships))
+    return memberships
+
+
+def _one_hot(classes: Array, out: Array) -> None:
     """Set the ones in zeroed `out`, touching no row from which a class is absent."""
+    xp = namespace(out)
     for rows in row_runs(classes.shape, 1 << 20 if xp is np else classes.size):
         sizes = to_host(xp.bincount(classes[rows].ravel().astype(np.int64)))
         for label in np.flatnonzero(sizes[: len(out)]).tolist():

@@ -83,9 +83,10 @@ def test_skipping_absent_classes_changes_nothing(backend, monkeypatch, dtype, lo
     maps, mask = special.softmax(scores, axis=0).astype(dtype), jitter[0] > -1
     mask[:5] = False
     maps[:, 7, ~mask[7]] = np.nan
-    result = refine(scores if logits else maps, mask=mask, logits=logits, backend=backend)
+    given = {"mask": mask, "logits": logits, "tol": 0, "max_num_iter": 20}
+    result = refine(scores if logits else maps, **given, backend=backend)
     monkeypatch.setattr(probabilities, "Checked", lambda inside, margins: (inside, 0 * margins))
-    dense = refine(scores if logits else maps, mask=mask, logits=logits, backend="numpy")
+    dense = refine(scores if logits else maps, **given, backend="numpy")
     np.testing.assert_allclose(result.memberships, dense.memberships, atol=1e-3)
 
 

@@ -4,9 +4,8 @@ import os
 
 import pytest
 
-from gpuseg.base import limits, memory
+from gpuseg.base import limits, memory, threads
 from gpuseg.distributed import cluster
-from gpuseg.potts.backends.cpu import threads
 
 V2 = "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = """35 23 0:31 {0} /sys/fs/cgroup/cpuset rw - cgroup cgroup rw,cpuset

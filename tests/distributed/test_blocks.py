@@ -52,7 +52,7 @@ def test_the_certificate_is_that_of_the_whole_and_seams_do_not_show(
     run, scheduler, shape, side, alpha
 ):
     image = blobs(shape, noise=0.6, size=4 + 2 * alpha)[0]
-    whole = gpuseg.segment(image, 3, alpha)
+    whole = gpuseg.segment(image, 3, alpha, tol=1e-5, max_num_iter=20_000)
     report = segment_blocks(
         da.from_array(image, 31), "o.zarr", 3, alpha, block_size=side, scheduler=scheduler
     )

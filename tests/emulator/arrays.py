@@ -10,7 +10,7 @@ METHODS = (
     *("reshape", "sum", "take", "transpose", "var", "view"),
 )
 FUNCTIONS = (
-    *("abs", "add", "arange", "ascontiguousarray", "bincount", "clip", "concatenate"),
+    *("abs", "add", "arange", "ascontiguousarray", "bincount", "clip", "concatenate", "copyto"),
     *("count_nonzero", "empty", "empty_like", "exp", "fmax", "fmin", "full", "isfinite", "log"),
     *("maximum", "minimum", "moveaxis", "negative", "nonzero", "ones", "ones_like", "repeat"),
     *("rint", "searchsorted", "sort", "sqrt", "stack", "unique", "where", "zeros", "zeros_like"),
@@ -148,6 +148,8 @@ def wrapped(owner, name, function):
             raise TypeError(f"{name} needs a device array, not {type(first).__name__}")
         with np.errstate(all="ignore"):  # a GPU raises no floating-point warnings
             result = function(*_inward(args), **{k: _inward(v) for k, v in kwargs.items()})
+        if result is None:
+            return None
         if name.startswith("empty"):  # fresh device memory holds anything
             result[...] = np.nan if result.dtype.kind == "f" else 113
         return _outward(result, [*args, *kwargs.values()])

@@ -203,7 +203,7 @@ def test_its_own_cluster_is_on_loopback_survives_a_kill_and_is_stopped(run):
 
 def test_workers_share_the_cores(scheduler):
     def threads(_):
-        from gpuseg.potts.backends.cpu import threads
+        from gpuseg.base import threads
 
         return threads.count()
 

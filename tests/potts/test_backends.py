@@ -96,10 +96,11 @@ def test_iterates_are_those_of_the_papers_four_lines(backend, shape, tau):
         u, x = predicted + beta * (matrix @ (x - new)), new
 
     problem = Problem(shape, count, lambda rows: costs[:, rows], alpha, (1.0,) * len(shape))
-    zero = State(0 * costs, 0 * costs[0], np.zeros((len(shape), *costs.shape)))
-    running = backends.load(backend)(problem, zero.rows)
+    zero = State(0 * costs, np.zeros((len(shape), *costs.shape)))
+    scheme = steps.Scheme(source=True)
+    running = backends.load(backend)(problem, scheme, zero.rows)
     for some in (1, 24):  # the first predicted u is zero, and is the start
-        running.iterate(some, steps.step_sizes(problem, beta, tau))
+        running.iterate(some, steps.step_sizes(problem, beta, tau, scheme))
     np.testing.assert_allclose(np.ravel(running.state().u.tolist()), predicted, atol=2e-5)
 
 
@@ -146,8 +147,8 @@ def test_the_sums_of_two_halves_add_up(backend):
     for rows in (slice(0, 4), slice(4, 9)):
         box = (rows, slice(0, 8), slice(0, 7))
         problem = Problem((9, 8, 7), 3, lambda rows: costs[:, rows], **given, scored=box)
-        running = backends.load(backend)(problem)
-        running.iterate(10, steps.step_sizes(problem, 0.3, 0.75, 3))
+        running = backends.load(backend)(problem, steps.Scheme())
+        running.iterate(10, steps.step_sizes(problem, 0.3, 0.75, steps.Scheme()))
         parts.append(running.measure(SCORED))
     assert min(parts[0]) > 0
     np.testing.assert_allclose(np.sum(parts, axis=0), running.measure(), rtol=1e-9)

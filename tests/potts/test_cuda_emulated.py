@@ -22,7 +22,8 @@ from support import agreement, blobs, missing, need_compiler, python, random_pro
 
 COSTS, GIVEN = random_problem(0, (9, 10, 11), 3)
 PROBLEM = Problem((9, 10, 11), 3, lambda rows: COSTS[:, rows], **GIVEN)
-STEPS = steps.step_sizes(PROBLEM, 0.3, 0.75, 3)
+SCHEME = steps.Scheme(source=True)
+STEPS = steps.step_sizes(PROBLEM, 0.3, 0.75, SCHEME)
 
 
 def mutate(monkeypatch, old, new):
@@ -32,7 +33,7 @@ def mutate(monkeypatch, old, new):
 
 
 def test_an_iteration_is_two_launches_and_only_three_numbers_come_back(cupy):
-    running = cuda.Cuda(PROBLEM)
+    running = cuda.Cuda(PROBLEM, SCHEME)
     running.iterate(1, STEPS)
     CARD.counts.clear()
     running.iterate(7, STEPS)
@@ -135,7 +136,7 @@ def test_doctor_lists_each_back_end(cupy, run, monkeypatch):
 
 def test_offsets_beyond_two_to_the_31(cupy):
     """Put a small problem at the end of huge arrays, whose other pages are never touched."""
-    small, huge = cuda.Cuda(PROBLEM), cuda.Cuda(PROBLEM)
+    small, huge = cuda.Cuda(PROBLEM, SCHEME), cuda.Cuda(PROBLEM, SCHEME)
     voxels = PROBLEM.size + (1 << 31) + 512
 
     def sparse(shape, dtype):
@@ -148,7 +149,7 @@ def test_offsets_beyond_two_to_the_31(cupy):
         data[..., -PROBLEM.size :] = array.host().reshape(*array.shape[:-3], -1)
         return arrays.ndarray(data)
 
-    for name in ("flags", "costs", "options", "u", "w", "p", "q", "scales", "winners"):
+    for name in ("flags", "costs", "u", "w", "p", "q", "scales", "winners"):
         setattr(huge, name, at_the_end(getattr(huge, name)))
     huge.alpha = (at_the_end(huge.alpha[0]), huge.alpha[1])
     huge.sizes = (np.int64(voxels), huge.sizes[1])
@@ -211,7 +212,7 @@ def test_a_race_between_blocks_is_caught(monkeypatch):
     outcomes = []
     for order in ("forward", "reversed", "shuffled"):
         with gpu.installed(order=order):
-            running = cuda.Cuda(PROBLEM)
+            running = cuda.Cuda(PROBLEM, SCHEME)
             running.p += 0.5
             running.iterate(3, STEPS)
             outcomes.append(running.measure())
@@ -220,7 +221,7 @@ def test_a_race_between_blocks_is_caught(monkeypatch):
 
 @pytest.mark.parametrize("wrong", [3, np.int64(3), np.float32(3)])
 def test_a_wrongly_typed_scalar_is_caught(cupy, wrong):
-    running = cuda.Cuda(PROBLEM)
+    running = cuda.Cuda(PROBLEM, SCHEME)
     running.grid = (running.grid[0], wrong, *running.grid[2:])
     with pytest.raises(LaunchError, match="takes int, not"):
         running.iterate(1, STEPS)
@@ -237,7 +238,7 @@ def test_a_wrongly_typed_scalar_is_caught(cupy, wrong):
     ],
 )
 def test_a_wrong_array_or_grid_is_caught(cupy, name, spoil):
-    running = cuda.Cuda(PROBLEM)
+    running = cuda.Cuda(PROBLEM, SCHEME)
     setattr(running, name, spoil(getattr(running, name)))
     with pytest.raises(LaunchError):
         running.iterate(1, STEPS)

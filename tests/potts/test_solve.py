@@ -2,22 +2,25 @@
 
 import dataclasses
 import os
+import pickle
 import shutil
 import signal
 import threading
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import gpuseg
-from gpuseg.base import memory
+from gpuseg.base import memory, threads
 from gpuseg.potts import steps
 from gpuseg.potts.backends import plain
-from gpuseg.potts.backends.cpu import threads
-from gpuseg.potts.problem import FORBIDDEN, Problem
+from gpuseg.potts.backends.cpu import Cpu
+from gpuseg.potts.problem import INSIDE, Problem
 from support import ROOT, blobs, differences, python, random_problem
 
 COSTS = np.random.default_rng(0).random((3, 12, 14))
@@ -38,18 +41,13 @@ def test_divergence_is_adjoint_and_the_steps_meet_the_papers_condition(seed):
     u, q = rng.random(costs.shape), grid.gradient(rng.random(costs.shape))
     assert (grid.gradient(u) * q).sum() == pytest.approx(-(u * grid.div(q)).sum(), rel=1e-5)
 
-    # Each column of A is scaled by the root of its variable's step. Forbidden labels have no row.
-    reduced = problem.reduce_all(problem.flags(np), 1 << 20)
-    is_open = (reduced.costs < FORBIDDEN).ravel()
     flows = [
         sparse.block_diag([d.T] * count).toarray() for d in differences(shape, given["spacing"])
     ]
-    for share in (None, steps.SOURCE_SHARE):
-        chosen = steps.step_sizes(problem, 0.7, 0.75, share)
-        source_steps = chosen.source / np.maximum(reduced.options.ravel(), chosen.fewest)
-        source = np.kron(np.ones((count, 1)), np.diag(source_steps**0.5))
-        scaled = np.hstack([source, chosen.sigma**0.5 * np.hstack(flows)])[is_open]
-        assert 0.75 * chosen.beta * np.linalg.norm(scaled, 2) ** 2 < 1
+    source = np.kron(np.ones((count, 1)), np.eye(problem.size))
+    for scheme, columns in ((steps.Scheme(), flows), (steps.Scheme(source=True), [source, *flows])):
+        beta, sigma = steps.step_sizes(problem, 0.7, 0.75, scheme)
+        assert 0.75 * beta * sigma * np.linalg.norm(np.hstack(columns), 2) ** 2 < 1
 
 
 def test_iterations_rise_with_tau_and_pda_is_tau_one():
@@ -115,7 +113,7 @@ def test_too_large_a_problem_is_refused_with_its_size_and_a_remedy(monkeypatch):
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*--block-size"):
         gpuseg.segment(np.broadcast_to(np.uint8(0), (2000,) * 3), 3)
     monkeypatch.setattr(memory, "available", lambda: 1e8)
-    with pytest.raises(ValueError, match=r"50 labels needs about 1.1 GB"):
+    with pytest.raises(ValueError, match=r"50 labels needs about 890 MB"):
         gpuseg.solve(np.broadcast_to(np.float32(0), (50, 100, 100, 100)), 1.0)
 
 
@@ -132,6 +130,64 @@ def test_the_result_is_the_same_for_any_number_of_threads(shape):
         for other in pool.map(solve, (2, 3, 5)):
             np.testing.assert_array_equal(first.memberships, other.memberships)
             assert (first.energy, first.lower_bound) == (other.energy, other.lower_bound)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rounding_and_resting_leave_the_certificate_exact(seed):
+    """The state in 16 bits, scored by the definition in float64."""
+    rng = np.random.default_rng(seed)
+    shape, count = tuple(rng.integers(9, 30, 2 + seed % 2)), [2, 3, 4, 6, 40][seed // 2]
+    costs = np.subtract.outer(1 + np.arange(count), blobs(shape, count, 0.5, seed)[0]) ** 2
+    given = random_problem(seed, shape, 2)[1] | {"metric": ["euclidean", "grid"][seed % 3 == 0]}
+    problem = Problem(shape, count, lambda rows: np.float32(costs[:, rows]), **given)
+    rough, exact = (kind(problem, steps.Scheme(rough=True)) for kind in (Cpu, plain.Plain))
+    for running in (rough, exact):
+        running.iterate(80, steps.step_sizes(problem, 0.7, 0.75, steps.Scheme()))
+    u, q = (part.astype(float) for part in rough.state())
+    assert rough.bricks.q.itemsize == 2
+    np.testing.assert_array_equal(exact.grid.project(q), q)
+    np.testing.assert_allclose(rough.measure(), exact.grid.sums(exact.costs, u, q, INSIDE), 2e-6)
+    np.testing.assert_allclose(u, exact.u, atol=0.02)
+
+
+def test_a_processor_without_avx2_gets_the_same_result(tmp_path):
+    code = (
+        "import sys, gpuseg, numpy as np\n"
+        "result = gpuseg.solve(np.load(sys.argv[1]), 0.5, backend='cpu')\n"
+        "np.save(sys.argv[1], result.memberships); print(result.gap)"
+    )
+    costs, path = noisy_costs((20, 22, 24)), tmp_path / "array.npy"
+    np.save(path, costs)
+    done = python(code, path, env={"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})
+    assert 0 < float(done.stdout) <= 1e-3, done.stderr
+    np.testing.assert_allclose(np.load(path), gpuseg.solve(costs, 0.5).memberships, atol=0.01)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_memberships_are_made_when_read_and_owe_nothing_to_the_callers_arrays(count):
+    costs, given = random_problem(0, (40, 50, 60), count)
+    wanted = gpuseg.solve(costs, **given).memberships
+    tracemalloc.start()
+    results = [gpuseg.solve(costs, **given) for _ in range(3)]
+    for array in (costs, given["mask"], given["alpha"], *(result.labels for result in results)):
+        array[...] = 0
+    kept = tracemalloc.get_traced_memory()[0] / 3
+    tracemalloc.stop()
+    assert kept < wanted.nbytes + results[0].labels.nbytes
+    copies = pickle.loads(pickle.dumps(results[0])), replace(results[1], gap=0), results[2]
+    for result in copies:
+        np.testing.assert_array_equal(result.memberships, wanted)
+        assert result.memberships is result.memberships
+
+
+def test_a_long_solve_goes_on_exactly():
+    costs = noisy_costs((40, 40))
+    problem = Problem((40, 40), 3, lambda rows: costs[:, rows], 0.5, (1.0, 1.0))
+    running = Cpu(problem, steps.Scheme(rough=True))
+    for _ in range(20):
+        running.iterate(200, steps.step_sizes(problem, 0.34, 0.75, steps.Scheme()))
+    energy, _, bound = running.measure()
+    assert energy - bound < 3e-6 * energy
 
 
 def test_ctrl_c_ends_a_solve_that_would_never_end_and_its_threads():

@@ -77,15 +77,15 @@ class _Fit:
         # Labels are given to raw voxels, so the classes get back the noise that was averaged out.
         every = self._every(len(sample.depth))
         points = self._points(sample, every)
-        posterior = mixture.posterior(points)
+        verdicts = mixture.verdicts(points)
         raw = Points.of(sample.raw[:, every], points.weights, self.resolution / 2)
-        shares = posterior.shares[: mixture.count] * raw.weights
+        shares = verdicts.shares * raw.weights
         covariances = mixture.scatter(
             mixture.means, shares @ raw.moments.T, shares.sum(axis=1) + 1e-12
         )
         order = np.lexsort(mixture.means.T[::-1]) if self.is_free else np.arange(mixture.count)
         classes = discriminants.classes_of(mixture, covariances, order, self.is_free)
-        found = diagnostics.measure(sample, every, mixture, points, posterior, order, self.is_free)
+        found = diagnostics.measure(sample, every, mixture, points, verdicts, order, self.is_free)
         noisy = np.mean(sample.noise**2 / classes.covariance.diagonal())
         trust = float(np.clip(noisy, _LEAST_TRUST, 1))
         return IntensityModel(

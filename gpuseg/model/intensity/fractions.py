@@ -5,10 +5,12 @@ blurred, give a first guess, and say which classes are near enough to take part.
 leaves unexplained is denoised, and then shared out among those classes by least squares.
 """
 
+from functools import partial
+
 import numpy as np
 
-from gpuseg.base import memory
-from gpuseg.base.arrays import Floats, Integers
+from gpuseg.base import memory, threads
+from gpuseg.base.arrays import Floats, Integers, row_runs
 from gpuseg.model.edges import smooth
 from gpuseg.model.scene import Scene
 
@@ -35,22 +37,29 @@ def fractions(scene: Scene, classes: Integers, count: int, means: Floats | None)
     values, centres = _whitened(scene.values, classes, near, means)
     steps = np.linalg.norm(centres[:, None] - centres, axis=2) + np.diag(np.full(count, np.inf))
     raw = 1 / (1 + 1 / max(_CLEAN * float(steps.min()), 1e-9) ** 2)
+    runs = list(row_runs(classes.shape, 1 << 17))
     for _ in range(_PASSES):
         shares = smooth(shares, inside, voxel, _GUESS)
         residuals = values - _mixed(centres.T, shares)
         residuals = raw * residuals + (1 - raw) * smooth(
             residuals, inside, scene.spacing, _RESIDUAL
         )
-        # The prior's covariance times the gradient, and the step that is best along it.
-        gains = _mixed(centres, residuals)
-        gains -= (near * gains).sum(axis=0)
-        gains *= near
-        effect = _mixed(centres.T, gains)
-        along = (effect * residuals).sum(axis=0)
-        gains *= np.maximum(along, 0) / ((effect**2).sum(axis=0) + abs(along) / _LATITUDE + 1e-20)
-        shares = np.maximum(shares + gains, 0, out=gains)
-        shares /= np.maximum(shares.sum(axis=0), 1e-20)
+        threads.each(partial(_step, shares, near, residuals, centres), runs)
     return shares
+
+
+def _step(shares: Floats, near: Floats, residuals: Floats, centres: Floats, rows: slice) -> None:
+    """Go along the prior's covariance times the gradient, as far as is best."""
+    shares, near, residuals = shares[:, rows], near[:, rows], residuals[:, rows]
+    gains = _mixed(centres, residuals)
+    gains -= (near * gains).sum(axis=0)
+    gains *= near
+    effect = _mixed(centres.T, gains)
+    along = (effect * residuals).sum(axis=0)
+    gains *= along.clip(0, np.inf) / ((effect**2).sum(axis=0) + abs(along) / _LATITUDE + 1e-20)
+    shares += gains
+    shares.clip(0, np.inf, out=shares)
+    shares /= shares.sum(axis=0).clip(1e-20, np.inf)
 
 
 def _mixed(matrix: Floats, fields: Floats) -> Floats:

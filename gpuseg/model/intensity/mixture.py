@@ -12,13 +12,14 @@ blurred by a `resolution`, so that structure finer than that cannot earn a class
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.base.arrays import Floats, Integers
+from gpuseg.base.arrays import Floats, Integers, first_greatest
 
 FREEDOM = 10.0
 """Of Student's t: tails that take in real tissue, but not a whole further class."""
@@ -37,6 +38,7 @@ _OVERLAP = 0.2
 Without it, one wide class can hold two tissues while another is spent on a neighbour's shoulder.
 """
 _MAX_BINS = 1200
+_RUN_ENTRIES = 1 << 15
 _SETTLED = 1e-6  # nats
 
 # An edge that is blurred by a Gaussian, cut into slices of equal thickness.
@@ -71,11 +73,19 @@ class Points:
     def outliers(self) -> float:
         return (_OUTLIERS + self.lone_share) / 2 ** (self.channels - 1)
 
+    def runs(self, length: int) -> Iterator[tuple[slice, "Points"]]:
+        """Yield so many at a time, whose temporaries then stay in cache."""
+        for start in range(0, len(self.weights), length):
+            run = slice(start, start + length)
+            priors = None if self.priors is None else self.priors[:, run]
+            moments, weights = self.moments[:, run], self.weights[run]
+            yield run, replace(self, moments=moments, weights=weights, priors=priors)
+
     def binned(self, width: float) -> "Points":
         """Merge the points in cubes of `width`, or in larger ones where those are too many."""
         if self.priors is not None:
             return self
-        spread = np.random.default_rng(0).integers(1 << 62, size=self.channels)
+        spread = np.append(1, np.random.default_rng(0).integers(1 << 62, size=self.channels - 1))
         while True:
             keys = spread @ np.rint(self.values / width).astype(np.int64)
             ordered = np.sort(keys)
@@ -83,7 +93,7 @@ class Points:
             if excess < 1:
                 break
             width *= max(1.2, excess ** (1 / self.channels))
-        index = np.unique(keys, return_inverse=True)[1]
+        index = _ranks(keys, ordered)
         sums = np.array([np.bincount(index, self.weights * row) for row in self.moments], float)
         return replace(self, moments=sums / sums[0], weights=sums[0])
 
@@ -96,6 +106,17 @@ class Posterior(NamedTuple):
     distances: Floats
     """The squared Mahalanobis distances."""
     objective: float
+
+
+class Verdicts(NamedTuple):
+    """The posterior of many points, in brief."""
+
+    shares: Floats
+    """(classes, n): the probability of each pure class."""
+    labels: Integers
+    """The class of the likeliest component."""
+    distances: Floats
+    """The squared distance to the nearest one."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +155,7 @@ class Mixture:
         """The class that has the larger part of each component."""
         return self.blends.argmax(axis=1)
 
-    @property
+    @cached_property
     def sizes(self) -> Floats:
         return np.bincount(self.labels, self.weights).astype(float)
 
@@ -152,7 +173,7 @@ class Mixture:
         ways = self.means[self.pairs[:, 1]] - self.means[self.pairs[:, 0]]
         ways = (ways[:, None] * _WIDTHS[:, None]).reshape(-1, ways.shape[1])
         covariances[self.count :] += ways[:, :, None] * ways[:, None] / 8  # so that levels join up
-        return self.blends @ self.means, np.linalg.inv(covariances)
+        return self.blends @ self.means, _inverses(covariances)
 
     def posterior(self, points: Points) -> Posterior:
         """The E step."""
@@ -160,19 +181,30 @@ class Mixture:
         linear = (precisions @ centres[..., None])[..., 0]
         terms = [(linear * centres).sum(axis=1)[:, None], -2 * linear]
         terms.append(precisions.reshape(len(centres), -1))
-        distances = np.maximum(np.concatenate(terms, axis=1) @ points.moments, 0)
+        distances = np.concatenate(terms, axis=1) @ points.moments
+        np.maximum(distances, 0, out=distances)
         power = (FREEDOM + channels) / 2
         peaks = math.lgamma(power) - math.lgamma(FREEDOM / 2)
         peaks -= channels / 2 * math.log(FREEDOM * math.pi)
-        tails = FREEDOM / (FREEDOM + distances)
-        shares = tails**power
+        tails = distances + FREEDOM
+        shares = _power(np.divide(FREEDOM, tails, out=tails), power)
         shares *= (self.weights * np.exp(peaks + np.linalg.slogdet(precisions)[1] / 2))[:, None]
         if points.priors is not None:
             shares *= self.blends @ points.priors
         density = shares.sum(axis=0) + points.outliers
-        shares /= density
+        shares *= 1 / density
+        tails *= shares
         tails *= 2 * power / FREEDOM
-        return Posterior(shares, shares * tails, distances, float(points.weights @ np.log(density)))
+        return Posterior(shares, tails, distances, float(points.weights @ np.log(density)))
+
+    def verdicts(self, points: Points) -> Verdicts:
+        size, labels = len(points.weights), self.labels
+        found = Verdicts(np.empty((self.count, size)), np.empty(size, np.intp), np.empty(size))
+        for run, some in points.runs(_RUN_ENTRIES // len(labels) + 64):
+            shares, _, distances, _ = self.posterior(some)
+            found.shares[:, run], found.distances[run] = shares[: self.count], distances.min(axis=0)
+            found.labels[run] = labels[first_greatest(shares)]
+        return found
 
     def fitted(self, points: Points, steps: int) -> "Mixture":
         """Return the mixture after so many steps, or once its objective has settled."""
@@ -197,19 +229,16 @@ class Mixture:
         posterior = self.posterior(points)
         sizes = posterior.shares @ points.weights + 1e-12
         sums = posterior.pulls * points.weights @ points.moments.T
-        mixed = np.repeat(sizes[count:].reshape(-1, len(_LEVELS)).mean(axis=1), len(_LEVELS))
+        levels = len(_LEVELS)
+        mixed = (sizes[count:].reshape(-1, levels).sum(axis=1) / levels).repeat(levels)
         weights = np.concatenate([sizes[:count] + _PURITY * mixed @ self.blends[count:], mixed])
         means = self.means
         if not self.given:
             misfit = sums[:, 1 : 1 + points.channels] - sums[:, :1] * centres
             pull = self.blends.T @ (precisions @ misfit[..., None])[..., 0]
             mass = self.blends.T @ ((sums[:, :1] + 1e-12) * precisions.reshape(len(sums), -1))
-            means = (
-                means
-                + np.linalg.solve(mass.reshape(count, *precisions.shape[1:]), pull[..., None])[
-                    ..., 0
-                ]
-            )
+            mass = mass.reshape(count, *precisions.shape[1:])
+            means = means + (_inverses(mass) @ pull[..., None])[..., 0]
         covariances = self.scatter(means, sums[:count], sizes[:count])
         weights /= weights.sum()
         objective = posterior.objective + _PURITY * float(self.sizes @ np.log(self.purity))
@@ -231,7 +260,33 @@ class Mixture:
         """Return the nearest class of each of (channels, n), in the common covariance."""
         slopes = np.linalg.solve(np.tensordot(self.sizes, self.covariances, 1), self.means.T).T
         levels = -(slopes * self.means).sum(axis=1) / 2
-        return (slopes @ values + levels[:, None]).argmax(axis=0)
+        scores = np.einsum("kc,cn->kn", slopes, values)
+        scores += levels[:, None]
+        return first_greatest(scores)
+
+
+def _inverses(matrices: Floats) -> Floats:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def _power(base: Floats, exponent: float) -> Floats:
+    """Raise to a multiple of a half by products, in a tenth of the time of NumPy's power."""
+    out = np.sqrt(base) if exponent % 1 else np.ones_like(base)
+    square = base * base
+    for factor in [square] * int(exponent // 2) + [base] * int(exponent % 2):
+        out *= factor
+    return out
+
+
+def _ranks(keys: Integers, ordered: Integers) -> Integers:
+    """Number the different `keys` in rising order."""
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    low, high = int(ordered[0]), int(ordered[-1])
+    if high - low > len(keys):
+        return np.searchsorted(distinct, keys)
+    table = np.zeros(high - low + 1, np.intp)
+    table[distinct - low] = np.arange(len(distinct))
+    return table.take(keys - low)
 
 
 def _spanning_tree(means: Floats) -> Integers:

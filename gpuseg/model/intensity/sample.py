@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.base.arrays import Booleans, Floats, Integers
+from gpuseg.base.arrays import Array, Booleans, Floats, Integers, unravelled
 from gpuseg.model.intensity import rim
 from gpuseg.model.scene import Scale, Source, Voxels
 
 _POINTS = 1 << 16
 _MAX_DRAWN = 1 << 23
+_RUN = 1 << 12  # voxels whose neighbours stay in cache
 _NEIGHBOURS = 27  # the nearest, the voxel itself included
 _TOUCHING = 4  # these come next after the voxel itself
 _WINDOW = 2.0  # a neighbour counts up to this many standard deviations of a difference
@@ -90,29 +91,36 @@ class Neighbourhoods:
         self.shape = source.shape
         index, found = scattered(source, _POINTS)
         kept = np.flatnonzero(found.inside)
-        drawn = np.array(np.unravel_index(index, self.shape))
-        self.depth = rim.depth(drawn, found.inside, self.shape, source.spacing)[kept]
+        self.depth = rim.depth(index, found.inside, self.shape, source.spacing)
         index, priors = index[kept], None if found.priors is None else found.priors[:, kept]
         if len(kept) < source.count and count_distinct(found.values[:, kept], distinct) < distinct:
             rare, more = _rare(source, found.values[:, kept])
             index, self.depth = np.append(index, rare), np.append(self.depth, np.ones(len(rare)))
             priors = None if priors is None or more is None else np.hstack([priors, more])
-        self.positions, self.priors = np.array(np.unravel_index(index, self.shape)), priors
+        self.positions, self.priors = unravelled(index, self.shape), priors
 
         offsets = _offsets(self.shape, source.spacing)
         self.strides = _strides(offsets, source.spacing, len(index))
-        moves = [*offsets[..., None], self.strides, -self.strides]
-        ends, steps = np.array(self.shape)[:, None], np.cumprod([1, *self.shape[:0:-1]])[::-1]
-        there = (self.positions + move for move in moves)
-        within = np.array([((at >= 0) & (at < ends)).all(axis=0) for at in there])
-        places = np.array(
-            [index + steps @ move * ok for move, ok in zip(moves, within, strict=True)]
-        )
-        found = source.take(places.ravel(), priors=False)
-        self.present: Booleans = within & found.inside.reshape(places.shape)
+        steps = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        places = np.empty((len(offsets) + 2, len(index)), np.intp)
+        np.add.outer(offsets @ steps, index, out=places[:-2])
+        places[-2:] = index + np.outer((1, -1), np.einsum("a,an->n", steps, self.strides))
+        within = self._within(offsets)
+        found = source.take(places.clip(0, math.prod(self.shape) - 1, places).ravel(), priors=False)
+        self.present: Booleans = np.logical_and(within, found.inside.reshape(places.shape), within)
         self.values = np.ascontiguousarray(found.values).reshape(-1, *places.shape)
         """(channels, neighbours, n): the voxel itself first, and its two partners last."""
         self.fill = self._fill()
+
+    def _within(self, offsets: Integers) -> Booleans:
+        """Tell which neighbours and partners lie on the grid."""
+        within = np.ones((len(offsets) + 2, self.positions.shape[1]), bool)
+        axes = zip(self.positions, self.shape, offsets.T, self.strides, strict=True)
+        for at, size, moves, stride in axes:
+            for move in set(moves.tolist()) - {0}:
+                within[:-2][moves == move] &= at < size - move if move > 0 else at >= -move
+            within[-2:] &= [at + stride < size, at >= stride]
+        return within
 
     def _fill(self) -> Fill | None:
         """Find a value that repeats exactly, where others do not, and lies to the outside."""
@@ -122,16 +130,18 @@ class Neighbourhoods:
         outer = (self.depth == 0) | ((margins < 0.03 * ends) & (ends > 8)).any(axis=0)
         if not outer.any():
             return None
-        _, first, counts = np.unique(own[0, outer], return_index=True, return_counts=True)
-        value = own[:, outer][:, first[counts.argmax()]]
+        levels, counts = np.unique(own[0, outer], return_counts=True)
+        value = own[:, (outer & (own[0] == levels[counts.argmax()])).argmax()]
         filled = (own == value[:, None]).all(axis=0)
         share, near = float(filled.mean()), slice(1, 1 + _TOUCHING)
+        if filled.all() or filled[outer].mean() < max(0.1, share):
+            return None
         equal = (self.values[:, near] == own[:, None]).all(axis=0) & self.present[near]
         repeats, others = (
             equal[:, part].sum() / max(self.present[near, part].sum(), 1)
             for part in (filled, ~filled)
         )
-        if filled.all() or filled[outer].mean() < max(0.1, share) or repeats < 0.6 + others / 2:
+        if repeats < 0.6 + others / 2:
             return None
         low, high = np.quantile(own[:, ~filled].astype(float), [_TAIL, 1 - _TAIL], axis=1)
         is_apart = (abs(value - (low + high) / 2) > 0.75 * (high - low)).any() and value.any()
@@ -139,8 +149,8 @@ class Neighbourhoods:
         return Fill(value.astype(float), share, share > 1 / 3 and not is_apart)
 
     def sample(self, with_fill: bool) -> Sample:
-        values, present, kept = self.values, self.present, np.arange(self.positions.shape[1])
-        measured = present
+        values, present, measured = self.values, self.present, self.present
+        kept: slice | Integers = slice(None)
         if self.fill is not None:
             measured = present & (values != self.fill.value[:, None, None]).any(axis=0)
             if not with_fill:
@@ -153,13 +163,13 @@ class Neighbourhoods:
         low, high = (ask.reduce(touching, axis=1, initial=np.nan) for ask in (np.fmin, np.fmax))
         supported = np.fmin(np.fmax(own, low), high)
         scale = _scale(supported, own)
-        scaled = scale.apply(values, None)
-        noise = _noise((scaled[:, near] - scaled[:, :1])[:, measured[near] & measured[0]])
+        scaled = scale.apply(values[:, : near.stop], None)
+        noise = _noise((scaled[:, near] - scaled[:, :1]), measured[near] & measured[0])
         lone = abs(own - supported) > (np.maximum(_LONE, 4 * noise) * scale.unit)[:, None]
         return Sample(
             scaled[:, 0].astype(float),
-            _denoised(scaled[:, :-2], present[:-2], noise),
-            np.where(present[-2:], scaled[:, -2:], np.nan).swapaxes(0, 1),
+            _denoised(values[:, :-2], present[:-2], scale, noise),
+            np.where(present[-2:], scale.apply(values[:, -2:], None), np.nan).swapaxes(0, 1),
             self.positions[:, kept],
             self.strides[:, kept],
             self.depth[kept],
@@ -212,31 +222,40 @@ def _strides(offsets: Integers, spacing: tuple[float, ...], count: int) -> Integ
     reach = offsets.max(axis=0)
     finest = min(step if some else math.inf for step, some in zip(spacing, reach, strict=True))
     axes = np.flatnonzero((np.array(spacing) <= 2 * finest) & (reach >= min(1, reach.max())))
-    return np.diag(reach + 2)[:, axes[np.arange(count) % len(axes)]]
+    return np.tile(np.diag(reach + 2)[:, axes], -(-count // len(axes)))[:, :count]
 
 
 def _scale(supported: Floats, own: Floats) -> Scale:
-    low, median, high = np.quantile(supported, [_TAIL, 0.5, 1 - _TAIL], axis=1, method="nearest")
+    ranks = np.rint(np.multiply([_TAIL, 0.5, 1 - _TAIL], supported.shape[1] - 1)).astype(int)
+    low, median, high = np.sort(supported, axis=1)[:, ranks].T
     unit = high - low
     for fallback in (np.ptp(supported, axis=1), np.ptp(own, axis=1), abs(median), 1):
         unit = np.where(unit > 0, unit, fallback)
     return Scale(median, unit)
 
 
-def _noise(changes: Floats) -> Floats:
-    """Return its standard deviation, from (channels, n) differences between neighbours.
+def _noise(changes: Floats, valid: Booleans) -> Floats:
+    """Return its standard deviation, from the differences between neighbours in each channel.
 
     It goes by the smallest third of them, as the others may cross boundaries.
     """
-    if not (third := changes.shape[1] // 3):
+    if not (third := np.count_nonzero(valid) // 3):
         return np.zeros(len(changes))
-    return np.partition(abs(changes), third)[:, :third].mean(axis=1, dtype=float) / _LOWEST_THIRD
+    sizes = np.where(valid, abs(changes), np.inf).reshape(len(changes), -1)
+    return np.partition(sizes, third)[:, :third].mean(axis=1, dtype=float) / _LOWEST_THIRD
 
 
-def _denoised(values: Floats, present: Booleans, noise: Floats) -> Floats:
-    """Return the bilateral mean of (channels, neighbours, n)."""
-    changes = values - values[:, :1]
-    widths = (2 * len(values) * (_WINDOW * np.maximum(noise, 1e-9)) ** 2).tolist()
-    distances = sum(change * change / width for change, width in zip(changes, widths, strict=True))
-    weights = np.square(np.maximum(1 - distances, 0)) * present
-    return (values[:, 0] + (changes * weights).sum(axis=1) / weights.sum(axis=0)).astype(float)
+def _denoised(values: Array, present: Booleans, scale: Scale, noise: Floats) -> Floats:
+    """Return the bilateral mean of (channels, neighbours, n), scaled."""
+    widths = 2 * len(values) * (_WINDOW * np.maximum(noise, 1e-9)) ** 2
+    factors = (1 / widths).astype(np.float32)
+    out = np.empty((len(values), present.shape[1]))
+    for start in range(0, present.shape[1], _RUN):
+        run = slice(start, start + _RUN)
+        changes = scale.apply(values[..., run], None)
+        changes -= (own := changes[:, 0].copy())[:, None]
+        weights = np.einsum("c,ckn->kn", factors, np.square(changes))
+        np.square(np.subtract(1, weights, out=weights).clip(0, 1, out=weights), out=weights)
+        weights *= present[:, run]
+        out[:, run] = own + np.einsum("ckn,kn->cn", changes, weights) / weights.sum(axis=0)
+    return out

@@ -1,19 +1,21 @@
 """Costs from a network's output."""
 
+import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.base import checks
+from gpuseg.base import checks, threads
 from gpuseg.base.arrays import (
     Array,
     Box,
     Floats,
     Integers,
+    first_greatest,
     move,
     namespace,
     overlap,
@@ -113,12 +115,13 @@ def check(maps: Array, inside: Array | None, logits: bool) -> Checked:
     """Refuse impossible values, and note which classes are absent from which rows."""
     xp, covered = namespace(maps), namespace(maps).ones(maps.shape[1:], bool)
     margins = np.zeros(maps.shape[:2])
-    for rows in row_runs(maps.shape[1:], (1 << 22 if xp is np else 1 << 26) // len(maps)):
+
+    def take(rows: slice) -> None:
         part, within = maps[:, rows], covered[rows] if inside is None else inside[rows]
         with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
             if logits:
                 margins[:, rows] = _check_logits(part, within)[:, None]
-                continue
+                return
             least, peaks = _ranges(part)
             present = ~((least >= 0) & (peaks < _TRACE))
             high = _check_probabilities(part, np.flatnonzero(present).tolist(), within)
@@ -128,11 +131,21 @@ def check(maps: Array, inside: Array | None, logits: bool) -> Checked:
                 covered[rows] = high > 0
                 lowest = float(xp.where(within & covered[rows], high, 1).min())
                 margins[:, rows] = np.log(lowest / np.maximum(peaks, FLOOR))[:, None]
+
+    _each_run(take, maps)
     if not covered.all():
         inside = covered if inside is None else inside & covered
         if not inside.any():
             raise InputError("probabilities are zero for every class at every voxel")
     return Checked(inside, np.nan_to_num(margins))
+
+
+def _each_run(task: Callable[[slice], None], maps: Array) -> None:
+    if namespace(maps) is np:
+        threads.each(task, row_runs(maps.shape[1:], (1 << 21) // len(maps)))
+    else:  # other threads would have another device and stream
+        for rows in row_runs(maps.shape[1:], (1 << 26) // len(maps)):
+            task(rows)
 
 
 def _ranges(part: Array) -> tuple[Array, Array]:
@@ -146,11 +159,19 @@ def _ranges(part: Array) -> tuple[Array, Array]:
     return to_host(part.min(axis=axes)).astype(float), to_host(part.max(axis=axes)).astype(float)
 
 
+@functools.cache
+def _singles() -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
+
+
 def _floats(part: Array) -> Array:
     if part.dtype == np.float16 and namespace(part) is np and part.size > 1 << 18:
         # A table is several times as fast as NumPy's conversion.
-        halves = np.arange(1 << 16, dtype=np.uint16).view(np.float16).astype(np.float32)
-        return halves[part.view(np.uint16)]
+        out = np.empty(part.shape, np.float32)
+        for own, halves in zip(out, part.view(np.uint16), strict=True):
+            _singles().take(halves, out=own, mode="wrap")
+        return out
     return part.astype(np.result_type(part.dtype, np.float32), copy=False)
 
 
@@ -215,21 +236,19 @@ class NetworkTerm:
 
     def argmax(self, scene: Scene) -> tuple[Integers, Floats]:
         """Return the likeliest classes, or their number outside the mask, and how likely."""
-        xp, classes, shares = (
-            scene.xp,
-            np.empty(scene.shape, np.uint8),
-            np.empty(scene.shape, np.float32),
-        )
-        for rows in row_runs(scene.shape, (1 << 20 if xp is np else 1 << 26) // self.count):
-            costs, some = self._near(scene, rows, 0)
-            classes[rows] = np.array(some, np.uint8)[to_host(costs.argmin(axis=0))]
+        classes, shares = np.empty(scene.shape, np.uint8), np.empty(scene.shape, np.float32)
+
+        def take(rows: slice) -> None:
+            costs, some = self._near(scene, rows, _SLIGHT * self.logits)
+            scores = -to_host(costs)
             with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
+                classes[rows] = np.array(some, np.uint8).take(first_greatest(scores))
                 if self.logits:
-                    shares[rows] = to_host(
-                        1 / xp.exp(-self._near(scene, rows, _SLIGHT)[0]).sum(axis=0)
-                    )
+                    shares[rows] = 1 / np.exp(scores).sum(axis=0)
                 else:
-                    shares[rows] = to_host(xp.exp(-costs.min(axis=0)))
+                    shares[rows] = np.exp(scores.max(axis=0))
+
+        _each_run(take, self.maps)
         if scene.inside is not None:
             outside = ~to_host(scene.inside)
             classes[outside], shares[outside] = self.count, 0
@@ -283,5 +302,5 @@ def _costs(maps: Array, logits: bool) -> Array:
             maps = xp.concatenate([xp.zeros_like(maps) if logits else 1 - maps, maps])
         if logits:
             return xp.minimum(maps.max(axis=0) - maps, np.float32(-math.log(FLOOR)))
-        xp.maximum(maps, np.float32(FLOOR), out=maps)
+        xp.clip(maps, np.float32(FLOOR), np.float32(2), out=maps)
         return xp.negative(xp.log(maps, out=maps), out=maps)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.base import defaults
+from gpuseg.base import defaults, threads
 from gpuseg.base.arrays import (
     Booleans,
     Box,
@@ -21,6 +21,7 @@ from gpuseg.base.arrays import (
     bounding_box,
     extent,
     grown,
+    row_runs,
     shifted,
     whole,
 )
@@ -189,10 +190,7 @@ class _Fit:
             problem = Problem(
                 scene.shape, count, lambda rows: costs[:, rows], alpha, scene.spacing, scene.inside
             )
-            classes = np.zeros(scene.shape, np.uint8)
-            loop.run(problem, settings)[0].finish(classes, None)
-            if scene.inside is not None:
-                classes[~scene.inside] = count
+            classes = loop.run(problem, settings)[0].classes()
             self._remove_strays(classes, costs)
             for index, marks in enumerate(self.seeds):  # a coarse voxel may hold several strokes
                 if not (classes == index).any():
@@ -244,5 +242,14 @@ def _windowed(scene: Scene, strokes: Strokes) -> Floats:
         axis=1
     )
     unit = np.maximum(_WINDOW * (high - low) / 2, _LEAST_WINDOW * contrast)
-    values = Scale(middle, np.where(unit > 0, unit, 1)).apply(scene.values, scene.inside)
-    return np.arcsinh(values, out=values)
+    scale = Scale(middle, np.where(unit > 0, unit, 1))
+    out = np.empty(scene.values.shape, np.float32)
+
+    def compress(rows: slice) -> None:
+        inside = None if scene.inside is None else scene.inside[rows]
+        values = scale.apply(scene.values[:, rows], inside)
+        # NumPy's own arcsinh takes ten times as long on most processors.
+        np.copysign(np.log(abs(values) + np.sqrt(values * values + 1)), values, out=out[:, rows])
+
+    threads.each(compress, row_runs(scene.shape, 1 << 18))
+    return out

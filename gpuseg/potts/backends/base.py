@@ -3,15 +3,16 @@
 from typing import Protocol
 
 from gpuseg.base.arrays import Array
-from gpuseg.potts.problem import INSIDE, Problem, Start, State, Summary, Sums
-from gpuseg.potts.steps import Steps
+from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Summary, Sums
+from gpuseg.potts.steps import Scheme, Steps
+from gpuseg.potts.tally import Tally
 
 
 class Backend(Protocol):
     name: str
     summary: Summary
 
-    def __init__(self, problem: Problem, start: Start | None = None) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
         """Allocate, and reduce the costs."""
 
     def iterate(self, count: int, steps: Steps) -> None:
@@ -23,5 +24,12 @@ class Backend(Protocol):
     def state(self) -> State:
         """Return the iterates. They may change with the next iteration."""
 
-    def finish(self, labels: Array, memberships: Array | None) -> None:
-        """Write what was last measured into zeroed arrays. This ends the back end's life."""
+    def classes(self) -> Array:
+        """Return the labels that were last measured, as uint8: their number outside the mask."""
+
+    def memberships(self) -> Filler:
+        """Return a way to those that were last measured, which keeps no more than it needs."""
+
+    @staticmethod
+    def tally(classes: Array, values: Array, count: int) -> Tally:
+        """Count the voxels of each class, and add up their (channels, *grid) of `values`."""

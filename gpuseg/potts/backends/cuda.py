@@ -13,8 +13,10 @@ import numpy as np
 from gpuseg.base.arrays import Array, move, namespace, to_host
 from gpuseg.potts.backends import cuda_source
 from gpuseg.potts.backends.cuda_source import BLOCK, variant
-from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums
-from gpuseg.potts.steps import Steps
+from gpuseg.potts.backends.plain import Plain
+from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Sums
+from gpuseg.potts.steps import Scheme, Steps
+from gpuseg.potts.tally import Tally
 
 _SLAB_ENTRIES = 1 << 24
 _MAX_PARTIAL_SUMS = 2048
@@ -31,13 +33,14 @@ def _module(cupy: Any) -> Any:
 class Cuda:
     name = "cuda"
 
-    def __init__(self, problem: Problem, start: Start | None = None) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
         import cupy
 
         self.module, self.problem = _module(cupy), problem
         self.flags = problem.flags(cupy)
-        self.costs, self.options, self.summary, _ = problem.reduce_all(self.flags, _SLAB_ENTRIES)
-        self.u, self.p, self.q = problem.initial_state(self.costs, self.flags, start)
+        self.costs, self.summary, _ = problem.reduce_all(self.flags, _SLAB_ENTRIES)
+        self.u, self.q = problem.initial_state(self.costs, self.flags, start)
+        self.p, self.source = cupy.zeros(problem.shape, np.float32), np.int32(scheme.source)
         self.w, self.beta = cupy.zeros_like(self.u), math.nan
         alphas = cupy.ascontiguousarray(problem.radius(cupy))
         self.alpha = (alphas, np.int32(not isinstance(problem.alpha, float)))
@@ -53,17 +56,17 @@ class Cuda:
 
     def iterate(self, count: int, steps: Steps) -> None:
         ndim, euclidean = self.problem.ndim, self.problem.metric == "euclidean"
-        beta, *flow_steps = map(np.float32, steps)
-        flows = (*self.grid, self.flags, self.options, *self.alpha, self.u, self.p, self.q)
+        beta, sigma = map(np.float32, steps)
+        flows = (*self.grid, self.flags, *self.alpha, self.u, self.p, self.q)
         labels = (*self.grid, self.flags, self.costs, self.p, self.q, self.u, self.w, beta)
-        labels = (*labels, np.int32(steps.source == 0))
+        labels = (*labels, self.source)
         if steps.beta != self.beta:
             self._launch(variant("update_labels", ndim, False), *labels)
             self.beta = steps.beta
         update_flows = self.module.get_function(variant("update_flows", ndim, euclidean))
         update_labels = self.module.get_function(variant("update_labels", ndim, True))
         for _ in range(count):
-            update_flows((self.blocks,), (BLOCK,), (*flows, *flow_steps))
+            update_flows((self.blocks,), (BLOCK,), (*flows, sigma, self.source))
             update_labels((self.blocks,), (BLOCK,), labels)
 
     def measure(self, flag: int = INSIDE) -> Sums:
@@ -76,15 +79,24 @@ class Cuda:
         return Sums(*to_host(self.sums).tolist())
 
     def state(self) -> State:
-        return State(self.u, self.p, self.q)
+        return State(self.u, self.q)
 
-    def finish(self, labels: Array, memberships: Array | None) -> None:
-        xp = namespace(labels)
-        labels[...] = move(self.winners, xp)
-        if memberships is not None:
-            self._launch("round_off", *self.sizes, self.flags, self.scales, self.winners, self.u)
-            for target, source in zip(memberships, self.u, strict=True):
-                target[...] = move(source, xp)
+    def classes(self) -> Array:
+        count = np.uint8(self.problem.num_labels)
+        return namespace(self.u).where(self.flags & INSIDE, self.winners, count)
+
+    def memberships(self) -> Filler:
+        shares = self.u.copy()
+        self._launch("round_off", *self.sizes, self.flags, self.scales, self.winners, shares)
+
+        def fill(out: Array) -> None:
+            out[...] = move(shares, namespace(out))
+
+        return fill
+
+    @staticmethod
+    def tally(classes: Array, values: Array, count: int) -> Tally:
+        return Plain.tally(to_host(classes), to_host(values), count)
 
     def _launch(self, name: str, *arguments: Any, blocks: int | None = None) -> None:
         self.module.get_function(name)((blocks or self.blocks,), (BLOCK,), arguments)

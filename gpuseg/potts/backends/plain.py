@@ -10,49 +10,67 @@ import numpy as np
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, along, move, namespace
-from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums, cold_start
-from gpuseg.potts.steps import Steps
+from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Sums, cold_start
+from gpuseg.potts.steps import Scheme, Steps
+from gpuseg.potts.tally import Tally
 
 
 class Plain:
     name = "numpy"
 
-    def __init__(self, problem: Problem, start: Start | None = None) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
         temporaries = 16 * (problem.ndim + 2)
         memory.require(problem.size * problem.num_labels * temporaries, "the numpy back end")
         self.flags = problem.flags(np)
-        self.costs, self.options, self.summary, _ = problem.reduce_all(self.flags, 1 << 20)
+        self.costs, self.summary, _ = problem.reduce_all(self.flags, 1 << 20)
         self.grid = Grid(problem, self.flags)
-        self.u, self.p, self.q = problem.initial_state(self.costs, self.flags, start)
+        self.u, self.q = problem.initial_state(self.costs, self.flags, start)
+        self.p = np.zeros(problem.shape, np.float32) if scheme.source else None
 
     def iterate(self, count: int, steps: Steps) -> None:
-        u, p, q, grid = self.u, self.p, self.q, self.grid
-        beta, sigma, source, fewest = steps
-        source_step = source / np.maximum(self.options, np.float32(fewest))
+        (beta, sigma), grid = steps, self.grid
         for _ in range(count):
-            p_new = p + source_step * (1 - u.sum(axis=0))
-            q_new = grid.project(q - sigma * grid.gradient(u))
-            u = u - beta * (self.costs - (2 * p_new - p) + grid.div(2 * q_new - q))
-            u = np.maximum(0, u) if source else self._onto_simplex(u)
-            p, q = p_new, q_new
-        self.u, self.p, self.q = u, p, q
-
-    def _onto_simplex(self, u: Array) -> Array:
-        """Project two labels, which takes the place of the source flow's step."""
-        first = np.clip((u[0] - u[1] + 1) / 2, 0, 1)
-        return np.stack([first, 1 - first]) * (self.options > 0)
+            q = grid.project(self.q - sigma * grid.gradient(self.u))
+            free = self.u - beta * (self.costs + grid.div(2 * q - self.q))
+            if self.p is None:
+                level = _level(free)
+            else:
+                p = self.p + sigma * (1 - self.u.sum(axis=0))
+                level, self.p = -beta * (2 * p - self.p), p
+            self.u, self.q = np.where(self.flags & INSIDE, np.maximum(0, free - level), 0), q
 
     def measure(self, flag: int = INSIDE) -> Sums:
         return self.grid.sums(self.costs, self.u, self.q, flag)
 
     def state(self) -> State:
-        return State(self.u, self.p, self.q)
+        return State(self.u, self.q)
 
-    def finish(self, labels: Array, memberships: Array | None) -> None:
-        xp, relaxed = namespace(labels), normalise(self.u, self.costs)
-        labels[...] = move(relaxed.argmax(axis=0), xp)
-        if memberships is not None:
-            memberships[...] = move(relaxed, xp)
+    def classes(self) -> Array:
+        winners = normalise(self.u, self.costs).argmax(axis=0)
+        return np.where(self.flags & INSIDE, winners, len(self.u)).astype(np.uint8)
+
+    def memberships(self) -> Filler:
+        relaxed = normalise(self.u, self.costs)
+
+        def fill(out: Array) -> None:
+            out[...] = move(relaxed, namespace(out))
+
+        return fill
+
+    @staticmethod
+    def tally(classes: Array, values: Array, count: int) -> Tally:
+        index, sums = classes.ravel(), np.zeros((count, len(values)))
+        for total, channel in zip(sums.T, values, strict=True):
+            with np.errstate(invalid="ignore"):  # anything may lie outside the mask
+                total[:] = np.bincount(index, channel.ravel().astype(float), count)[:count]
+        return Tally(np.bincount(index, minlength=count)[:count], sums)
+
+
+def _level(free: Array) -> Array:
+    """Return what to take from each label, so that the positive remainders sum to 1."""
+    counts = np.arange(1, len(free) + 1, dtype=free.dtype).reshape(-1, *(1,) * (free.ndim - 1))
+    with np.errstate(over="ignore"):  # forbidden labels may add up to minus infinity
+        return ((np.sort(free, axis=0)[::-1].cumsum(axis=0) - 1) / counts).max(axis=0)
 
 
 def normalise(u: Array, costs: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.backends.plain import Plain
 from gpuseg.potts.problem import Problem
-from gpuseg.potts.steps import step_sizes
+from gpuseg.potts.steps import Scheme, step_sizes
 
 AGREEMENT = 1e-3
 """Rounding alone gives differences of about 1e-6."""
@@ -24,13 +24,13 @@ def _problem(shape: tuple[int, ...], metric: str) -> Problem:
 def disagreement(kind: type[Backend]) -> float:
     """Return the largest difference from `Plain`: in a membership, or relative in a sum."""
     differences = []
-    for metric in ("euclidean", "grid"):
+    for metric, scheme in (("euclidean", Scheme()), ("grid", Scheme(source=True))):
         problem, outcomes = _problem((7, 9, 11), metric), []
-        for backend in (Plain(problem), kind(problem)):
-            backend.iterate(20, step_sizes(problem, 0.3, 0.75, 3))
+        for backend in (Plain(problem, scheme), kind(problem, scheme)):
+            backend.iterate(20, step_sizes(problem, 0.3, 0.75, scheme))
             energy, _, bound = backend.measure()
             memberships = np.zeros((4, *problem.shape), np.float32)
-            backend.finish(np.zeros(problem.shape, np.uint8), memberships)
+            backend.memberships()(memberships)
             outcomes.append((np.array([energy, bound]), memberships))
         (sums, memberships), (other_sums, others) = outcomes
         differences += [abs(other_sums / sums - 1).max(), abs(others - memberships).max()]
@@ -40,12 +40,14 @@ def disagreement(kind: type[Backend]) -> float:
 def nanoseconds(kind: type[Backend]) -> float:
     """Return the time of an iteration for each voxel and label, on a 96^3 grid."""
     problem = _problem((96, 96, 96), "euclidean")
-    backend, steps, count = kind(problem), step_sizes(problem, 0.3, 0.75, 4), 1
+    scheme, count = Scheme(rough=True), 2
+    steps = step_sizes(problem, 0.3, 0.75, scheme)
     while True:
+        backend = kind(problem, scheme)
         began = time.perf_counter()
         backend.iterate(count, steps)
         backend.measure()  # waits for a GPU
         seconds = time.perf_counter() - began
-        if seconds > 0.3 and count > 1:
+        if count > 2 and (seconds > 0.2 or count > 50):
             return 1e9 * seconds / (count * problem.size * problem.num_labels)
         count *= 3

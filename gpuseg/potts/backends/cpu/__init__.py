@@ -5,120 +5,160 @@ iteration before. That reuses the data while they are in cache, and makes every 
 sequence of operations whatever the number of threads.
 """
 
-import queue
 import time
 from collections.abc import Callable
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, move, namespace
-from gpuseg.potts.backends.cpu import kernels, layout, threads
-from gpuseg.potts.problem import INSIDE, Problem, Start, State, Sums
-from gpuseg.potts.steps import Steps
+from gpuseg.base import memory, threads
+from gpuseg.base.arrays import Array
+from gpuseg.potts.backends.cpu import certificate, layout, sweep, unpacking
+from gpuseg.potts.backends.cpu.bricks import FULL_FLOW, INSIDE_LANES, ONE
+from gpuseg.potts.backends.cpu.cells import Cells, zeros
+from gpuseg.potts.backends.cpu.lanes import LANES
+from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Sums
+from gpuseg.potts.steps import Scheme, Steps
+from gpuseg.potts.tally import Tally
 
 _ENTRIES_PER_THREAD = 100_000  # with less than this to do, a thread costs more than it gives
 _CACHE_BYTES = 12 << 20
 _MAX_DEPTH = 4
-_CHUNKS_PER_TASK = 64
+_CHUNKS_PER_TASK = 32
+_MAX_PULL = 3.8  # in full memberships; 16 bits end at 4
+_ROUGH_ITERATIONS = 200  # a longer solve goes on in floats, lest rounding be what stalls it
 
 
 class Cpu:
     name = "cpu"
 
-    def __init__(self, problem: Problem, start: Start | None = None) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
         useful = max(1, problem.size * problem.num_labels // _ENTRIES_PER_THREAD)
-        self.problem, self.cells = problem, layout.Cells(problem.shape)
-        self.team = threads.Team(min(threads.count(), useful))
-        self.bricks, self.summary = layout.pack(problem, self.cells, self.team)
-        self.mirrored = start is None
+        self.problem, self.cells = problem, Cells(problem.shape, problem.num_labels)
+        self.team = threads.Team(min(threads.count(), useful) if useful > 1 else 1)
+        self.bricks, self.summary = layout.pack(problem, scheme, self.cells, self.team)
+        self.done, self.steps, self.flowing = 0, Steps(0, 0), start is not None
         if start is not None:
             self._restore(start)
 
-        b = self.bricks
-        plane_bytes = 64 * (problem.ndim + 3) * (b.ring_mask[0] + 1)
-        self.depth = max(1, min(_MAX_DEPTH, _CACHE_BYTES // (plane_bytes * self.team.size)))
-        self.rings: queue.SimpleQueue[Array] = queue.SimpleQueue()
-        for _ in range(self.team.size):
-            self.rings.put(layout.zeros(self.depth, b.ring_start[-1] + b.ring_mask[-1] + 1))
-
     def iterate(self, count: int, steps: Steps) -> None:
-        steps = Steps._make(map(np.float32, steps))
-        if not (steps.source or self.mirrored):
-            self._each_chunk(kernels.mirror, 0.5)
-        progress = np.zeros((count + 1) * kernels.PAD, np.int64)
-        progress[0] = len(self.bricks.chunks)
-        passes = -(-count // (self.depth * self.team.size)) * self.team.size
+        rates = self._prepared(steps, self.done + count)
+        b, size = self.bricks, self.team.size
+        plane = np.diff(b.first[:: b.strides[0]]).max() * LANES * b.u.itemsize * 7
+        depth = max(1, min(_MAX_DEPTH, _CACHE_BYTES // (plane * size)))
+        passes = -(-count // (depth * size)) * size
         ends = np.unique(1 + count * np.arange(passes + 1) // passes).tolist()
+        progress = np.zeros((count + 1) * sweep.PAD, np.int64)
+        progress[0] = len(b.chunks)
 
         def run(index: int) -> None:
-            rings, first, stop = self.rings.get(), ends[index], ends[index + 1]
+            free = zeros(self.problem.num_labels, dtype=b.u.dtype.type)
+            notes = sweep.Scratch(np.empty(layout.MAX_CHUNK, np.int64), free)
+            some = ends[index : index + 2]
             while not (
-                self.team.stopped
-                or kernels.sweeps(self.bricks, steps, rings, progress, first, stop)
+                self.team.stopped or sweep.sweeps(b, rates, notes, progress, self.done, *some)
             ):
                 time.sleep(0)  # the thread ahead may be waiting for this core
-            self.rings.put(rings)
 
         self.team.run(run, range(len(ends) - 1))
-        self.mirrored = not steps.source
-        if self.mirrored:
-            self._each_chunk(kernels.mirror, 0.0)
+        self.done += count
 
     def measure(self, flag: int = INSIDE) -> Sums:
-        sums = np.zeros((len(self.bricks.reads), 3))
-        self._each_chunk(kernels.normalise)
-        self._each_chunk(kernels.measure, flag, sums)
-        return Sums(*sums.sum(axis=0).tolist())
+        b, counted = self.bricks, flag.bit_length() - 1
+        sums = np.zeros((len(b.reads) // _CHUNKS_PER_TASK + 1, 3, LANES))
+        self.shares = shares = zeros(len(b.u)) if len(b.p) else b.u
+        self._each_task(lambda start, end: certificate.normalise(b, start, end, shares))
+        self._each_task(
+            lambda start, end: certificate.measure(
+                b, start, end, shares, counted, sums[start // _CHUNKS_PER_TASK]
+            )
+        )
+        return Sums(*(sums.sum(axis=(0, 2)) / (ONE, ONE, 1)).tolist())
 
     def state(self) -> State:
         b, problem = self.bricks, self.problem
         u = np.zeros((problem.num_labels, *problem.shape), np.float32)
         q = np.zeros((problem.ndim, *u.shape), np.float32)
-        self._unpack(b.u, u)
-        for axis in range(problem.ndim):
-            self._unpack(np.ascontiguousarray(b.q[:, axis]), q[axis])
-        return State(u, self.cells.to_grid(b.p, problem.shape), q)
+        self._field(b.u, 1 / ONE, True)(u)
+        for axis, flow in enumerate(q):
+            self._field(b.q[:, axis], float(b.flow_unit), False)(flow)
+        return State(u, q)
 
-    def finish(self, labels: Array, memberships: Array | None) -> None:
-        xp = namespace(labels)
-        labels[...] = move(self.cells.to_grid(self.bricks.winner, self.problem.shape), xp)
-        if memberships is None:
-            return
-        self._each_chunk(kernels.round_off)
-        # The flows make room for the result.
-        gone = np.empty(0)
-        self.bricks = self.bricks._replace(q=gone, costs=gone, after=gone, before=gone)
-        host = memberships if xp is np else np.zeros(memberships.shape, np.float32)
-        self._unpack(self.bricks.u, host)
-        if xp is not np:
-            memberships[...] = move(host, xp)
+    def classes(self) -> Array:
+        def place(rows: slice) -> None:
+            out[rows] = self.cells.from_cells(self.bricks.winner[self.cells.of_rows(rows)], rows)
 
-    def _each_chunk(self, kernel: Callable[..., None], *more: object) -> None:
+        out = np.empty(self.problem.shape, np.uint8)
+        self.team.run(place, self.cells.slabs)
+        return out
+
+    def memberships(self) -> Filler:
+        return self._field(self.shares, 1 / ONE, True)
+
+    @staticmethod
+    def tally(classes: Array, values: Array, count: int) -> Tally:
+        return unpacking.tally(classes, values, count)
+
+    def _field(self, bricks: Array, unit: float, is_share: bool) -> Filler:
+        b = self.bricks
+        wholes = np.ascontiguousarray(b.lanes[:, INSIDE_LANES] * is_share) if b.paired else None
+        return unpacking.Field(self.cells, b.first, b.label, bricks, unit, wholes)
+
+    def _each_task(self, task: Callable[[int, int], None]) -> None:
         count = len(self.bricks.reads)
         self.team.run(
-            lambda start: kernel(self.bricks, start, min(start + _CHUNKS_PER_TASK, count), *more),
+            lambda start: task(start, min(start + _CHUNKS_PER_TASK, count)),
             range(0, count, _CHUNKS_PER_TASK),
         )
 
-    def _unpack(self, bricks: Array, out: Array) -> None:
-        b = self.bricks
-        self.team.run(
-            lambda rows: self.cells.from_bricks(bricks, b.first, b.label, out, rows),
-            layout.slabs(self.problem),
-        )
-
     def _restore(self, start: Start) -> None:
-        b, flags = self.bricks, self.problem.flags(np)
+        b, flags, to_bricks = self.bricks, self.problem.flags(np), self.cells.to_bricks
 
         def restore(rows: slice) -> None:
-            part = self.cells.of_rows(rows)
-            first = b.first[part.start : part.stop + 1]
-            slots = slice(first[0], first[-1])
+            first, slots = self.cells.slots(b.first, rows)
             owners = np.repeat(np.arange(len(first) - 1), np.diff(first)), b.label[slots]
-            u, p, q = self.problem.admit(start, rows, flags)
-            b.p[part] = self.cells.to_bricks(p[None])[:, 0]
-            b.u[slots] = self.cells.to_bricks(u)[owners]
+            u, q = self.problem.admit(start, rows, flags)
+            if b.paired:
+                u, q = (u[:1] - u[1:] + u.any(axis=0)) / 2, (q[:, :1] - q[:, 1:]) / 2
+            u, q = u * ONE, q / b.flow_unit
+            if b.rough:
+                u, q = np.rint(u.clip(0, ONE)), np.rint(q.clip(-FULL_FLOW, FULL_FLOW))
+            b.u[slots] = to_bricks(u)[owners]
             for axis, flow in enumerate(q):
-                b.q[slots, axis] = self.cells.to_bricks(flow)[owners]
+                b.q[slots, axis] = to_bricks(flow)[owners]
 
-        self.team.run(restore, layout.slabs(self.problem))
+        self.team.run(restore, self.cells.slabs)
+        self._each_task(lambda start, end: sweep.project(b, start, end))
+
+    def _prepared(self, steps: Steps, until: int) -> sweep.Rates:
+        """Make the state fit for these steps, up to this iteration, and return their rates."""
+        (beta, sigma), unit = steps, float(self.bricks.flow_unit)
+        pull, div, slope = beta * ONE / 2, beta * ONE * unit, sigma / (ONE * unit)
+        if self.bricks.rough:
+            fits = max(div, slope) < 1 and 0 < beta * self.problem.reach < _MAX_PULL
+            if not fits or (until > _ROUGH_ITERATIONS and self._has_room()):
+                self._widen()
+        b = self.bricks
+        if steps != self.steps:
+            rates = np.float32(pull * b.rough), np.float32(div * self.flowing)
+            self._each_task(lambda start, end: sweep.prepare(b, start, end, *rates))
+            b.moved[:], self.steps, self.flowing = self.done, steps, True
+        return sweep.Rates._make(
+            map(np.float32, (1 if b.rough else pull, div, slope, beta * sigma))
+        )
+
+    def _has_room(self) -> bool:
+        need = 3 * self.bricks.q.nbytes
+        return need < 1 << 26 or need < memory.available()
+
+    def _widen(self) -> None:
+        """Go on in floats."""
+        b, self.steps = self.bricks, Steps(0, 0)
+        self.bricks = b = b._replace(pulls=b.costs, div=zeros(len(b.div)), radii=b.alpha)
+        self.bricks = b = b._replace(q=_in_floats(b.q), rough=False)
+        self.bricks = b._replace(u=_in_floats(b.u), p=_in_floats(b.p))
+
+
+def _in_floats(bricks: Array) -> Array:
+    wide = zeros(*bricks.shape[:-1])
+    wide[...] = bricks
+    return wide

@@ -5,6 +5,7 @@ import pickle
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,6 +13,9 @@ from numba.core import event, serialize
 
 # The kernels allocate nothing, so they need no reference counting, which would dominate them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+# Numba notices a change to a kernel's own file, but not to one whose functions it inlines.
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -33,16 +37,18 @@ class _Checked:
 
     def load(self, key: Any) -> Any:
         checksum, content = self.files.load(key)
-        stored_key, data = pickle.loads(content) if checksum == zlib.crc32(content) else (0, 0)
+        stored_key, data = (
+            pickle.loads(content) if checksum == zlib.crc32(content, _SOURCES) else (0, 0)
+        )
         return data if stored_key == key else None
 
     def save(self, key: Any, data: Any) -> None:
         content = serialize.dumps((key, data))
         try:
-            self.files.save(key, (zlib.crc32(content), content))
+            self.files.save(key, (zlib.crc32(content, _SOURCES), content))
         except Exception:  # the index is damaged
             self.flush()
-            self.files.save(key, (zlib.crc32(content), content))
+            self.files.save(key, (zlib.crc32(content, _SOURCES), content))
 
 
 def _guard(cache: Any) -> None:

@@ -1,9 +1,10 @@
-"""A SIMD vector of 16 floats for Numba, holding one brick of voxels.
+"""SIMD vectors of 16 numbers for Numba, each holding one brick of voxels.
 
-A brick is 2 x 2 x 4 voxels in 3-D and 4 x 4 in 2-D. LLVM splits the vector into the registers
-that the processor has, so the kernels do not depend on what its auto-vectoriser can prove.
-Nothing here checks bounds. Numba's cache does not see changes to this file: after one, touch the
-modules that use it.
+A brick is 2 x 2 x 4 voxels in 3-D and 4 x 4 in 2-D. LLVM splits a vector into the registers that
+the processor has, so the kernels do not depend on what its auto-vectoriser can prove.
+
+A vector holds floats, or integers of 16 bits, and one kernel serves both. Sums of the integers
+saturate. In a product one factor is a `fraction`, and the result is rounded.
 """
 
 import operator
@@ -20,46 +21,59 @@ LANES = 16
 BRICK = {2: (4, 4), 3: (2, 2, 4)}
 
 Vector: TypeAlias = Any
-"""In compiled code, 16 floats. They have + - * / < > and ==, also with a scalar."""
+"""In compiled code. It has + - * < > and ==, also with a scalar, and for floats /."""
 
-_Definition: TypeAlias = tuple[Any, Callable[..., Any]]
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+Definition: TypeAlias = tuple[Any, Callable[..., Any]]
+I32, I64 = ir.IntType(32), ir.IntType(64)
+FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(I32, LANES)
+SHORTS, _TRUTHS = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.IntType(1), LANES)
+_WHOLE = 1 << 15  # a fraction of 1
 
 
-class _Floats(types.Type):
+class _Vector(types.Type):
     pass
 
 
-class _Truths(types.Type):
-    pass
+floats, shorts, truths = (_Vector(f"gpuseg.{name}") for name in ("floats", "shorts", "truths"))
+_IN_LLVM = {floats: FLOATS, shorts: SHORTS, truths: _TRUTHS}
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _IN_LLVM[kind]))
 
 
-floats, truths = _Floats("gpuseg.floats"), _Truths("gpuseg.truths")
-register_model(_Floats)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
-register_model(_Truths)(
-    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.IntType(1), LANES))
-)
-
-
-def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
-    indices = ir.Constant(ir.VectorType(_I32, len(order)), [int(index) for index in order])
+def shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    indices = ir.Constant(ir.VectorType(I32, len(order)), [int(index) for index in order])
     return builder.shuffle_vector(first, second, indices)
 
 
-def _repeat(builder: Any, value: Any) -> Any:
-    vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _I32(0))
-    return _shuffle(builder, vector, vector, [0] * LANES)
+def _all(kind: Any, number: float) -> Any:
+    return kind([number] * kind.count)
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any, fastmath: Any = ()) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, values, fastmath=fastmath)
+
+
+def _has_avx2(context: Any) -> bool:
+    return "+avx2" in context.codegen().magic_tuple()[2]
+
+
+def _kind(*arguments: Any) -> Any:
+    return shorts if shorts in arguments else floats
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """Return the arguments with any scalars spread over the lanes."""
-    return [
-        value
-        if kind in (floats, truths)
-        else _repeat(builder, context.cast(builder, value, kind, types.float32))
-        for kind, value in zip(signature.args, values, strict=True)
-    ]
+
+    def spread(value: Any, kind: Any) -> Any:
+        value = context.cast(builder, value, kind, types.float32)
+        if shorts in signature.args:
+            value = _llvm(builder, "fptosi.sat.i16.f32", SHORTS.element, value)
+        vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, I32(0))
+        return shuffle(builder, vector, vector, [0] * LANES)
+
+    pairs = zip(values, signature.args, strict=True)
+    return [value if kind in _IN_LLVM else spread(value, kind) for value, kind in pairs]
 
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,173 +82,239 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-def _operator(function: Any, result: Any, emit: Callable[..., Any]) -> None:
-    type_callable(function)(lambda _: lambda a, b: result if floats in (a, b) else None)
-    for pair in ((_Floats, _Floats), (_Floats, types.Number), (types.Number, _Floats)):
-        lower_builtin(function, *pair)(_lanewise(emit))
+def _operator(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
+    type_callable(function)(
+        lambda _: lambda a, b: (result or _kind(a, b)) if a in _IN_LLVM or b in _IN_LLVM else None
+    )
+    for pair in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+        lower_builtin(function, *pair)(emit)
 
 
 _FUSED = ("contract",)  # allows multiply-add, and no reordering
-_operator(operator.add, floats, lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
-_operator(operator.sub, floats, lambda builder, a, b: builder.fsub(a, b, flags=_FUSED))
-_operator(operator.mul, floats, lambda builder, a, b: builder.fmul(a, b, flags=_FUSED))
-_operator(operator.truediv, floats, lambda builder, a, b: builder.fdiv(a, b))
-_operator(operator.lt, truths, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
-_operator(operator.gt, truths, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
-_operator(operator.eq, truths, lambda builder, a, b: builder.fcmp_ordered("==", a, b))
 
 
-def _llvm(builder: Any, name: str, result: Any, *values: Any, fastmath: Any = ()) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, name)
-    return builder.call(function, values, fastmath=fastmath)
+def _sum(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        if a.type == SHORTS:
+            return _llvm(builder, f"s{name}.sat.v16i16", SHORTS, a, b)
+        return getattr(builder, f"f{name}")(a, b, flags=_FUSED)
+
+    return _lanewise(emit)
+
+
+def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    if shorts not in signature.args:
+        return builder.fmul(*_vectors(context, builder, signature, values), flags=_FUSED)
+    if _has_avx2(context):
+        return _llvm(builder, "x86.avx2.pmul.hr.sw", SHORTS, *values)
+    exact = builder.mul(*(builder.sext(value, INTEGERS) for value in values))
+    rounded = builder.add(exact, _all(INTEGERS, _WHOLE // 2))
+    return builder.trunc(builder.ashr(rounded, _all(INTEGERS, 15)), SHORTS)
+
+
+def _compare(builder: Any, how: str, a: Any, b: Any) -> Any:
+    return (builder.icmp_signed if a.type == SHORTS else builder.fcmp_ordered)(how, a, b)
+
+
+def _comparison(how: str) -> Callable[..., Any]:
+    return _lanewise(lambda builder, a, b: _compare(builder, how, a, b))
+
+
+def _pick(how: str) -> Callable[..., Any]:
+    return _lanewise(lambda builder, a, b: builder.select(_compare(builder, how, a, b), a, b))
+
+
+_operator(operator.add, _sum("add"))
+_operator(operator.sub, _sum("sub"))
+_operator(operator.mul, _product)
+_operator(operator.truediv, _lanewise(lambda builder, a, b: builder.fdiv(a, b)))
+_operator(operator.lt, _comparison("<"), truths)
+_operator(operator.gt, _comparison(">"), truths)
+_operator(operator.eq, _comparison("=="), truths)
+
+
+def to_floats(builder: Any, vector: Any) -> Any:
+    return vector if vector.type == FLOATS else builder.sitofp(vector, FLOATS)
+
+
+def to_integers(builder: Any, vector: Any, kind: Any) -> Any:
+    """Round floats to the nearest integers, which must fit."""
+    vector = builder.fadd(vector, _all(FLOATS, 1.5 * 2**23))  # its last bits are the integer
+    return builder.trunc(builder.bitcast(vector, INTEGERS), kind)
 
 
 @intrinsic
-def spread(_: Any, scalar: Any) -> _Definition:
+def widened(_: Any, a: Any) -> Definition:
+    return floats(a), _lanewise(to_floats)
+
+
+@intrinsic
+def spread(_: Any, scalar: Any) -> Definition:
     return floats(scalar), _lanewise(lambda builder, a: a)
 
 
 @intrinsic
-def where(_: Any, condition: Any, a: Any, b: Any) -> _Definition:
-    return floats(condition, a, b), _lanewise(lambda builder, *values: builder.select(*values))
+def like(_: Any, sample: Any, a: Any) -> Definition:
+    """Return a scalar, or floats that fit, as a vector of the kind of `sample`."""
 
+    def emit(builder: Any, sample: Any, a: Any) -> Any:
+        return a if a.type == sample.type else to_integers(builder, a, SHORTS)
 
-def _pick(comparison: str) -> Callable[..., Any]:
-    return _lanewise(
-        lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
-    )
-
-
-@intrinsic
-def larger(_: Any, a: Any, b: Any) -> _Definition:
-    return floats(a, b), _pick(">")
+    return sample(sample, a), _lanewise(emit)
 
 
 @intrinsic
-def smaller(_: Any, a: Any, b: Any) -> _Definition:
-    return floats(a, b), _pick("<")
+def fraction(_: Any, sample: Any, scalar: Any) -> Definition:
+    """Return a factor for vectors like `sample`. For integers it must lie between 0 and 1."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        number = values[1]
+        if sample == shorts:
+            number = builder.fadd(builder.fmul(number, number.type(_WHOLE)), number.type(0.5))
+        return _vectors(context, builder, signature, (values[0], number))[1]
+
+    return sample(sample, types.float32), emit
 
 
 @intrinsic
-def root(_: Any, a: Any) -> _Definition:
-    return floats(a), _lanewise(lambda builder, a: _llvm(builder, "llvm.sqrt.v16f32", _FLOATS, a))
+def where(_: Any, condition: Any, a: Any, b: Any) -> Definition:
+    return _kind(a, b)(condition, a, b), _lanewise(lambda builder, *values: builder.select(*values))
 
 
 @intrinsic
-def absolute(_: Any, a: Any) -> _Definition:
-    return floats(a), _lanewise(lambda builder, a: _llvm(builder, "llvm.fabs.v16f32", _FLOATS, a))
+def larger(_: Any, a: Any, b: Any) -> Definition:
+    return _kind(a, b)(a, b), _pick(">")
 
 
 @intrinsic
-def total(_: Any, a: Any) -> _Definition:
-    """Return the sum of the lanes, in float64."""
+def smaller(_: Any, a: Any, b: Any) -> Definition:
+    return _kind(a, b)(a, b), _pick("<")
+
+
+@intrinsic
+def absolute(_: Any, a: Any) -> Definition:
+    return floats(a), _lanewise(lambda builder, a: _llvm(builder, "fabs.v16f32", FLOATS, a))
+
+
+@intrinsic
+def joined(_: Any, a: Any, b: Any) -> Definition:
+    """Return a vector that is zero only where both are. Its other values mean nothing."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        raw = a.type if a.type == SHORTS else INTEGERS
+        return builder.bitcast(builder.or_(*(builder.bitcast(v, raw) for v in (a, b))), a.type)
+
+    return a(a, b), _lanewise(emit)
+
+
+@intrinsic
+def is_zero(_: Any, a: Any) -> Definition:
+    """Test whether no bit is set in any lane."""
 
     def emit(builder: Any, a: Any) -> Any:
-        double = ir.DoubleType()
-        wide = builder.fpext(a, ir.VectorType(double, LANES))
-        name = "llvm.vector.reduce.fadd.v16f64"
-        return _llvm(builder, name, double, double(0), wide, fastmath=("reassoc",))
+        whole = ir.IntType(LANES * (16 if a.type == SHORTS else 32))
+        return builder.icmp_unsigned("==", builder.bitcast(a, whole), whole(0))
 
-    return types.float64(a), _lanewise(emit)
+    return types.boolean(a), _lanewise(emit)
 
 
-@intrinsic
-def bits(_: Any, condition: Any) -> _Definition:
-    """Return an integer with one bit for each lane."""
-    return types.uint16(condition), _lanewise(lambda builder, a: builder.bitcast(a, ir.IntType(16)))
-
-
-def _pointer(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
-    """Address the `values[1]`-th run of `count` elements in the contiguous array `values[0]`."""
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    index = context.cast(builder, values[1], signature.args[1], types.int64)
-    element = context.get_data_type(signature.args[0].dtype)
-    return builder.bitcast(
-        builder.gep(data, [builder.mul(index, _I64(count))], inbounds=True),
-        (element if count == 1 else ir.VectorType(element, count)).as_pointer(),
-    )
+def _inverse_root(builder: Any, a: Any) -> Any:
+    root = _llvm(builder, f"sqrt.v{a.type.count}f32", a.type, a, fastmath=("fast",))
+    return builder.fdiv(_all(a.type, 1.0), root, flags=("fast",))
 
 
 @intrinsic
-def item(_: Any, array: Any, index: Any) -> _Definition:
-    """Read an integer by its flat index, without Python's test for a negative one."""
+def inverse_root(_: Any, a: Any) -> Definition:
+    """Return 1 / sqrt(a) for positive floats, to within a few units in the last place."""
+    return floats(a), _lanewise(_inverse_root)
+
+
+@intrinsic
+def shrinkage(_: Any, x: Any, y: Any, z: Any, radius: Any) -> Definition:
+    """Return the `fraction` that brings (x, y, z) within a `radius`, which is floats.
+
+    Integers must be shorter than 46340, whose square has 31 bits.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(_pointer(context, builder, signature, values, 1))
-        return context.cast(builder, value, array.dtype, types.int64)
-
-    return types.int64(array, index), emit
-
-
-def _widen(builder: Any, vector: Any) -> Any:
-    return vector if vector.type == _FLOATS else builder.uitofp(vector, _FLOATS)
-
-
-@intrinsic
-def load(_: Any, array: Any, brick: Any) -> _Definition:
-    """Read one brick of a float32 or uint8 array."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values, LANES)
-        return _widen(builder, builder.load(pointer, align=1))
-
-    return floats(array, brick), emit
-
-
-@intrinsic
-def store(_: Any, array: Any, brick: Any, vector: Any) -> _Definition:
-    """Write one brick of a float32 or uint8 array."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = values[2]
-        if array.dtype == types.uint8:
-            vector = builder.fptoui(vector, ir.VectorType(ir.IntType(8), LANES))
-        builder.store(vector, _pointer(context, builder, signature, values, LANES), align=1)
-
-    return types.none(array, brick, vector), emit
-
-
-@intrinsic
-def flagged(_: Any, flags: Any, brick: Any, flag: Any) -> _Definition:
-    """Test one brick of a uint8 array for a bit."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        raw = builder.load(_pointer(context, builder, signature, values, LANES), align=1)
-        wide = builder.zext(raw, ir.VectorType(_I32, LANES))
-        bit = _repeat(builder, context.cast(builder, values[2], flag, types.int32))
-        return builder.icmp_unsigned("==", builder.and_(wide, bit), bit)
-
-    return truths(flags, brick, flag), emit
-
-
-@intrinsic
-def gather(_: Any, array: Any, start: Any, near: Any, far: Any) -> _Definition:
-    """Read a brick from an ordinary flat array: four runs of four, `near` and `far` apart."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _pointer(context, builder, signature, values, 1)
-        run = ir.VectorType(context.get_data_type(array.dtype), 4).as_pointer()
-        a, b, c, d = (
-            builder.load(builder.bitcast(builder.gep(first, [offset]), run), align=1)
-            for offset in (_I64(0), values[2], values[3], builder.add(values[2], values[3]))
+        if x == shorts and _has_avx2(context):
+            return _shrinkage_in_pairs(builder, *values)
+        square = _all(FLOATS, 1e-30)
+        for value in values[:3]:
+            value = to_floats(builder, value)
+            square = builder.fadd(square, builder.fmul(value, value, flags=_FUSED), flags=_FUSED)
+        ratio, one = builder.fmul(values[3], _inverse_root(builder, square)), _all(FLOATS, 1.0)
+        if x == floats:
+            return builder.select(_compare(builder, "<", ratio, one), ratio, one)
+        ratio, most = builder.fmul(ratio, _all(FLOATS, _WHOLE)), _all(FLOATS, _WHOLE - 1)
+        return builder.fptosi(
+            builder.select(_compare(builder, "<", ratio, most), ratio, most), SHORTS
         )
-        low, high = _shuffle(builder, a, b, range(8)), _shuffle(builder, c, d, range(8))
-        return _widen(builder, _shuffle(builder, low, high, range(LANES)))
 
-    return floats(array, start, types.int64, types.int64), emit
+    return x(x, y, z, radius), emit
+
+
+def _shrinkage_in_pairs(builder: Any, x: Any, y: Any, z: Any, radius: Any) -> Any:
+    """The same in a third fewer instructions. The final packing restores the lanes' order."""
+    integers, half = ir.VectorType(I32, 8), ir.VectorType(ir.FloatType(), 8)
+    halves = []
+    for lanes in np.arange(LANES).reshape(2, 2, 4).swapaxes(0, 1).reshape(2, 8):
+        order = np.column_stack([lanes, lanes + LANES]).ravel()
+        pairs = shuffle(builder, x, y, order), shuffle(builder, z, _all(SHORTS, 0), order)
+        square = builder.add(*(_llvm(builder, "x86.avx2.pmadd.wd", integers, p, p) for p in pairs))
+        root = _llvm(builder, "sqrt.v8f32", half, builder.sitofp(square, half))
+        most = builder.fmul(shuffle(builder, radius, radius, lanes), _all(half, _WHOLE))
+        # What this makes of a zero vector does not matter.
+        halves.append(_llvm(builder, "x86.avx.cvtt.ps2dq.256", integers, builder.fdiv(most, root)))
+    return _llvm(builder, "x86.avx2.packssdw", SHORTS, *halves)
+
+
+@intrinsic
+def bits(_: Any, condition: Any) -> Definition:
+    """Return an integer with one bit for each lane."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        return builder.zext(builder.bitcast(a, SHORTS.element), I64)
+
+    return types.int64(condition), _lanewise(emit)
+
+
+@intrinsic
+def chosen(_: Any, bits: Any) -> Definition:
+    """The reverse of `bits`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(context.cast(builder, values[0], bits, types.uint16), _TRUTHS)
+
+    return truths(bits), emit
+
+
+@intrinsic
+def has_bit(_: Any, a: Any, bit: Any) -> Definition:
+    """Test whole numbers for a bit."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        a, bit = (builder.fptosi(value, INTEGERS) for value in values)
+        return builder.icmp_unsigned("==", builder.and_(a, bit), bit)
+
+    return truths(a, bit), _lanewise(emit)
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Definition:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
 def _shift(axis: int, offset: int) -> Any:
     @intrinsic
-    def shift(_: Any, first: Any, second: Any, axes: Any) -> _Definition:
+    def shift(_: Any, first: Any, second: Any, axes: Any) -> Definition:
         """Take a brick out of two that follow each other along an axis; `len(axes)` is ndim."""
         brick = (*BRICK[len(axes)], 1)[:3]
         lanes = np.arange(LANES).reshape(brick)
         pair = np.concatenate([lanes, lanes + LANES], axis=axis)
         start = offset if offset > 0 else brick[axis] + offset
         order = pair.take(range(start, start + brick[axis]), axis=axis).ravel()
-        return floats(first, second, axes), lambda _, builder, __, values: _shuffle(
+        return first(first, second, axes), lambda _, builder, __, values: shuffle(
             builder, values[0], values[1], order
         )
 
@@ -245,22 +325,3 @@ def _shift(axis: int, offset: int) -> Any:
 # previous0(behind, here, axes) that of the one before.
 next0, next1, next2 = (_shift(axis, 1) for axis in range(3))
 previous0, previous1, previous2 = (_shift(axis, -1) for axis in range(3))
-
-
-@intrinsic
-def acquire(_: Any, counters: Any, index: Any) -> _Definition:
-    """Read an int64, and see all that the thread which released it wrote before."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(_pointer(context, builder, signature, values, 1), "acquire", 8)
-
-    return types.int64(counters, index), emit
-
-
-@intrinsic
-def release(_: Any, counters: Any, index: Any, value: Any) -> _Definition:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _pointer(context, builder, signature, values, 1)
-        builder.store_atomic(values[2], pointer, "release", 8)
-
-    return types.none(counters, index, types.int64), emit

@@ -1,119 +1,167 @@
-"""Kernels that move data between ordinary arrays and bricks."""
+"""Kernels that move data between ordinary arrays and bricks.
+
+An ordinary array here is a slab, (fields, 2 a, 2 b, 4 c), that is cut into a b c cells. A cell's
+labels are sets of bits, in as many words of 32 as that takes.
+"""
 
 import numpy as np
 
 from gpuseg.base.arrays import Array
-from gpuseg.potts.backends.cpu import lanes
-from gpuseg.potts.backends.cpu.jit import kernel
-from gpuseg.potts.problem import FORBIDDEN
+from gpuseg.potts.backends.cpu import access, lanes
+from gpuseg.potts.backends.cpu.access import item, load, put, store
+from gpuseg.potts.backends.cpu.bricks import INSIDE_LANES, LANE_SETS, ONE, Bricks
+from gpuseg.potts.backends.cpu.jit import inline, kernel
+from gpuseg.potts.backends.cpu.lanes import larger, smaller, where
+from gpuseg.potts.problem import FORBIDDEN, INSIDE, SCORED
+
+# A cell's sets of labels: those that can win in it; those that need a slot, as a flow into a voxel
+# lives in the voxel before; and those that need one in the cell before along the first axis.
+OPEN, NEEDED, ENTERING, LABEL_SETS = 0, 1, 2, 3
+
+
+@inline
+def _corner(slab: Array, cell: int) -> int:
+    _, _, rows, columns = slab.shape
+    line, column = divmod(np.uint32(cell), np.uint32(columns >> 2))
+    plane, row = divmod(line, np.uint32(rows >> 1))
+    return 2 * (np.int64(plane) * rows + np.int64(row)) * columns + 4 * np.int64(column)
 
 
 @kernel
-def gather(fields: Array, out: Array) -> None:
-    """Cut (fields, 2 a, 2 b, 4 c) into (a b c, fields, LANES)."""
-    count, planes, rows, columns = fields.shape
-    brick = 0
-    for plane in range(0, planes, 2):
-        for row in range(0, rows, 2):
-            for column in range(0, columns, 4):
-                for field in range(count):
-                    start = ((field * planes + plane) * rows + row) * columns + column
-                    lanes.store(out, brick, lanes.gather(fields, start, columns, rows * columns))
-                    brick += 1
+def gather(slab: Array, out: Array) -> None:
+    """Cut a slab into (cells, fields, LANES)."""
+    count, planes, rows, columns = slab.shape
+    for cell in range(len(out)):
+        for field in range(count):
+            start = field * planes * rows * columns + _corner(slab, cell)
+            store(out, cell * count + field, access.gather(slab, start, columns, rows * columns))
 
 
 @kernel
-def keep_viable(costs: Array, face_lanes: Array, faces: Array) -> int:
-    """Move the bricks with a viable voxel to the front, and note which faces have one."""
-    kept = 0
-    for cell in range(costs.shape[0]):
-        for label in range(costs.shape[1]):
-            brick = lanes.load(costs, cell * costs.shape[1] + label)
-            viable, touched = lanes.bits(brick < FORBIDDEN), 0
-            for face in range(len(face_lanes)):
-                touched |= ((viable & face_lanes[face]) != 0) << face
-            faces[cell, label] = touched
-            lanes.store(costs, kept, brick)
-            kept += viable != 0
+def scatter(bricks: Array, first: Array, places: Array, slab: Array) -> None:
+    """Write each cell's bricks, which begin at its `first`, into the fields that `places` names."""
+    _, planes, rows, columns = slab.shape
+    for cell in range(len(first) - 1):
+        for brick in range(item(first, cell), item(first, cell + 1)):
+            start = item(places, brick) * planes * rows * columns + _corner(slab, cell)
+            access.scatter(slab, start, columns, rows * columns, load(bricks, brick))
+
+
+@inline
+def _add(sets: Array, cell: int, which: int, label: int, truth: bool) -> None:
+    at = (cell * LABEL_SETS + which) * sets.shape[2] + (label >> 5)
+    put(sets, at, item(sets, at) | (np.int64(truth) << (label & 31)))
+
+
+@kernel
+def reduce(
+    slab: Array,
+    labels: Array,
+    flags: Array,
+    reach: float,
+    front: int,
+    cell_lanes: Array,
+    sets: Array,
+    viable: Array,
+    offsets: Array,
+    spreads: Array,
+) -> int:
+    """`Problem.reduce`. Puts the bricks that are not all forbidden into `viable`, and counts them.
+
+    `front` is the lanes that lie first along the first axis. A cost that is not finite makes one of
+    `offsets` NaN.
+    """
+    count, planes, rows, columns = slab.shape
+    area, kept, spread = rows * columns, 0, lanes.spread(0)
+    for cell in range(len(cell_lanes)):
+        corner = _corner(slab, cell)
+        own = access.gather(flags, corner, columns, area)
+        inside = lanes.has_bit(own, INSIDE)
+        if not lanes.bits(inside):
+            continue
+        for which in range(LANE_SETS):
+            put(cell_lanes, cell * LANE_SETS + which, lanes.bits(lanes.has_bit(own, 1 << which)))
+        cheapest, poison = lanes.spread(np.inf), lanes.spread(0)
+        for field in range(count):
+            cost = access.gather(slab, field * planes * area + corner, columns, area)
+            cheapest, poison = smaller(cost, cheapest), poison + 0 * cost
+        scored = where(lanes.has_bit(own, SCORED), cheapest, 0)
+        access.add_to(offsets, 0, scored + where(inside, poison, 0))
+        for field in range(count):
+            excess = access.gather(slab, field * planes * area + corner, columns, area) - cheapest
+            spread = larger(where(inside, excess, 0), spread)
+            excess = where(inside, where(excess > reach, FORBIDDEN, excess), FORBIDDEN)
+            found, label = lanes.bits(excess < FORBIDDEN), item(labels, field)
+            store(viable, kept, excess)
+            kept += found != 0
+            _add(sets, cell, OPEN, label, found != 0)
+            _add(sets, cell, ENTERING, label, found & front != 0)
+            _add(sets, max(cell - 1, 0), NEEDED, label, found & 0x1111 != 0)
+            if rows > 2:
+                _add(sets, max(cell - (columns >> 2), 0), NEEDED, label, found & 0x0F0F != 0)
+    store(spreads, 0, spread)
     return kept
 
 
 @kernel
-def count_slots(needed: Array, first: Array) -> None:
-    for cell in range(needed.shape[0]):
-        count = 0
-        for label in range(needed.shape[1]):
-            count += needed[cell, label] != 0
-        first[cell + 1] = first[cell] + count
+def count_slots(sets: Array, cell_lanes: Array, plane: int, paired: bool, first: Array) -> None:
+    """Complete the sets of labels that need a slot, and number the slots."""
+    count, _, words = sets.shape
+    for cell in range(count):
+        slots, is_inside = 0, item(cell_lanes, cell * LANE_SETS + INSIDE_LANES) != 0
+        for word in range(words):
+            at = cell * LABEL_SETS * words + word
+            needed = item(sets, at + OPEN * words) | item(sets, at + NEEDED * words)
+            if cell + plane < count:
+                needed |= item(sets, at + (plane * LABEL_SETS + ENTERING) * words)
+            needed = (1 if paired else needed) * is_inside
+            put(sets, at + NEEDED * words, needed)
+            slots += lanes.count_bits(needed)
+        put(first, cell + 1, item(first, cell) + slots)
+
+
+@inline
+def _slot(b: Bricks, sets: Array, cell: int, word: int, bit: int) -> int:
+    if not 0 <= cell < len(sets):
+        return 0
+    at, slot = (cell * LABEL_SETS + NEEDED) * sets.shape[2], item(b.first, cell)
+    for before in range(word):
+        slot += lanes.count_bits(item(sets, at + before))
+    needed = item(sets, at + word)
+    return (slot + lanes.count_bits(needed & (bit - 1))) * (needed & bit != 0)
 
 
 @kernel
-def fill_slots(
-    needed: Array, faces: Array, first: Array, viable: Array, labels: Array, costs: Array, u: Array
-) -> None:
-    """Give each slot its label and costs, and each voxel its first cheapest label."""
-    slot, source = first[0], 0
-    for cell in range(needed.shape[0]):
-        free = lanes.spread(1)
-        for label in range(needed.shape[1]):
-            if needed[cell, label]:
-                cost = lanes.spread(FORBIDDEN)
-                if faces[cell, label]:
-                    cost = lanes.load(viable, source)
-                    source += 1
-                taken = lanes.where(cost == 0, free, 0)
-                free = free - taken
-                labels[slot] = label
-                lanes.store(costs, slot, cost)
-                lanes.store(u, slot, taken)
-                slot += 1
+def fill_slots(b: Bricks, sets: Array, start: int, stop: int, viable: Array) -> None:
+    """Give the slots of some cells their labels, links and costs, and a cold start.
 
-
-@kernel
-def link(
-    first: Array,
-    labels: Array,
-    shape: Array,
-    strides: Array,
-    after: Array,
-    before: Array,
-    spans: Array,
-) -> None:
-    """Join the slots of one label in neighbouring cells, and find the longest join on each axis."""
-    for axis in range(len(shape)):
-        stride, line, span = strides[axis], strides[axis] * shape[axis], 0
-        for start in range(0, len(first) - 1, line):
-            for cell in range(start, start + line - stride):
-                other, stop = first[cell + stride], first[cell + stride + 1]
-                for slot in range(first[cell], first[cell + 1]):
-                    while other < stop and labels[other] < labels[slot]:
-                        other += 1
-                    if other < stop and labels[other] == labels[slot]:
-                        after[slot, axis], before[other, axis] = other, slot
-                        span = max(span, other - slot)
-                        other += 1
-        spans[axis] = span
-
-
-@kernel
-def scatter(bricks: Array, first: Array, labels: Array, out: Array, deep: int, high: int) -> None:
-    """Write bricks of `deep` x `high` x 4 voxels into (labels, planes, rows, columns).
-
-    Bricks of zeros are skipped, so that pages of `out` which stay zero never take memory.
+    The ends of lines are linked too, which does no harm, as nothing flows there. Zeros are written
+    so that all threads share the first touch of the memory, which would hold up the first sweep.
     """
-    _, planes, rows, columns = out.shape
-    cell = 0
-    for plane in range(0, planes, deep):
-        for row in range(0, rows, high):
-            for column in range(0, columns, 4):
-                width = np.uint64(min(4, columns - column))
-                for slot in range(first[cell], first[cell + 1]):
-                    if lanes.bits(lanes.load(bricks, slot) == 0) == 0xFFFF:
-                        continue
-                    for i in range(min(deep, planes - plane)):
-                        for j in range(min(high, rows - row)):
-                            source = bricks[slot, 4 * (i * high + j) :]
-                            target = out[labels[slot], plane + i, row + j, column:]
-                            for k in range(width):
-                                target[k] = source[k]
-                cell += 1
+    slot, source, words, ndim = item(b.first, start), 0, sets.shape[2], len(b.strides)
+    for cell in range(start, stop):
+        free = lanes.spread(ONE)
+        for word in range(words):
+            at = cell * LABEL_SETS * words + word
+            opened, needed = item(sets, at + OPEN * words), item(sets, at + NEEDED * words)
+            while needed:
+                bit = needed & -needed
+                needed -= bit
+                cost = load(viable, source) if opened & bit else lanes.spread(FORBIDDEN)
+                source += opened & bit != 0
+                taken = where(cost == 0, free, 0)
+                free = free - taken
+                if b.paired:
+                    other = load(viable, source) if opened & 2 else lanes.spread(FORBIDDEN)
+                    cost = (cost - other) / 2
+                    source += opened & 2 != 0
+                put(b.label, slot, 32 * word + lanes.count_bits(bit - 1))
+                store(b.costs, slot, cost)
+                store(b.u, slot, taken)
+                store(b.div, slot, lanes.like(load(b.u, 0), 0))
+                for axis in range(ndim):
+                    link, step = 2 * slot * ndim + axis, b.strides[axis]
+                    put(b.links, link, _slot(b, sets, cell + step, word, bit))
+                    put(b.links, link + ndim, _slot(b, sets, cell - step, word, bit))
+                    store(b.q, slot * ndim + axis, lanes.like(load(b.u, 0), 0))
+                slot += 1

@@ -1,7 +1,7 @@
-"""Plain threads for kernels that release the GIL.
+"""Plain threads, for kernels and for NumPy, which release the GIL.
 
 Numba's own thread pools are avoided: one aborts when two Python threads enter it, another after
-a fork. These threads belong to one solve and end with it.
+a fork. These threads belong to one task and end with it.
 """
 
 import threading
@@ -14,6 +14,7 @@ from typing import TypeVar
 from gpuseg.base import limits
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _limit: ContextVar[int | None] = ContextVar("gpuseg_threads", default=None)
 
@@ -31,6 +32,17 @@ def limit(threads: int) -> Iterator[None]:
         yield
     finally:
         _limit.reset(token)
+
+
+def each(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Return the results in the order of the items. Helpers do not inherit `numpy.errstate`."""
+    numbered, results = list(enumerate(items)), {}
+
+    def run(pair: tuple[int, Item]) -> None:
+        results[pair[0]] = task(pair[1])
+
+    Team(min(count(), len(numbered)) if len(numbered) > 1 else 1).run(run, numbered)
+    return [results[index] for index, _ in numbered]
 
 
 class Team:

@@ -1,0 +1,47 @@
+"""Large arrays of a result that are made only if somebody reads them."""
+
+import operator
+import threading
+from collections.abc import Callable
+from typing import Any, cast
+
+from gpuseg.base.arrays import Array, device_of
+
+
+class _Later:
+    def __init__(self, make: Callable[[], Array], beside: Array) -> None:
+        self._make: Callable[[], Array] | None = make
+        self._device, self._lock = device_of(beside), threading.Lock()
+
+    def get(self) -> Array:
+        with self._lock:
+            if self._make is not None:
+                with self._device:
+                    self._array, self._make = self._make(), None
+            return self._array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a deep copy holds the array itself."""
+        return operator.getitem, ((self.get(),), 0)
+
+
+def later(make: Callable[[], Array], beside: Array) -> Array:
+    """Return a value for a `LazyField`. It is made on the device that holds `beside`."""
+    return cast(Array, _Later(make, beside))
+
+
+class LazyField:
+    """Stands for a field of a frozen dataclass, whose value may come from `later`."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        if isinstance(value := vars(instance)[self._name], _Later):
+            vars(instance)[self._name] = value = value.get()
+        return value
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
