@@ -1,6 +1,6 @@
 """The time of each way through the package, on real scans, against the first release."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from PIL import Image
 
 import gpuseg
 from benchmarks import baseline, cases, strokes
-from benchmarks.common import SAMPLES, header, row, timed
+from benchmarks.common import SAMPLES, header, once, row
 from gpuseg.base import threads
 
 Call = tuple[str, str, tuple[Any, ...], dict[str, Any]]
@@ -53,14 +53,18 @@ def _size(array: Any) -> str:
     return " × ".join(map(str, array.shape))
 
 
+def _with_threads(count: int, call: Callable[[], Any]) -> float:
+    with threads.limit(count):
+        return once(call)[0]
+
+
 def main(data: Path | None) -> None:
     header("call", "time", f"against {baseline.COMMIT}", "gain from the second thread")
     with baseline.side_by_side() as both:
         for title, name, arguments, options in (*_generated(), *(_real(data) if data else ())):
             call = partial(getattr(gpuseg, name), *arguments, **options, backend="cpu")
-            with threads.limit(1):
-                alone = timed(call)[0]
-            seconds, ratio = timed(call)[0], "new"
+            turns = [[_with_threads(count, call) for count in (1, 2)] for _ in range(7)]
+            (alone, seconds), ratio = np.median(turns, axis=0), "new"
             if "preset" not in options:
                 old, new = both(name, *arguments, **options)
                 ratio = f"{old.seconds / new.seconds:.1f}×"

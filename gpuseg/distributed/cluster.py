@@ -121,11 +121,8 @@ def _call(
     """Run on a worker, with its share of the cores. `crowd` counts the tasks on each seat."""
     cores = cores or int(limits.cores().amount)
     sharing = crowd.get(_seat()) or library().get_worker().state.nthreads
-    with ExitStack() as stack, _memory_reused(), collected_warnings() as messages:
-        with suppress(ImportError, OSError):  # without Numba, there is one thread anyway
-            from gpuseg.base import threads
-
-            stack.enter_context(threads.limit(max(1, cores // sharing)))
+    own = threads.limit(max(1, cores // sharing))
+    with own, _memory_reused(), collected_warnings() as messages:
         return function(item), messages
 
 
