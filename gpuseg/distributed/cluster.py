@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeAlias
 
-from gpuseg.base import checks, limits
+from gpuseg.base import checks, limits, threads
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.potts import backends
 
