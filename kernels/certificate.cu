@@ -1,107 +1,93 @@
-// Grid.sums (gpuseg/potts/backends/plain.py): the two energies and the lower bound.
-//
-// Terms are float32 and their sums float64. Every sum has a fixed order, with no atomics, so the
-// result is the same on every run.
+// Grid.sums (gpuseg/potts/backends/plain.py), and the labels and memberships that it scores.
+// Terms are float32 and their sums float64.
+#include "tiles.cuh"
 
-#define SUMS 3
+// How u becomes memberships, for each lane.
+struct Rounding {
+    float* masses;  // the sum of u, or 0 if the winner takes all
+    Byte* winners;
+};
 
-// Finds the factor that puts u on the simplex (0 where u is all zero) and the hard label.
-__global__ void normalise(Index voxels, int labels, const float* __restrict__ costs,
-                          const float* __restrict__ u, float* __restrict__ scales,
-                          Byte* __restrict__ winners) {
-    const Index voxel = own_voxel();
-    if (voxel >= voxels) return;
-    float mass = 0.0f;
-    for (int label = 0; label < labels; ++label) mass += u[label * voxels + voxel];
-    const float scale = mass < 1e-20f ? 0.0f : 1.0f / mass;
-    float best = -2.0f * FORBIDDEN;
-    int winner = 0;
-    for (int label = 0; label < labels; ++label) {
-        const Index here = label * voxels + voxel;
-        const float merit = scale > 0.0f ? u[here] * scale : -costs[here];
-        if (merit > best) {
-            best = merit;
-            winner = label;
+__device__ inline float membership(const Rounding& rounding, Index lane, int label, float u) {
+    const float mass = rounding.masses[lane];
+    return mass > 0.0f ? u / mass : rounding.winners[lane] == label;
+}
+
+// Where u is all zero, the cheapest label wins. Outside the mask, the number of labels does.
+__global__ void find_winners(Tiles tiles, int labels, const float* __restrict__ costs, Stored u,
+                             Rounding rounding) {
+    const Index tile = blockIdx.x, own = own_thread();
+    const Index first = tiles.first[tile], stop = tiles.first[tile + 1];
+    float mass = 0.0f, best = 0.0f;
+    int winner = labels;
+    if (tiles.flags[own] & IN_MASK) {
+        for (Index slot = first; slot < stop; ++slot) {
+            const float value = load(u, entry(slot, threadIdx.x));
+            if (value > best) best = value, winner = label_of(tiles, slot);
+            mass += value;
         }
+        if (mass < 1e-20f * FULL_SHARE) mass = 0.0f;
+        for (Index slot = stop - 1; mass == 0.0f && slot >= first; --slot)
+            if (costs[entry(slot, threadIdx.x)] == 0.0f) winner = label_of(tiles, slot);
     }
-    scales[voxel] = scale;
-    winners[voxel] = (Byte)winner;
+    rounding.masses[own] = mass;
+    rounding.winners[own] = winner;
 }
 
-__device__ inline float membership(float u, float scale, bool wins) {
-    return scale > 0.0f ? u * scale : (wins ? 1.0f : 0.0f);
-}
-
-// Adds up `own` over the block. Every thread of the block must call it.
-__device__ inline void sum_block(const double (&own)[SUMS], double* out) {
-    __shared__ double tree[SUMS][BLOCK];
-    const int thread = threadIdx.x;
-    for (int k = 0; k < SUMS; ++k) tree[k][thread] = own[k];
-    for (int half = BLOCK / 2; half > 0; half /= 2) {
-        __syncthreads();
-        if (thread < half)
-            for (int k = 0; k < SUMS; ++k) tree[k][thread] += tree[k][thread + half];
-    }
-    if (thread == 0)
-        for (int k = 0; k < SUMS; ++k) out[k] = tree[k][0];
-}
-
-// Writes (blocks, SUMS): energy, label energy and bound over each block's share of the voxels
-// that have `flag`.
-template <int NDIM, bool EUCLIDEAN>
-__global__ void measure(GRID_PARAMETERS, const Byte* __restrict__ flags, int flag,
-                        const float* __restrict__ alphas, int alpha_stride,
-                        const float* __restrict__ costs, const float* __restrict__ u,
-                        const float* __restrict__ q, const float* __restrict__ scales,
-                        const Byte* __restrict__ winners, double* __restrict__ partial) {
-    const Grid grid = GRID;
-    double sums[SUMS] = {0.0, 0.0, 0.0};
-    for (Index voxel = own_voxel(); voxel < voxels; voxel += (Index)gridDim.x * BLOCK) {
-        const int own = flags[voxel];
-        if (!(own & flag)) continue;
-        const float alpha = alphas[voxel * alpha_stride];
-        float energy = 0.0f, label_energy = 0.0f, bound = FORBIDDEN;
-        for (int label = 0; label < labels; ++label) {
-            const float cost = costs[grid.at(label, voxel)];
-            const bool wins = winners[voxel] == label;
-            const float soft = membership(u[grid.at(label, voxel)], scales[voxel], wins);
-            float soft_step[NDIM], hard_step[NDIM];
+// Sums up the energy, the label energy and the bound over the lanes that have `flag`.
+__global__ void measure(Tiles tiles, int flag, const float* __restrict__ costs, Stored u, Stored q,
+                        Rounding rounding, double* __restrict__ columns) {
+    const int lane = threadIdx.x;
+    double sums[3] = {0.0, 0.0, 0.0};
+    for (Index tile = blockIdx.x; tile < volume(tiles.all); tile += gridDim.x) {
+        const Index own = entry(tile, lane);
+        const int flags = tiles.flags[own];
+        if (!(flags & flag)) continue;
+        const float alpha = radius_at(tiles, tile, lane) * tiles.flow_unit;
+        float energy = 0.0f, label_energy = 0.0f, bound = OUT_OF_REACH;
+        for (Index slot = tiles.first[tile]; slot < tiles.first[tile + 1]; ++slot) {
+            const int label = label_of(tiles, slot);
+            const float cost = costs[entry(slot, lane)], hard = rounding.winners[own] == label;
+            const float soft = membership(rounding, own, label, load(u, entry(slot, lane)));
+            float soft_step[3] = {0.0f, 0.0f, 0.0f}, hard_step[3] = {0.0f, 0.0f, 0.0f};
 #pragma unroll
-            for (int axis = 0; axis < NDIM; ++axis) {
-                const Index next = (own >> axis) & 1 ? voxel + grid.stride[axis] : voxel;
-                const bool next_wins = winners[next] == label;
-                const float next_soft = membership(u[grid.at(label, next)], scales[next], next_wins);
-                soft_step[axis] = grid.weight[axis] * (next_soft - soft);
-                hard_step[axis] = next_wins != wins ? grid.weight[axis] : 0.0f;
+            for (int axis = 0; axis < 3; ++axis) {
+                if (!(flags >> axis & 1)) continue;
+                const Index next = lane_ahead(tiles, tile, lane, axis);
+                const float ahead = load(u, entry_ahead(tiles, slot, lane, axis));
+                soft_step[axis] =
+                    tiles.weight[axis] * (membership(rounding, next, label, ahead) - soft);
+                hard_step[axis] = tiles.weight[axis] * ((rounding.winners[next] == label) - hard);
             }
-            energy += soft * cost + alpha * length<NDIM, EUCLIDEAN>(soft_step);
-            label_energy += (wins ? cost : 0.0f) + alpha * length<NDIM, EUCLIDEAN>(hard_step);
-            bound = fminf(bound, cost + divergence<NDIM>(grid, q, label, voxel));
+            energy += soft * cost + alpha * length(tiles, soft_step);
+            label_energy += hard * cost + alpha * length(tiles, hard_step);
+            bound = fminf(bound, cost + tiles.flow_unit * divergence(tiles, q, slot, lane));
         }
-        sums[0] += (double)energy;
-        sums[1] += (double)label_energy;
-        sums[2] += (double)bound;
+        sums[0] += energy, sums[1] += label_energy, sums[2] += bound;
     }
-    sum_block(sums, partial + SUMS * blockIdx.x);
+    for (int row = 0; row < 3; ++row) own_column(columns, row) = sums[row];
 }
 
-// Adds up the rows of `partial`. Launched as one block.
-__global__ void total(int rows, const double* __restrict__ partial, double* __restrict__ out) {
-    double sums[SUMS] = {0.0, 0.0, 0.0};
-    for (int row = threadIdx.x; row < rows; row += BLOCK)
-        for (int k = 0; k < SUMS; ++k) sums[k] += partial[SUMS * row + k];
-    sum_block(sums, out);
+__global__ void unpack_winners(Tiles tiles, Rounding rounding, Byte* __restrict__ classes) {
+    const Index voxel = own_thread();
+    if (voxel >= volume(tiles.grid)) return;
+    const Lane own = lane_of(tiles, place_in(tiles.grid, voxel));
+    classes[voxel] = rounding.winners[entry(own.tile, own.lane)];
 }
 
-// Replaces u by the memberships that `measure` scored.
-__global__ void round_off(Index voxels, int labels, const Byte* __restrict__ flags,
-                          const float* __restrict__ scales, const Byte* __restrict__ winners,
-                          float* __restrict__ u) {
-    const Index voxel = own_voxel();
-    if (voxel >= voxels) return;
-    if (!(flags[voxel] & INSIDE)) return;
-    for (int label = 0; label < labels; ++label) {
-        const Index here = label * voxels + voxel;
-        u[here] = membership(u[here], scales[voxel], winners[voxel] == label);
-    }
+// A block for each slot but 0, here and below.
+__global__ void round_off(const Index* __restrict__ owners, Stored u, Rounding rounding,
+                          float* __restrict__ shares) {
+    const Index owner = owners[blockIdx.x + 1], here = own_thread() + BLOCK;
+    shares[here] =
+        membership(rounding, entry(owner / 256, threadIdx.x), owner % 256, load(u, here));
+}
+
+// Writes one of the `parts` that each slot has into (labels, *grid). Reads no array of `tiles`.
+__global__ void unpack_slots(Tiles tiles, const Index* __restrict__ owners, Stored slots, int parts,
+                             int part, float unit, Field out) {
+    const Index slot = blockIdx.x + 1, owner = owners[slot];
+    const Place place = place_of(tiles, owner / 256, threadIdx.x);
+    if (holds(tiles.grid, place))
+        write(out, owner % 256, place, unit * load(slots, entry(slot * parts + part, threadIdx.x)));
 }

@@ -1,80 +1,80 @@
-// One iteration of Plain.iterate (gpuseg/potts/backends/plain.py) in two launches.
+// One iteration of Plain.iterate (gpuseg/potts/backends/plain.py) in two launches, with a block for
+// each tile. Each kernel writes only its own lane, and reads neighbours only from arrays that it
+// does not write, so blocks and threads may run in any order.
 //
-// The label update needs the old flows as well as the new. Keeping them would cost three words for
-// each voxel and label, so only their effect is kept, in one: w = u + beta (div q - p). Then
-//
-//     u+ = max(0, w - beta (cost + 2 (div q+ - p+))).
-//
-// Each kernel writes only its own voxel, and reads neighbours only from arrays that it does not
-// write, so blocks may run in any order.
+// On the simplex, a tile with one slot has nothing to decide, and is left alone.
+#include "tiles.cuh"
 
-// p+ = p + step (1 - sum u) and q+ = project(q - sigma grad u). alpha_stride is 0 for one alpha.
-template <int NDIM, bool EUCLIDEAN>
-__global__ void update_flows(GRID_PARAMETERS, const Byte* __restrict__ flags,
-                             const float* __restrict__ alphas,
-                             int alpha_stride, const float* __restrict__ u, float* __restrict__ p,
-                             float* __restrict__ q, float sigma, int stepped) {
-    const Grid grid = GRID;
-    const Index voxel = own_voxel();
-    if (voxel >= voxels) return;
-    const int own = flags[voxel];
-    if (!(own & INSIDE)) return;
-    const float alpha = alphas[voxel * alpha_stride];
+#ifndef STATE
+#define STATE short
+#endif
 
-    float deficit = 1.0f;
-    for (int label = 0; label < labels; ++label) {
-        const Index here = grid.at(label, voxel);
-        const float value = u[here];
-        deficit -= value;
-        float flow[NDIM];
+constexpr int KEPT = 8;  // slots whose step waits in shared memory; any more are worked out again
+
+// q+ = project(q - sigma grad u).
+__global__ void update_flows(Tiles tiles, int fewest, const STATE* __restrict__ u,
+                             STATE* __restrict__ q, float slope) {
+    const Index tile = blockIdx.x, first = tiles.first[tile], stop = tiles.first[tile + 1];
+    const int lane = threadIdx.x;
+    if (stop - first < fewest) return;
+    const int flags = tiles.flags[entry(tile, lane)];
+    if (!(flags & IN_MASK)) return;
+    const float radius = radius_at(tiles, tile, lane);
+    for (Index slot = first; slot < stop; ++slot) {
+        const float own = load(u, entry(slot, lane));
+        float flow[3] = {0.0f, 0.0f, 0.0f};
 #pragma unroll
-        for (int axis = 0; axis < NDIM; ++axis) {
-            const float next = (own >> axis) & 1 ? u[here + grid.stride[axis]] : value;
-            flow[axis] = q[grid.flow_at(axis, label, voxel)] - sigma * grid.weight[axis] * (next - value);
-        }
-        const float shrink =
-            EUCLIDEAN ? alpha / fmaxf(length<NDIM, true>(flow), fmaxf(alpha, 1e-18f)) : 1.0f;
-#pragma unroll
-        for (int axis = 0; axis < NDIM; ++axis)
-            q[grid.flow_at(axis, label, voxel)] =
-                EUCLIDEAN ? flow[axis] * shrink : fminf(fmaxf(flow[axis], -alpha), alpha);
+        for (int axis = 0; axis < 3; ++axis)
+            if (flags >> axis & 1)
+                flow[axis] = load(q, flow_entry(tiles, slot, axis, lane)) -
+                             slope * tiles.weight[axis] *
+                                 (load(u, entry_ahead(tiles, slot, lane, axis)) - own);
+        store_flow(tiles, q, sizeof(STATE), slot, lane, flow, radius);
     }
-    if (stepped) p[voxel] += sigma * deficit;
 }
 
-// The label update. With STEP false it leaves u alone and only sets w, as a start or a new beta needs.
-template <int NDIM, bool STEP>
-__global__ void update_labels(GRID_PARAMETERS, const Byte* __restrict__ flags,
-                              const float* __restrict__ costs, const float* __restrict__ p,
-                              const float* __restrict__ q, float* __restrict__ u,
-                              float* __restrict__ w, float beta, int stepped) {
-    const Grid grid = GRID;
-    const Index voxel = own_voxel();
-    if (voxel >= voxels) return;
-    if (!(flags[voxel] & INSIDE)) return;
-    const float source = p[voxel];
+// u+ = max(0, u - beta (cost + 2 div q+ - div q) - level). Of the old flows, only `div` is kept.
+// The level puts u on the simplex, unless there is a source flow `p`, which then takes a step.
+__global__ void update_labels(Tiles tiles, int fewest, const float* __restrict__ costs,
+                              const STATE* __restrict__ q, STATE* __restrict__ div,
+                              STATE* __restrict__ u, float* __restrict__ p, float beta,
+                              float sigma) {
+    __shared__ float kept[KEPT][BLOCK];
+    const Index tile = blockIdx.x, first = tiles.first[tile];
+    const int lane = threadIdx.x, count = tiles.first[tile + 1] - first;
+    if (count < fewest || !(tiles.flags[entry(tile, lane)] & IN_MASK)) return;
 
-    float level = -FORBIDDEN;
-    for (int label = 0; label < labels; ++label) {
-        const Index here = grid.at(label, voxel);
-        const float balance = divergence<NDIM>(grid, q, label, voxel) - source;
-        if (STEP) u[here] = w[here] - beta * (costs[here] + 2.0f * balance);
-        w[here] = beta * balance;
-        level = fmaxf(level, u[here] - 1.0f);
+    auto step = [&](int k, bool for_good) {
+        const Index here = entry(first + k, lane);
+        const float now = divergence(tiles, q, first + k, lane);
+        const float push = tiles.flow_unit * (2.0f * now - DIV_UNIT * load(div, here));
+        if (for_good) store(div, here, now * (1.0f / DIV_UNIT));
+        return load(u, here) * (1.0f / FULL_SHARE) - beta * (costs[here] + push);
+    };
+    float level = -OUT_OF_REACH, mass = 0.0f;
+    for (int k = 0; k < count; ++k) {
+        const float value = step(k, k < KEPT);
+        if (k < KEPT) kept[k][lane] = value;
+        level = fmaxf(level, value - 1.0f);
+        mass += load(u, entry(first + k, lane));
     }
-    // Michelot's projection onto the simplex takes the place of the source flow's step.
-    for (float before = -FORBIDDEN; STEP && !stepped && level > before;) {
-        float sum = -1.0f, count = 0.0f;
-        for (int label = 0; label < labels; ++label) {
-            const float value = u[grid.at(label, voxel)];
-            if (value > level) sum += value, count += 1.0f;
+    if (p) {
+        const float rise = sigma * (1.0f - mass * (1.0f / FULL_SHARE));
+        level = -beta * (p[entry(tile, lane)] + 2.0f * rise);
+        p[entry(tile, lane)] += rise;
+    }
+    for (float before = -OUT_OF_REACH; !p && level > before;) {  // Michelot's projection
+        float sum = -1.0f, above = 0.0f;
+        for (int k = 0; k < count; ++k) {
+            const float value = k < KEPT ? kept[k][lane] : step(k, false);
+            if (value > level) sum += value, above += 1.0f;
         }
         before = level;
-        level = fmaxf(level, sum / count);
+        level = fmaxf(level, sum / above);
     }
-    for (int label = 0; label < labels; ++label) {
-        const Index here = grid.at(label, voxel);
-        if (STEP) u[here] = fmaxf(u[here] - (stepped ? 0.0f : level), 0.0f);
-        w[here] += u[here];
+    for (int k = 0; k < count; ++k) {
+        const float value = k < KEPT ? kept[k][lane] : step(k, true);
+        store(u, entry(first + k, lane),
+              FULL_SHARE * clamp(value - level, 0.0f, p ? OUT_OF_REACH : 1.0f));
     }
 }

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,11 +21,13 @@ from gpuseg.base.arrays import (
 from gpuseg.base.errors import warn
 from gpuseg.base.lazy import later
 from gpuseg.model import parts
-from gpuseg.model.costs import Costs
+from gpuseg.model.costs import Costs, Placed, ReadyTerm
+from gpuseg.model.cuda.fractions import fractions as cuda_fractions
+from gpuseg.model.intensity.fractions import Fractions
+from gpuseg.model.intensity.fractions import fractions as host_fractions
 from gpuseg.potts import backends
-from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Settings
-from gpuseg.potts.solution import Frame, Solution, solve_in
+from gpuseg.potts.solution import Frame, Solution, Solved, solve_in
 from gpuseg.potts.tally import Tally
 
 Result = TypeVar("Result")
@@ -33,47 +35,80 @@ Result = TypeVar("Result")
 _MAX_SOLVES = 12
 
 
-def solve(
-    costs: Costs,
-    settings: Settings,
-    solver: Callable[[Problem, Settings], Result],
-    scored: Box | None = None,
-) -> Result:
-    """Choose the back end, bring the costs to its device, and call `solver` on them."""
+class Labelled(NamedTuple):
+    solution: Solution
+    classes: Array
+    """The scene's class indices, with the number of classes outside the mask."""
+    tally: Tally
+    data: ReadyTerm
+    fractions: Array | None = None
+    """(classes, *scene)."""
+
+
+def on_best(costs: Costs, settings: Settings, job: Callable[[Placed, Settings], Result]) -> Result:
+    """Choose the back end, bring the costs to its device, and do `job` there.
+
+    If the job runs out of a GPU's memory, "auto" does all of it again on the host.
+    """
 
     def attempt(name: str) -> Result:
-        problem = costs.problem(backends.array_module(name), scored)
-        return solver(problem, replace(settings, backend=name))
+        return job(costs.on(backends.array_module(name)), replace(settings, backend=name))
 
     return backends.dispatch(settings.backend, costs.scene.shape, costs.data.count, attempt)
 
 
 def label(
-    costs: Costs, settings: Settings, grid: Grid, values: list[int]
-) -> tuple[Solution, Array, Tally]:
-    """Solve a whole scene, and place it on the caller's grid with `values` as its labels.
+    costs: Costs,
+    settings: Settings,
+    grid: Grid,
+    values: list[int],
+    fractions: Fractions | None = None,
+) -> Labelled:
+    """Solve a whole scene, and place it on the caller's grid with `values` as its labels."""
+    name = backends.preferred(settings.backend, costs.scene.shape, len(values), grid.xp)
+    return on_best(costs, replace(settings, backend=name), partial(_label, grid, values, fractions))
 
-    Where a connected class has a stray part, it is forbidden there and all is solved again, so the
-    certificate is that of the labels returned. Also returns the scene's class indices, with the
-    number of classes outside the mask.
+
+def _label(
+    grid: Grid, values: list[int], wanted: Fractions | None, placed: Placed, settings: Settings
+) -> Labelled:
+    costs, scene = placed.of, placed.scene
+    solution, classes, native = _connected(placed, settings, grid, values)
+    tally = count(solution.backend, native, scene.values, len(values))
+    if costs.surround is not None:
+        solution, classes, tally = _with_surround(costs, grid, solution, classes, tally, values)
+    if wanted is None:
+        return Labelled(solution, classes, tally, placed.data)
+    if costs.surround is not None:
+        scene, native = (
+            replace(costs.surround[0], priors=None).on(scene.xp),
+            move(classes, scene.xp),
+        )
+    if scene.xp is np:
+        shares = host_fractions(wanted, scene, native)
+    else:
+        shares = cuda_fractions(wanted, scene, native, to_host(classes))
+    return Labelled(solution, classes, tally, placed.data, move(shares, grid.xp))
+
+
+def _connected(placed: Placed, settings: Settings, grid: Grid, values: list[int]) -> Solved:
+    """Where a connected class has a stray part, forbid it there and solve all again.
+
+    So the certificate is that of the labels returned.
     """
     numbers = np.array(values, np.min_scalar_type(max(values)))
-    frame = Frame(grid.geometry.shape, partial(_view, grid, costs.scene.box), numbers, 0, grid.xp)
+    frame = Frame(grid.geometry.shape, partial(_view, grid, placed.scene.box), numbers, 0, grid.xp)
     for _ in range(_MAX_SOLVES):
-        solution, classes = solve(costs, settings, partial(solve_in, frame))
-        if not (strays := _strays(costs, classes)):
-            break
-        forbidden = parts.forbid(to_host(classes), len(values), strays, costs.forbidden)
-        costs = replace(costs, forbidden=forbidden)
-    else:
-        warn(
-            f"label {values[min(strays)]} keeps a part that is not connected, as nothing else can "
-            "take it; if the mask has several parts, draw a stroke in each"
-        )
-    tally = count(solution.backend, classes, costs.scene.values, len(values))
-    if costs.surround is None:
-        return solution, classes, tally
-    return _with_surround(costs, grid, solution, classes, tally, values)
+        solved = solve_in(frame, placed.problem(), settings)
+        if not (strays := _strays(placed.of, solved.classes)):
+            return solved
+        forbidden = parts.forbid(to_host(solved.classes), len(values), strays, placed.forbidden)
+        placed = replace(placed, forbidden=forbidden)
+    warn(
+        f"label {values[min(strays)]} keeps a part that is not connected, as nothing else can "
+        "take it; if the mask has several parts, draw a stroke in each"
+    )
+    return solved
 
 
 def count(backend: str, classes: Array, values: Array, num_labels: int) -> Tally:
@@ -111,7 +146,7 @@ def _beyond(box: Box, grid: Box) -> Iterator[Box]:
 def _with_surround(
     costs: Costs, grid: Grid, solution: Solution, part: Array, tally: Tally, values: list[int]
 ) -> tuple[Solution, Array, Tally]:
-    """Give all beyond the solved box to its class. Returns as `label` does."""
+    """Give all beyond the solved box to its class."""
     assert costs.surround is not None
     (scene, index), xp = costs.surround, grid.xp
     classes, slabs = xp.full(scene.shape, index, np.uint8), [*_beyond(costs.scene.box, scene.box)]

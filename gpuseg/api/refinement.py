@@ -27,8 +27,9 @@ from gpuseg.io.geometry import Geometry
 from gpuseg.io.placement import align
 from gpuseg.io.report import Record
 from gpuseg.model import classes, energy
+from gpuseg.model.cuda.network import Network
 from gpuseg.model.network import probabilities as network
-from gpuseg.model.network.probabilities import NetworkTerm
+from gpuseg.model.network.term import NetworkTerm, Pulled
 from gpuseg.model.scene import Scene
 from gpuseg.potts.settings import Callback, Settings
 
@@ -121,10 +122,11 @@ def refine(
             cut = (0.0 if logits else 0.5) if regions or len(maps) == 1 else None
             orientation.warn_if_unlikely(maps, values[0], cut)
         named = classes.parse_connected(connected, labels, labels[1:])
-        costs, likeliest = energy.network_costs(scene, data, boundaries, named)
-        solution, index, tally = pipeline.label(costs, settings, grid, labels)
+        costs = energy.network_costs(scene, data, boundaries, named)
+        solution, index, tally, term, _ = pipeline.label(costs, settings, grid, labels)
 
-    lost, gained = _changes(likeliest, to_host(index), len(labels))
+    assert isinstance(term, Pulled | Network)
+    lost, gained = _changes(term.likeliest, to_host(index), len(labels))
     _warn_of_changes(labels, tally.voxels + lost - gained, tally.voxels)
     order = np.argsort(labels)
     if labels != sorted(labels):

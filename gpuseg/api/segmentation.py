@@ -15,9 +15,10 @@ from gpuseg.base.errors import InputError, warn
 from gpuseg.io.report import Record
 from gpuseg.model import classes, energy
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import shading
+from gpuseg.model.cuda import images as cuda_images
 from gpuseg.model.doubts import doubts
 from gpuseg.model.intensity.parameters import BiasField
+from gpuseg.model.scaling import shading
 from gpuseg.model.scene import Scene
 from gpuseg.potts.settings import Callback, Settings
 
@@ -125,16 +126,18 @@ def segment(
             costs = energy.stroke_costs(scene, model, request, boundaries)
         else:
             costs = energy.intensity_costs(scene, model, request, boundaries)
-        solution, index, tally = pipeline.label(costs, settings, grid, request.values)
+        wanted = energy.class_fractions(scene, model, request) if fractions else None
+        solution, _, tally, _, shares = pipeline.label(
+            costs, settings, grid, request.values, wanted
+        )
 
         maps: dict[str, Any] = {"bias_field": None}
         if model is not None and model.field is not None:
             maps |= _shading_maps(model.field, grid, scene, values, channel_axis)
         fraction_voxels = None
-        if fractions:
-            shares = energy.class_fractions(scene, model, request, index)
+        if shares is not None:
             fraction_voxels = shares.reshape(len(shares), -1).sum(axis=1, dtype=float).tolist()
-            maps["fractions"] = grid.restored(move(shares, grid.xp), 0)
+            maps["fractions"] = grid.restored(shares, 0)
 
         means, described = tally.means, {"kind": "strokes"}
         names = chosen.names if len(chosen.names or ()) == request.count else None
@@ -243,9 +246,9 @@ def _shading_maps(
 ) -> dict[str, Array]:
     """Return the field and the image without it, both shaped like the caller's image."""
     xp, kind = grid.xp, np.result_type(values.dtype, np.float32)
-    field = shading(fitted, scene.box, xp)
-    if scene.inside is not None:
-        xp.copyto(field, np.float32(1), where=~scene.inside)
+    field = shading(fitted, scene.box) if xp is np else cuda_images.shading(fitted, scene)
+    if xp is np and scene.inside is not None:
+        np.copyto(field, np.float32(1), where=~scene.inside)
     maps = {"bias_field": xp.ones_like(values, np.float32), "corrected": values.astype(kind)}
     grid.view(maps["bias_field"])[...] = field
     with np.errstate(over="ignore", invalid="ignore"):  # anything may lie outside the mask

@@ -71,25 +71,29 @@ def _hue(colour: Floats) -> float:
 
 def numbered(seeds: Array, inside: Array | None) -> tuple[Array, list[int]]:
     """Return each voxel's seed as 0 or 1 + its rank among the seeds' values, and those values."""
-    xp = namespace(seeds)
+    xp, seeds, inside = (
+        namespace(seeds),
+        to_host(seeds),
+        None if inside is None else to_host(inside),
+    )
     drawn = masks.nonzero(seeds)
     if inside is not None:
-        everywhere, drawn = to_host(xp.unique(seeds[drawn])), drawn & inside
+        everywhere, drawn = np.unique(seeds[drawn]), drawn & inside
     raw = seeds[drawn].astype(np.float64)
-    numbers = xp.rint(raw)
-    wrong = ~(xp.isfinite(raw) & (numbers >= 0) & (numbers <= _MAX_SEED))
-    wrong |= xp.abs(xp.where(wrong, 0, raw) - xp.where(wrong, 0, numbers)) > _SEED_SLACK
+    numbers = np.rint(raw)
+    wrong = ~(np.isfinite(raw) & (numbers >= 0) & (numbers <= _MAX_SEED))
+    wrong |= np.abs(np.where(wrong, 0, raw) - np.where(wrong, 0, numbers)) > _SEED_SLACK
     if wrong.any():
         raise InputError(
             f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is "
             f"{float(raw[wrong][0]):g}; if they were resampled, use nearest-neighbour interpolation"
         )
-    values = [int(value) for value in to_host(xp.unique(numbers)) if value]
+    values = [int(value) for value in np.unique(numbers) if value]
     if inside is not None and (lost := set(np.rint(everywhere).tolist()) - {0, *values}):
         raise InputError(f"seeds with the value {min(lost):g} lie only outside the mask")
     if not values:
         raise InputError("seeds is empty; mark each class with its number, and the rest with 0")
     checks.integer(len(values), "the number of different seeds", 1, checks.MAX_LABELS)
-    ranks = xp.zeros(drawn.shape, np.uint8)
-    ranks[drawn] = xp.searchsorted(xp.asarray(np.array([0.0, *values])), numbers).astype(np.uint8)
-    return ranks, values
+    ranks = np.zeros(drawn.shape, np.uint8)
+    ranks[drawn] = np.searchsorted([0.0, *values], numbers).astype(np.uint8)
+    return move(ranks, xp), values

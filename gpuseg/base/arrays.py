@@ -41,7 +41,7 @@ def move(array: Array, xp: Module) -> Array:
         return array
     if xp is np:
         return source.asnumpy(array)
-    return xp.asarray(np.asarray(array, array.dtype.newbyteorder("="), order="C"))
+    return xp.asarray(contiguous(array))
 
 
 def to_host(array: Array) -> NDArray[Any]:

@@ -30,7 +30,7 @@ from gpuseg.distributed.survey import Reader
 from gpuseg.distributed.tiling import Key, Tiling
 from gpuseg.model import energy
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import Costs
+from gpuseg.model.costs import Costs, Placed
 from gpuseg.model.energy import Boundaries
 from gpuseg.model.intensity.parameters import IntensityModel
 from gpuseg.model.scene import Scene
@@ -94,18 +94,20 @@ class Round:
         box = grown(core, self.margin, self.tiling.box)
         values, inside, _ = self.reader.read(box)
         count, own = self.request.count, shifted(core, box)
-        name, iterations, sums, unit, summary, state, index = pipeline.solve(
+        asked = backends.preferred(self.settings.backend, extent(self.tiling.box), count, np)
+        name, iterations, sums, unit, summary, state, index = pipeline.on_best(
             self.costs(box, values, inside),
-            self.settings,
-            partial(self._solve_box, box),
-            shifted(inner, box),
+            replace(self.settings, backend=asked),
+            partial(self._solve_box, box, shifted(inner, box)),
         )
         offsets = [summary.offset]
         for place, layer in enumerate(layers):
             rim = grown(layer, 1, core)
             part = trailing(shifted(rim, box))
-            problem = self.costs(rim, values[part], inside[part]).problem(np, shifted(layer, rim))
-            costs, reduced, _ = problem.reduce_all(problem.flags(np), 1 << 20)
+            problem = (
+                self.costs(rim, values[part], inside[part]).on(np).problem(shifted(layer, rim))
+            )
+            costs, reduced, _ = problem.reduce_all(problem.flags(), 1 << 20)
             offsets.append(reduced.offset)
             _save(
                 self._file(key, place), len(box), inside[part], costs, state.u[part], state.q[part]
@@ -119,7 +121,8 @@ class Round:
         offset = math.fsum(offsets)
         return Outcome(sums, unit, offset, summary.spread, tally, iterations, name, saved)
 
-    def _solve_box(self, box: Box, problem: Problem, settings: Settings) -> "_Solved":
+    def _solve_box(self, box: Box, scored: Box, costs: Placed, settings: Settings) -> "_Solved":
+        problem = costs.problem(scored)
         backend, iterations = self._iterate(problem, box, settings)
         sums, index = backend.measure(SCORED), to_host(backend.classes())
         state = State(*map(to_host, backend.state()))
@@ -157,8 +160,8 @@ class Round:
             box = grown(layer, 1, tiling.box)
             fields = _gather(box, pieces, count * (len(box) + 2) + 1)
             inside, costs, u, q = np.split(fields, [1, count + 1, 2 * count + 1])
-            problem = self.costs(box, inside, inside[0] != 0).problem(np, shifted(layer, box))
-            grid = plain.Grid(problem, problem.flags(np))
+            problem = self.costs(box, inside, inside[0] != 0).on(np).problem(shifted(layer, box))
+            grid = plain.Grid(problem, problem.flags())
             parts.append(grid.sums(costs, u, q.reshape(-1, *u.shape), SCORED))
         return Sums(*np.sum(parts, axis=0).tolist())
 

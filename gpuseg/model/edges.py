@@ -1,24 +1,41 @@
 """Make boundaries cheaper where the image has an edge."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Booleans, Floats, along, grown, row_runs, shifted, whole
+from gpuseg.base.arrays import Array, Booleans, Floats, along, grown, move, row_runs, shifted, whole
+from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
 _RUN = 1 << 18  # voxels that stay in cache
-_LEAST = 0.1
-_MOST = 8.0  # in scaled units; a stray voxel must not make all other edges look faint
+LEAST = 0.1
+MOST = 8.0  # in scaled units; a stray voxel must not make all other edges look faint
+CAP = 100.0  # times the mean slope; nor must it set the scale
+SHARE = 1 / 3
 _TYPICAL = 1.3  # the strength at which a weight of 1 takes away half
+
+
+@dataclass(frozen=True)
+class Edges:
+    """How the boundaries of a scene follow its image."""
+
+    weight: float
+    scaling: Scaling
+    finite: Array | None = None
+    """Where the image counts, if that is less than the scene's mask."""
+
+    def image(self, scene: Scene) -> Scene:
+        return scene if self.finite is None else replace(scene, inside=move(self.finite, scene.xp))
 
 
 def smooth(
     values: Floats,
     inside: Booleans | None,
     spacing: tuple[float, ...],
-    share: float = 1 / 3,
+    share: float = SHARE,
     passes: int = 1,
 ) -> Floats:
     """Average (channels, *grid) within the mask. Along the finest axis, a neighbour has `share`."""
@@ -71,10 +88,24 @@ def edge_strength(values: Floats, inside: Booleans | None, spacing: tuple[float,
     strength = slope(values, inside, spacing)
     count = strength.size if inside is None else int(inside.sum())
     mean = float(strength.sum(dtype=np.float64)) / count
-    if mean > 0:  # one stray voxel must not set the scale
-        capped = np.minimum(strength, np.float32(100 * mean))
+    if mean > 0:
+        capped = np.minimum(strength, np.float32(CAP * mean))
         mean = float(capped.sum(dtype=np.float64)) / count
     return strength / np.float32(mean) if mean > 0 else strength
+
+
+def steepness(edge_weight: float) -> float:
+    return min(edge_weight, 1e12) / _TYPICAL**2
+
+
+def fits_single(alpha: float) -> bool:
+    return 1e-30 < alpha < 1e30
+
+
+def of_image(alpha: float, edges: Edges, scene: Scene) -> Floats:
+    """`weigh` a scene on the host whose image is as it was stored."""
+    image = edges.image(scene)
+    return weigh(alpha, edges.weight, replace(image, values=edges.scaling.apply(image)))
 
 
 def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
@@ -82,15 +113,15 @@ def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
 
     The scene is scaled, and on the host.
     """
-    values, inside, spacing = np.clip(scene.values, -_MOST, _MOST), scene.inside, scene.spacing
+    values, inside, spacing = np.clip(scene.values, -MOST, MOST), scene.inside, scene.spacing
     # The smoothed image tells an edge from noise, and the raw one says exactly where it lies.
     strength = np.minimum(
         edge_strength(smooth(values, inside, spacing), inside, spacing),
         edge_strength(values, inside, spacing),
     )
-    weights = _LEAST + (1 - _LEAST) / (1 + min(edge_weight, 1e12) * (strength / _TYPICAL) ** 2)
+    weights = LEAST + (1 - LEAST) / (1 + steepness(edge_weight) * strength**2)
     mean = float((weights if inside is None else weights[inside]).mean(dtype=np.float64))
-    return weights * (alpha / mean) if 1e-30 < alpha < 1e30 else weights * np.float64(alpha / mean)
+    return weights * (alpha / mean) if fits_single(alpha) else weights * np.float64(alpha / mean)
 
 
 def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:

@@ -22,6 +22,9 @@ from gpuseg.base.arrays import (
     trailing,
 )
 
+FAR = 1e4
+"""In scaled units. A voxel so far out is in the outermost class anyway."""
+
 
 class Voxels(NamedTuple):
     """The data at some voxels, on the host. The last axis of each array runs over them."""
@@ -124,30 +127,24 @@ class Scale(NamedTuple):
     origin: Floats
     unit: Floats
 
-    def apply(self, values: Array, inside: Array | None, field: Array | None = None) -> Array:
-        """Return (channels, ...) in float32: divided by any bias field, and 0 outside the mask."""
-        xp, column = namespace(values), (-1,) + (1,) * (values.ndim - 1)
+    def apply(self, values: Array, field: Floats | None = None) -> Floats:
+        """Return (channels, ...) on the host in float32, divided by any bias field."""
+        column = (-1,) + (1,) * (values.ndim - 1)
         # float32 is enough unless the offset or the unit would use up its digits or its range.
         mild = (abs(self.origin) < 100 * self.unit) & (abs(np.log10(self.unit)) < 15)
         dtype = np.float32 if mild.all() else np.float64
-        origin, unit = (xp.asarray(part.astype(dtype)).reshape(column) for part in self)
+        origin, unit = np.array(self, dtype).reshape(2, *column)
         with np.errstate(over="ignore", invalid="ignore"):
-            out: Array = values.astype(dtype)
+            out: Floats = values.astype(dtype)
             if field is not None:
                 out /= field
             out -= origin
             out /= unit
-            # A voxel so far out is in the outermost class anyway.
-            out = xp.clip(out, -_FAR, _FAR, out=out).astype(np.float32, copy=False)
-            if xp is not np or np.isnan(out).any():
-                xp.fmin(out, _FAR, out=out)
-        if inside is not None:
-            out *= inside
+            out = np.clip(out, -FAR, FAR, out=out).astype(np.float32, copy=False)
+            if np.isnan(out).any():
+                np.fmin(out, FAR, out=out)
         return out
 
     def restore(self, means: Floats) -> Floats:
         """Return class means, (classes, channels), in the image's own unit."""
         return self.origin + self.unit * means
-
-
-_FAR = 1e4

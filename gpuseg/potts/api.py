@@ -106,7 +106,7 @@ def solve(
             shape, lambda array: array[trailing(box)], np.arange(count, dtype=np.int16), -1, xp
         )
         return backends.dispatch(
-            backend,
+            backends.preferred(backend, problem.shape, count, xp),
             problem.shape,
             count,
             lambda name: solve_in(frame, problem, replace(settings, backend=name))[0],

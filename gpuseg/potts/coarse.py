@@ -9,26 +9,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Module, along, namespace, trailing, whole
+from gpuseg.base.arrays import Array, along, trailing, whole
 from gpuseg.potts.problem import INSIDE, Problem, Start, State
 
 MIN_SIDE = 12
 
 
-def coarsen(problem: Problem, xp: Module) -> Problem:
+def face(problem: Problem) -> int:
+    """Return the number of fine faces in a coarse one."""
+    return 2 ** (sum(size > 1 for size in problem.shape) - 1)
+
+
+def coarsen(problem: Problem) -> Problem:
     """Return the problem on blocks of 2 x 2 (x 2) voxels, with costs in `problem.unit`."""
-    flags, ndim = problem.flags(xp), problem.ndim
-    face = 2 ** (sum(size > 1 for size in problem.shape) - 1)  # fine faces in a coarse one
+    flags, ndim = problem.flags(), problem.ndim
     inside = ((flags & INSIDE) != 0).astype(np.float32)
     count = _block_sums(inside, ndim)
-    costs = xp.repeat((count * np.float32(problem.reach / face))[None], problem.num_labels, 0)
+    costs = np.repeat(
+        (count * np.float32(problem.reach / face(problem)))[None], problem.num_labels, 0
+    )
     for rows in problem.slabs(1 << 20, multiple=2):
         reduced = problem.reduce(rows, flags)
-        fine = xp.minimum(reduced.costs, np.float32(problem.reach))
-        costs[reduced.labels, _halved(rows)] = _block_sums(fine * inside[rows], ndim) / face
+        fine = np.minimum(reduced.costs, np.float32(problem.reach))
+        costs[reduced.labels, _halved(rows)] = _block_sums(fine * inside[rows], ndim) / face(
+            problem
+        )
     alpha = problem.alpha / problem.unit
     if not isinstance(alpha, float):
-        alpha = _block_sums(problem.radius(xp) * inside, ndim) / xp.maximum(count, 1)
+        alpha = _block_sums(problem.radius() * inside, ndim) / np.maximum(count, 1)
     return replace(
         problem,
         shape=count.shape,
@@ -74,5 +82,5 @@ def _block_sums(array: Array, ndim: int) -> Array:
 
 def _doubled(array: Array, ndim: int) -> Array:
     for axis in reversed(range(array.ndim - ndim, array.ndim)):
-        array = namespace(array).repeat(array, 2, axis)
+        array = np.repeat(array, 2, axis)
     return array

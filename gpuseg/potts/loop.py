@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from gpuseg.base.errors import ConvergenceWarning, InputError, warn
 from gpuseg.potts import backends, coarse, steps
-from gpuseg.potts.backends.base import Backend
+from gpuseg.potts.backends.base import Backend, Restarting
 from gpuseg.potts.problem import Problem, Start, Sums
 from gpuseg.potts.settings import Progress, Settings
 
@@ -73,8 +73,11 @@ def run(
             return backend, result
         gaps.append((done, result.gap))
         if may_coarsen and result.gap > _SLOW_GAP:
-            del backend  # free it first
-            backend = kind(problem, scheme, _coarse_start(problem, settings))
+            if isinstance(backend, Restarting):
+                backend.restart(_roughly_solved(backend.coarsened(), settings))
+            else:
+                del backend  # free it first
+                backend = kind(problem, scheme, _coarse_start(problem, settings))
         may_coarsen = False
 
 
@@ -106,6 +109,10 @@ def _can_coarsen(problem: Problem, settings: Settings) -> bool:
 
 
 def _coarse_start(problem: Problem, settings: Settings) -> Start:
-    small = coarse.coarsen(problem, backends.array_module(settings.backend))
+    small = coarse.coarsen(problem)
+    return coarse.refine(small, _roughly_solved(small, settings).state(), problem.shape)
+
+
+def _roughly_solved(problem: Problem, settings: Settings) -> Backend:
     loose = replace(settings, tol=max(settings.tol, 3e-3), max_num_iter=1000, callback=None)
-    return coarse.refine(small, run(small, loose)[0].state(), problem.shape)
+    return run(problem, loose)[0]

@@ -9,23 +9,23 @@ import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from gpuseg.base.arrays import (
     Array,
     Box,
-    Module,
     along,
     extent,
-    move,
     namespace,
     overlap,
     row_runs,
     shifted,
+    to_host,
     whole,
 )
+from gpuseg.base.cuda import tallies
 from gpuseg.base.errors import InputError
 
 FORBIDDEN = 1e30
@@ -100,6 +100,8 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """Its arrays may be on a GPU. The methods prepare them on the host, for its back ends."""
+
     shape: tuple[int, ...]
     num_labels: int
     costs: Callable[[slice], Array | SomeCosts]
@@ -124,16 +126,22 @@ class Problem:
         """The factor on the differences along each axis."""
         return tuple(min(self.spacing) / step for step in self.spacing)
 
-    @cached_property
+    @property
     def max_alpha(self) -> float:
-        return self.alpha if isinstance(self.alpha, float) else float(self.alpha.max())
+        return self._mean_and_max_alpha[1]
+
+    @property
+    def mean_alpha(self) -> float:
+        return self._mean_and_max_alpha[0]
 
     @cached_property
-    def mean_alpha(self) -> float:
+    def _mean_and_max_alpha(self) -> tuple[float, float]:
         if isinstance(self.alpha, float):
-            return self.alpha
+            return self.alpha, self.alpha
+        if namespace(self.alpha) is not np:
+            return tallies.mean_and_max(self.alpha, self.mask)
         inside = self.alpha if self.mask is None else self.alpha[self.mask]
-        return float(inside.mean(dtype=np.float64))
+        return float(inside.mean(dtype=np.float64)), float(self.alpha.max())
 
     @cached_property
     def unit(self) -> float:
@@ -153,24 +161,24 @@ class Problem:
         own = math.hypot(*self.weights) if self.metric == "euclidean" else sum(self.weights)
         return 2.0001 * self.max_alpha / self.unit * (own + sum(self.weights))
 
-    def radius(self, xp: Module) -> Array:
+    def radius(self) -> Array:
         """Return alpha in `unit`, as float32: a 0-d array, or one over the grid."""
-        return move(namespace(self.alpha).asarray(self.alpha / self.unit, dtype=np.float32), xp)
+        return np.asarray(to_host(cast(Array, self.alpha)) / self.unit, dtype=np.float32)
 
-    def flags(self, xp: Module, rows: slice | None = None) -> Array:
+    def flags(self, rows: slice | None = None) -> Array:
         """Return one byte for each voxel of some rows: its links to the next, INSIDE and SCORED."""
         rows = rows or slice(0, self.shape[0])
         box = (slice(rows.start, min(rows.stop + 1, self.shape[0])), *whole(self.shape)[1:])
-        inside = xp.ones(extent(box), np.uint8)
+        inside = np.ones(extent(box), np.uint8)
         if self.mask is not None:
-            inside[...] = move(self.mask[box], xp)
+            inside[...] = to_host(self.mask[box])
         if self.scored is None:
             flags = inside * np.uint8(INSIDE | SCORED)
         else:
             flags, scored = inside * np.uint8(INSIDE), shifted(overlap(self.scored, box), box)
             flags[scored] |= inside[scored] * np.uint8(SCORED)
         for axis in range(self.ndim):  # flat, which is several times as fast
-            stride, links = math.prod(inside.shape[axis + 1 :]), xp.empty_like(inside)
+            stride, links = math.prod(inside.shape[axis + 1 :]), np.empty_like(inside)
             links.ravel()[:-stride] = inside.ravel()[:-stride] & inside.ravel()[stride:]
             links[along(axis, -1)] = 0
             flags |= links * np.uint8(1 << axis)
@@ -186,21 +194,20 @@ class Problem:
 
     def excess(self, costs: Array, flags: Array) -> tuple[Array, Summary]:
         """Subtract each voxel's cheapest cost, in the costs' own precision, and apply `unit`."""
-        xp = namespace(flags)
-        costs = move(costs, xp)
+        costs = to_host(costs)
         costs = costs.astype(np.result_type(costs.dtype, np.float32), order="C", copy=False)
         inside = (flags & INSIDE) != 0
         with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
             cheapest, dearest = costs.min(axis=0), costs.max(axis=0)
-            if not (xp.isfinite(cheapest) & xp.isfinite(dearest) | ~inside).all():
+            if not (np.isfinite(cheapest) & np.isfinite(dearest) | ~inside).all():
                 raise InputError(NOT_FINITE)
-            spread = float(xp.where(inside, dearest - cheapest, 0).max()) / self.unit
+            spread = float(np.where(inside, dearest - cheapest, 0).max()) / self.unit
             excess = costs - cheapest
             if self.unit != 1:
                 excess = excess.astype(np.float64) / self.unit
             excess = excess.astype(np.float32, copy=False)
-        offset = xp.where((flags & SCORED) != 0, cheapest, 0).sum(dtype=np.float64)
-        return xp.fmin(excess, np.float32(FORBIDDEN), out=excess), Summary(float(offset), spread)
+        offset = np.where((flags & SCORED) != 0, cheapest, 0).sum(dtype=np.float64)
+        return np.fmin(excess, np.float32(FORBIDDEN), out=excess), Summary(float(offset), spread)
 
     def reduce(self, rows: slice, flags: Array) -> Reduced:
         """Take the `excess`, and forbid the labels that cannot win."""
@@ -208,15 +215,15 @@ class Problem:
         excess, (offset, spread) = self.excess(costs, flags[rows])
         viable = (excess <= np.float32(self.reach)) & ((flags[rows] & INSIDE) != 0)
         # Arithmetic, not `where`, whose branches cost ten times as much on noisy data.
-        namespace(flags).maximum(excess, ~viable * np.float32(FORBIDDEN), out=excess)
+        np.maximum(excess, ~viable * np.float32(FORBIDDEN), out=excess)
         if len(labels) < self.num_labels:
             spread = max(spread, self.reach)
         return Reduced(excess, Summary(offset, spread), labels)
 
     def reduce_all(self, flags: Array, entries: int) -> Reduced:
         """Reduce the costs of the whole grid, `entries` at a time."""
-        xp, parts = namespace(flags), []
-        costs = xp.full((self.num_labels, *self.shape), FORBIDDEN, np.float32)
+        parts = []
+        costs = np.full((self.num_labels, *self.shape), FORBIDDEN, np.float32)
         for rows in self.slabs(entries):
             some, part, labels = self.reduce(rows, flags)
             costs[labels, rows] = some
@@ -225,8 +232,8 @@ class Problem:
 
     def admit(self, start: Start, rows: slice, flags: Array) -> State:
         """Return a copy of some rows of `start`, with nothing outside the mask or leaving it."""
-        xp, flags = namespace(flags), flags[rows]
-        u, q = (move(part, xp).astype(np.float32, order="C") for part in start(rows))
+        flags = flags[rows]
+        u, q = (to_host(part).astype(np.float32, order="C") for part in start(rows))
         u *= (flags & INSIDE) != 0
         for axis in range(self.ndim):
             q[axis] *= (flags & (1 << axis)) != 0
@@ -241,8 +248,8 @@ class Problem:
 
 def cold_start(costs: Array) -> State:
     """Return the optimum for alpha = 0 of the reduced `costs`: each voxel's cheapest label."""
-    xp, cheapest = namespace(costs), costs.argmin(axis=0)
-    u = xp.empty_like(costs)
+    cheapest = costs.argmin(axis=0)
+    u = np.empty_like(costs)
     for label in range(len(costs)):
         u[label] = (cheapest == label) & (costs[label] == 0)
-    return State(u, xp.zeros((costs.ndim - 1, *costs.shape), costs.dtype))
+    return State(u, np.zeros((costs.ndim - 1, *costs.shape), costs.dtype))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,16 +69,22 @@ class Frame:
     xp: Module
 
 
-def solve_in(frame: Frame, problem: Problem, settings: Settings) -> tuple[Solution, Array]:
-    """Solve `problem` on a named back end, and place the result in `frame`.
+class Solved(NamedTuple):
+    solution: Solution
+    classes: Array
+    """The class index of each voxel of the problem: `num_labels` outside the mask."""
+    native: Array
+    """The same on the back end's device."""
 
-    Also returns the class index of each voxel of the problem: `num_labels` outside the mask.
-    """
+
+def solve_in(frame: Frame, problem: Problem, settings: Settings) -> Solved:
+    """Solve `problem` on a named back end, and place the result in `frame`."""
     backend, certificate = loop.run(problem, settings)
-    certificate.warn_if_capped(settings.tol)
-    classes = move(backend.classes(), frame.xp)
-    fill = partial(_one_hot, classes) if certificate.rounded else backend.memberships()
+    native = backend.classes()
+    classes = move(native, frame.xp)
+    fill = partial(_one_hot, classes) if certificate.rounded else backend.memberships(frame.xp)
     del backend
+    certificate.warn_if_capped(settings.tol)
     solution = Solution(
         _labels(frame, classes),
         later(partial(_memberships, frame, fill), classes),
@@ -90,7 +96,7 @@ def solve_in(frame: Frame, problem: Problem, settings: Settings) -> tuple[Soluti
         certificate.converged,
         settings.backend,
     )
-    return solution, classes
+    return Solved(solution, classes, native)
 
 
 def _labels(frame: Frame, classes: Array) -> Array:
@@ -126,8 +132,10 @@ def _memberships(frame: Frame, fill: Filler) -> Array:
 
 def _one_hot(classes: Array, out: Array) -> None:
     """Set the ones in zeroed `out`, touching no row from which a class is absent."""
-    xp = namespace(out)
-    for rows in row_runs(classes.shape, 1 << 20 if xp is np else classes.size):
-        sizes = to_host(xp.bincount(classes[rows].ravel().astype(np.int64)))
-        for label in np.flatnonzero(sizes[: len(out)]).tolist():
+    if namespace(out) is not np:
+        for label in range(len(out)):
+            out[label] = classes == label
+        return
+    for rows in row_runs(classes.shape, 1 << 20):
+        for label in np.flatnonzero(np.bincount(classes[rows].ravel())[: len(out)]).tolist():
             out[label, rows] = classes[rows] == label

@@ -9,6 +9,10 @@ _BETA_TIMES_ALPHA = 0.17
 _BETA_TIMES_ALPHA_ON_THE_GRID = 0.24
 _FINEST_TOL = 5e-4  # that 16 bits reach with ease
 _SMALL = 1 << 20  # costs; where no tolerance is given, fewer are iterated exactly
+_MAX_PULL = 3.8  # in full memberships; 16 bits end at 4
+
+ROUGH_ITERATIONS = 200
+"""A longer solve goes on in floats, lest rounding be what stalls it."""
 
 
 class Steps(NamedTuple):
@@ -42,6 +46,11 @@ def scheme_of(problem: Problem, settings: Settings) -> Scheme:
     if settings.tol == 0:
         return Scheme(rough=problem.size * problem.num_labels > _SMALL)
     return Scheme(rough=settings.tol >= _FINEST_TOL)
+
+
+def suit_16_bits(problem: Problem, steps: Steps) -> bool:
+    """They do not where the flows stay far below the greatest alpha."""
+    return 0 < steps.beta * problem.reach < _MAX_PULL
 
 
 def typical_flow(problem: Problem, spread: float) -> float:

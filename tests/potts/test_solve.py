@@ -37,7 +37,7 @@ def test_divergence_is_adjoint_and_the_steps_meet_the_papers_condition(seed):
     costs, given = random_problem(seed, shape, count)
     given["spacing"] = tuple(10 ** rng.uniform(-1, 1, len(shape)))
     problem = Problem(shape, count, lambda rows: costs[:, rows], **given)
-    grid = plain.Grid(problem, problem.flags(np))
+    grid = plain.Grid(problem, problem.flags())
     u, q = rng.random(costs.shape), grid.gradient(rng.random(costs.shape))
     assert (grid.gradient(u) * q).sum() == pytest.approx(-(u * grid.div(q)).sum(), rel=1e-5)
 

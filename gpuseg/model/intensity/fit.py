@@ -7,7 +7,7 @@ import numpy as np
 from gpuseg.base.arrays import Floats
 from gpuseg.base.errors import InputError
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import prior_costs
+from gpuseg.model.constraints import prior_costs
 from gpuseg.model.intensity import diagnostics, discriminants, search
 from gpuseg.model.intensity.mixture import Mixture, Points
 from gpuseg.model.intensity.parameters import IntensityModel
@@ -118,7 +118,7 @@ class _Fit:
     def _started(self, sample: Sample) -> Mixture:
         points, given = self._binned(sample), self.request.means
         if given is not None:
-            means = sample.scale.apply(given.T, None).T.astype(float)
+            means = sample.scale.apply(given.T).T.astype(float)
             ways = points.values.T[:, None] - means
             nearest = (ways**2).sum(axis=2).argmin(axis=1)
             residuals = ways[np.arange(len(nearest)), nearest]

@@ -5,45 +5,76 @@ blurred, give a first guess, and say which classes are near enough to take part.
 leaves unexplained is denoised, and then shared out among those classes by least squares.
 """
 
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg.base import memory, threads
 from gpuseg.base.arrays import Floats, Integers, row_runs
 from gpuseg.model.edges import smooth
+from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
 # What a neighbour counts for in each blur.
-_GUESS = 0.06
-_NEAR = 0.25
-_RESIDUAL = 0.22
+GUESS = 0.06
+NEAR = 0.25
+RESIDUAL = 0.22
 
-_PASSES = 2
-_LATITUDE = 10.0  # the prior covariance of the shares, over that of a draw from the near classes
+PASSES = 2
+LATITUDE = 10.0  # the prior covariance of the shares, over that of a draw from the near classes
 _CLEAN = 0.1  # noise below this share of the step between classes needs no averaging
 _MAX_POINTS = 1 << 18
 
 
-def fractions(scene: Scene, classes: Integers, count: int, means: Floats | None) -> Floats:
-    """Return (count, *grid) for a scaled scene on the host. `classes` is `count` outside the mask.
+@dataclass(frozen=True)
+class Fractions:
+    """What the shares are estimated with."""
 
-    Without `means`, (count, channels), those of each class's interior are taken.
-    """
+    scaling: Scaling
+    count: int
+    means: Floats | None
+    """(count, channels), scaled. Without them, those of each class's interior are taken."""
+
+
+class Noise(NamedTuple):
+    """What the interiors of the classes show of it."""
+
+    whitening: Floats
+    low: Floats
+    high: Floats
+    """Each channel is clipped to these."""
+    centres: Floats
+    """(count, channels): the class means, whitened."""
+
+    @property
+    def raw(self) -> float:
+        """The share of a residual that is not averaged."""
+        steps = np.linalg.norm(self.centres[:, None] - self.centres, axis=2)
+        least = float(steps[~np.eye(len(steps), dtype=bool)].min())
+        return 1 / (1 + 1 / max(_CLEAN * least, 1e-9) ** 2)
+
+
+def fractions(wanted: Fractions, scene: Scene, classes: Integers) -> Floats:
+    """Return (count, *grid) for a scene on the host. `classes` is `count` outside the mask."""
+    count, inside, voxel = wanted.count, scene.inside, (1.0,) * classes.ndim
     memory.require(4 * classes.size * (5 * count + 4 * len(scene.values)), "fractions=True")
-    inside, voxel = scene.inside, (1.0,) * classes.ndim
     shares = np.equal.outer(np.arange(count, dtype=classes.dtype), classes).astype(np.float32)
-    near = smooth(shares, inside, voxel, _NEAR)
-    values, centres = _whitened(scene.values, classes, near, means)
-    steps = np.linalg.norm(centres[:, None] - centres, axis=2) + np.diag(np.full(count, np.inf))
-    raw = 1 / (1 + 1 / max(_CLEAN * float(steps.min()), 1e-9) ** 2)
+    near, values = smooth(shares, inside, voxel, NEAR), wanted.scaling.apply(scene)
+    places, labels = sampled(classes, count)
+    points, own = (
+        values.reshape(len(values), -1)[:, places],
+        near.reshape(count, -1)[labels, places],
+    )
+    noise, column = noise_of(wanted, labels, points, own), (-1, *(1,) * classes.ndim)
+    values = np.clip(values, noise.low.reshape(column), noise.high.reshape(column), out=values)
+    values, centres, raw = _mixed(noise.whitening, values), noise.centres, noise.raw
     runs = list(row_runs(classes.shape, 1 << 17))
-    for _ in range(_PASSES):
-        shares = smooth(shares, inside, voxel, _GUESS)
+    for _ in range(PASSES):
+        shares = smooth(shares, inside, voxel, GUESS)
         residuals = values - _mixed(centres.T, shares)
-        residuals = raw * residuals + (1 - raw) * smooth(
-            residuals, inside, scene.spacing, _RESIDUAL
-        )
+        residuals = raw * residuals + (1 - raw) * smooth(residuals, inside, scene.spacing, RESIDUAL)
         threads.each(partial(_step, shares, near, residuals, centres), runs)
     return shares
 
@@ -56,7 +87,7 @@ def _step(shares: Floats, near: Floats, residuals: Floats, centres: Floats, rows
     gains *= near
     effect = _mixed(centres.T, gains)
     along = (effect * residuals).sum(axis=0)
-    gains *= along.clip(0, np.inf) / ((effect**2).sum(axis=0) + abs(along) / _LATITUDE + 1e-20)
+    gains *= along.clip(0, np.inf) / ((effect**2).sum(axis=0) + abs(along) / LATITUDE + 1e-20)
     shares += gains
     shares.clip(0, np.inf, out=shares)
     shares /= shares.sum(axis=0).clip(1e-20, np.inf)
@@ -66,15 +97,16 @@ def _mixed(matrix: Floats, fields: Floats) -> Floats:
     return np.einsum("ij,j...->i...", matrix, fields)
 
 
-def _whitened(
-    values: Floats, classes: Integers, near: Floats, means: Floats | None
-) -> tuple[Floats, Floats]:
-    """Return the image and the class means in units of the noise that the interiors have."""
-    count = len(near)
+def sampled(classes: Integers, count: int) -> tuple[Integers, Integers]:
+    """Return the flat indices of some voxels of the mask, and their classes."""
     places = np.flatnonzero(classes.ravel() < count)
     places = places[:: 1 + len(places) // _MAX_POINTS]
-    labels, points = classes.ravel()[places], values.reshape(len(values), -1)[:, places]
-    own = near.reshape(count, -1)[labels, places].astype(float)
+    return places, classes.ravel()[places]
+
+
+def noise_of(wanted: Fractions, labels: Integers, points: Floats, own: Floats) -> Noise:
+    """Fit to a sample, (channels, n). `own` is how much of each one's surroundings is its class."""
+    count, means, own = wanted.count, wanted.means, own.astype(float)
     # A fill, or a stray voxel, would move its class's mean.
     medians = np.array(
         [
@@ -96,10 +128,5 @@ def _whitened(
     noise = np.sqrt(np.maximum(spread, max(1e-6, 1e-4 * spread[-1])))
     whitening = (axes / noise).T
     margin = 3 * np.sqrt(axes**2 @ noise**2)
-    column = (-1, *(1,) * classes.ndim)
-    low, high = (
-        ends.astype(np.float32).reshape(column)
-        for ends in (means.min(axis=0) - margin, means.max(axis=0) + margin)
-    )
-    whitened = _mixed(whitening.astype(np.float32), np.clip(values, low, high))
-    return whitened, (means @ whitening.T).astype(np.float32)
+    parts = whitening, means.min(axis=0) - margin, means.max(axis=0) + margin, means @ whitening.T
+    return Noise(*(part.astype(np.float32) for part in parts))

@@ -163,13 +163,13 @@ class Neighbourhoods:
         low, high = (ask.reduce(touching, axis=1, initial=np.nan) for ask in (np.fmin, np.fmax))
         supported = np.fmin(np.fmax(own, low), high)
         scale = _scale(supported, own)
-        scaled = scale.apply(values[:, : near.stop], None)
+        scaled = scale.apply(values[:, : near.stop])
         noise = _noise((scaled[:, near] - scaled[:, :1]), measured[near] & measured[0])
         lone = abs(own - supported) > (np.maximum(_LONE, 4 * noise) * scale.unit)[:, None]
         return Sample(
             scaled[:, 0].astype(float),
             _denoised(values[:, :-2], present[:-2], scale, noise),
-            np.where(present[-2:], scale.apply(values[:, -2:], None), np.nan).swapaxes(0, 1),
+            np.where(present[-2:], scale.apply(values[:, -2:]), np.nan).swapaxes(0, 1),
             self.positions[:, kept],
             self.strides[:, kept],
             self.depth[kept],
@@ -252,7 +252,7 @@ def _denoised(values: Array, present: Booleans, scale: Scale, noise: Floats) -> 
     out = np.empty((len(values), present.shape[1]))
     for start in range(0, present.shape[1], _RUN):
         run = slice(start, start + _RUN)
-        changes = scale.apply(values[..., run], None)
+        changes = scale.apply(values[..., run])
         changes -= (own := changes[:, 0].copy())[:, None]
         weights = np.einsum("c,ckn->kn", factors, np.square(changes))
         np.square(np.subtract(1, weights, out=weights).clip(0, 1, out=weights), out=weights)

@@ -10,36 +10,28 @@ shapes in a region where the network is unsure, as a forest's votes are.
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Booleans, Box, Floats, Integers, along, grown
+from gpuseg.base.arrays import Booleans, Box, Floats, Integers, along, grown, whole
 from gpuseg.model import parts
 from gpuseg.model.edges import differences, slope, smooth
 from gpuseg.model.scene import Scene
 
-_SHARE = 0.3  # of each neighbour, in one pass of smoothing
-_PASSES = 3
-_FAINT = 0.15  # a slope below this has a shorter normal; a flat boundary's is about 0.28
-_SURE_PASSES = 6
-_UNSURE, _SURE = 0.7, 0.9  # the likeliest class's probability, averaged over a few voxels
+SHARE = 0.3  # of each neighbour, in one pass of smoothing
+PASSES = 3
+MARGIN = PASSES + 2
+FAINT = 0.15  # a slope below this has a shorter normal; a flat boundary's is about 0.28
+SURE_PASSES = 6
+UNSURE, SURE = 0.7, 0.9  # the likeliest class's probability, averaged over a few voxels
 
 
 def pulls(
     classes: Integers, confidence: Floats, count: int, alpha: float | Floats, scene: Scene
 ) -> dict[int, tuple[Box, Floats]]:
     """Return for each class that has voxels the box round them, and what to add to its costs."""
-    from scipy import ndimage
-
-    if not np.any(alpha):
-        return {}
-    own = enumerate(ndimage.find_objects(classes + np.uint8(1), count))
-    boxes = {k: grown(box, _PASSES + 2, scene.box) for k, box in own if box is not None}
-    doubtful = np.zeros(classes.shape, bool)
-    for index, box in boxes.items():  # thin parts of which the network is nowhere sure
-        shape = classes[box] == index
-        doubtful[box] |= parts.unanchored(shape, (confidence[box] > _SURE) | ~_spread(~shape))
-    if doubtful.any():
-        confidence = confidence * ~_spread(doubtful)
-    (confidence,) = smooth(confidence[None], scene.inside, scene.spacing, _SHARE, _SURE_PASSES)
-    weights = np.clip((confidence - _UNSURE) / (_SURE - _UNSURE), 0, 1)
+    boxes = surroundings(classes, count)
+    if (unsure := doubtful(classes, confidence > SURE, boxes)) is not None:
+        confidence = confidence * ~unsure
+    (confidence,) = smooth(confidence[None], scene.inside, scene.spacing, SHARE, SURE_PASSES)
+    weights = np.clip((confidence - UNSURE) / (SURE - UNSURE), 0, 1)
     weights *= np.minimum(alpha, 1e30, dtype=float)
 
     def pull(index: int) -> tuple[Box, Floats]:
@@ -48,6 +40,23 @@ def pulls(
         return box, _divergence(classes[box] == index, weights[box], inside, scene.spacing)
 
     return dict(zip(boxes, threads.each(pull, boxes), strict=True))
+
+
+def surroundings(classes: Integers, count: int) -> dict[int, Box]:
+    """Return for each class that has voxels a box beyond which it has no pull."""
+    from scipy import ndimage
+
+    own = enumerate(ndimage.find_objects(classes + np.uint8(1), count))
+    return {k: grown(box, MARGIN, whole(classes.shape)) for k, box in own if box is not None}
+
+
+def doubtful(classes: Integers, sure: Booleans, boxes: dict[int, Box]) -> Booleans | None:
+    """Mark the thin parts of which the network is nowhere sure, if any, and their neighbours."""
+    found = np.zeros(classes.shape, bool)
+    for index, box in boxes.items():
+        shape = classes[box] == index
+        found[box] |= parts.unanchored(shape, sure[box] | ~_spread(~shape))
+    return _spread(found) if found.any() else None
 
 
 def _spread(marks: Booleans) -> Booleans:
@@ -64,8 +73,8 @@ def _divergence(
     shape: Booleans, alpha: Floats, inside: Booleans | None, spacing: tuple[float, ...]
 ) -> Floats:
     """Return div(alpha n), with the differences of the boundary term itself."""
-    level = smooth(shape[None].astype(np.float32), inside, spacing, _SHARE, _PASSES)
-    scale = alpha / np.maximum(slope(level, inside, spacing), _FAINT)
+    level = smooth(shape[None].astype(np.float32), inside, spacing, SHARE, PASSES)
+    scale = alpha / np.maximum(slope(level, inside, spacing), FAINT)
     out = np.zeros(shape.shape, np.float32)
     for axis, step in enumerate(spacing):
         here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))

@@ -1,10 +1,9 @@
-"""Costs from a network's output."""
+"""Recognise and check a network's output, and take its logarithm."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,27 +11,18 @@ import numpy as np
 from gpuseg.base import checks, threads
 from gpuseg.base.arrays import (
     Array,
-    Box,
     Floats,
-    Integers,
-    first_greatest,
-    move,
     namespace,
-    overlap,
     row_runs,
-    shifted,
     to_host,
 )
 from gpuseg.base.errors import InputError
-from gpuseg.model.scene import Scene
-from gpuseg.potts.problem import SomeCosts
 
 FLOOR = 1e-8
 """What an exact zero counts as. At 18 nats, it rules a class out for any alpha below 1.9."""
 
 _SLACK = 0.02  # half precision and 8-bit storage round by about this much in a sum
 _TRACE = 1e-3  # a class that stays below this hardly counts in a sum
-_SLIGHT = 8.0  # nor does one whose logit is this much below the greatest
 _NOT_FINITE = "probabilities contain NaN or infinity; replace or mask those voxels"
 _REGIONS = "if they are sigmoids of nested regions, say so with --regions (in Python, regions=True)"
 _LOGITS = "if they are logits, say so with --logits (in Python, logits=True)"
@@ -132,7 +122,7 @@ def check(maps: Array, inside: Array | None, logits: bool) -> Checked:
                 lowest = float(xp.where(within & covered[rows], high, 1).min())
                 margins[:, rows] = np.log(lowest / np.maximum(peaks, FLOOR))[:, None]
 
-    _each_run(take, maps)
+    each_run(take, maps)
     if not covered.all():
         inside = covered if inside is None else inside & covered
         if not inside.any():
@@ -140,7 +130,7 @@ def check(maps: Array, inside: Array | None, logits: bool) -> Checked:
     return Checked(inside, np.nan_to_num(margins))
 
 
-def _each_run(task: Callable[[slice], None], maps: Array) -> None:
+def each_run(task: Callable[[slice], None], maps: Array) -> None:
     if namespace(maps) is np:
         threads.each(task, row_runs(maps.shape[1:], (1 << 21) // len(maps)))
     else:  # other threads would have another device and stream
@@ -206,64 +196,6 @@ def _check_probabilities(maps: Array, classes: list[int], within: Array) -> Arra
     return high
 
 
-@dataclass(frozen=True)
-class NetworkTerm:
-    """The negative log of a network's probabilities."""
-
-    maps: Array
-    """(classes, *grid), or (1, *grid) for a foreground. Only some rows at a time change device."""
-    logits: bool
-    margins: Floats
-    """As `check` gives them."""
-    pulls: Mapping[int, tuple[Box, Floats]] = field(default_factory=dict)
-    """For some classes, a box and what their costs gain in it."""
-
-    @property
-    def count(self) -> int:
-        return max(2, len(self.maps))
-
-    def costs(self, scene: Scene, rows: slice, reach: float) -> Array | SomeCosts:
-        # A pull changes the difference between two costs by at most `reach`.
-        costs, some = self._near(scene, rows, 2 * reach)
-        for place, index in enumerate(some):
-            if index in self.pulls:
-                box, pull = self.pulls[index]
-                (shared,) = overlap(box[:1], (rows,))
-                own, there = shifted((shared,), box[:1]), (*shifted((shared,), (rows,)), *box[1:])
-                if shared.stop > shared.start:
-                    costs[place][there] += move(pull[own], scene.xp)
-        return costs if len(some) == self.count else SomeCosts(costs, some)
-
-    def argmax(self, scene: Scene) -> tuple[Integers, Floats]:
-        """Return the likeliest classes, or their number outside the mask, and how likely."""
-        classes, shares = np.empty(scene.shape, np.uint8), np.empty(scene.shape, np.float32)
-
-        def take(rows: slice) -> None:
-            costs, some = self._near(scene, rows, _SLIGHT * self.logits)
-            scores = -to_host(costs)
-            with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
-                classes[rows] = np.array(some, np.uint8).take(first_greatest(scores))
-                if self.logits:
-                    shares[rows] = 1 / np.exp(scores).sum(axis=0)
-                else:
-                    shares[rows] = np.exp(scores.max(axis=0))
-
-        _each_run(take, self.maps)
-        if scene.inside is not None:
-            outside = ~to_host(scene.inside)
-            classes[outside], shares[outside] = self.count, 0
-        return classes, shares
-
-    def _near(self, scene: Scene, rows: slice, reach: float) -> tuple[Array, list[int]]:
-        # Each of many classes keeps to a few rows; the rest of its map need not be read.
-        near = self.margins[:, rows].min(axis=1) <= reach + 0.01
-        near[:2] |= near.sum() < 2  # a single map would be taken for a foreground's
-        if near.all():
-            return _costs(move(self.maps[:, rows], scene.xp), self.logits), [*range(self.count)]
-        some = np.flatnonzero(near).tolist()
-        return _costs(move(self.maps[some, rows], scene.xp), self.logits), some
-
-
 def nested(maps: Array, inside: Array | None, logits: bool) -> tuple[Array, list[int]]:
     """Turn a sigmoid for each of some nested regions into the logits of classes.
 
@@ -273,7 +205,7 @@ def nested(maps: Array, inside: Array | None, logits: bool) -> tuple[Array, list
     xp, scores = namespace(maps), []
     for index in range(len(maps)):
         check(maps[index : index + 1], inside, logits)
-        outside, within = _costs(maps[index : index + 1], logits)
+        outside, within = costs_of(maps[index : index + 1], logits)
         scores.append(
             outside - within if inside is None else xp.where(inside, outside - within, -1)
         )
@@ -289,7 +221,7 @@ def nested(maps: Array, inside: Array | None, logits: bool) -> tuple[Array, list
     return xp.stack(list(sums)), [0, *(k + 1 for k in order)]
 
 
-def _costs(maps: Array, logits: bool) -> Array:
+def costs_of(maps: Array, logits: bool) -> Array:
     """Return -log of (classes, ...), or of the two classes that one foreground map implies.
 
     Logits are counted from each voxel's greatest, which changes all its costs alike.

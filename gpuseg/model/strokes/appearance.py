@@ -1,6 +1,7 @@
 """The intensities that each class has under its strokes."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gpuseg.model import kmeans
 _MAX_PARTS = 5
 _VOXELS_PER_PART = 20
 _MAX_VOXELS = 1 << 11
-_DOUBT = 0.005
+DOUBT = 0.005
 _TABLE = 4096
 _FAR = 20.0  # in scaled units
 
@@ -41,11 +42,15 @@ class Mixture:
             weights = _soft_max(mixture._part_costs(values))
         return mixture
 
+    def parts(self) -> list[tuple[Floats, Floats, float]]:
+        """Return each one's mean, whitening, and the log of its density at the mean."""
+        levels = np.log(self.shares) + np.linalg.slogdet(self.whitenings)[1]
+        return list(zip(self.means, self.whitenings, levels.tolist(), strict=True))
+
     def _part_costs(self, values: Floats) -> Floats:
         flat, costs = values.reshape(len(values), -1), []
-        for mean, whitening, share in zip(self.means, self.whitenings, self.shares, strict=True):
+        for mean, whitening, level in self.parts():
             ways = whitening.astype(np.float32) @ (flat - mean.astype(np.float32)[..., None])
-            level = float(np.log(share) + np.linalg.slogdet(whitening)[1])
             costs.append((ways * ways).sum(axis=0) / 2 - level)
         return np.reshape(costs, (-1, *values.shape[1:]))
 
@@ -54,6 +59,16 @@ class Mixture:
         costs = self._part_costs(values)
         least = costs.min(axis=0)
         return least - np.log(np.exp(least - costs).sum(axis=0))
+
+
+class Table(NamedTuple):
+    """The costs at equal steps of one channel."""
+
+    costs: Floats
+    """(classes, steps)."""
+    low: float
+    rate: float
+    """Steps for each unit of intensity."""
 
 
 @dataclass(frozen=True)
@@ -78,16 +93,22 @@ class Appearance:
         """Return each class's, for (channels, ...)."""
         return _soft_max(np.stack([mixture.costs(values) for mixture in self.mixtures]))
 
+    def table(self, values: Floats) -> Table | None:
+        """Return one over the range of `values`, where that saves time."""
+        if len(values) > 1 or values.size <= 4 * _TABLE:
+            return None
+        low, high = (float(np.clip(end, -_FAR, _FAR)) for end in (values.min(), values.max()))
+        costs = self.costs(np.linspace(low, high, _TABLE, dtype=np.float32)[None])
+        return Table(costs, low, (_TABLE - 1) / (high - low + 1e-30))
+
     def costs(self, values: Floats) -> Floats:
-        """Return the negative log of those, which alone never rules a class out."""
-        if len(values) == 1 and values.size > 4 * _TABLE:
-            low, high = (float(np.clip(end, -_FAR, _FAR)) for end in (values.min(), values.max()))
-            table = self.costs(np.linspace(low, high, _TABLE, dtype=np.float32)[None])
-            places = (values[0] - low) * ((_TABLE - 1) / (high - low + 1e-30)) + 0.5
-            return table.take(np.clip(places, 0, _TABLE - 1).astype(np.int16), axis=1)
+        """Return the negative log of the probabilities, which alone never rules a class out."""
+        if (table := self.table(values)) is not None:
+            places = (values[0] - table.low) * table.rate + 0.5
+            return table.costs.take(np.clip(places, 0, _TABLE - 1).astype(np.int16), axis=1)
         costs = np.empty((len(self.mixtures), *values.shape[1:]), np.float32)
         for rows in row_runs(values.shape[1:], 1 << 16):
-            costs[:, rows] = -np.log(self.probabilities(values[:, rows]) + _DOUBT)
+            costs[:, rows] = -np.log(self.probabilities(values[:, rows]) + DOUBT)
         return costs
 
 

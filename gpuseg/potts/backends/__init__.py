@@ -2,9 +2,12 @@
 
 import importlib
 import importlib.util
+import math
 import sys
 from collections.abc import Callable
 from typing import TypeVar
+
+import numpy as np
 
 from gpuseg.base.arrays import Module
 from gpuseg.base.errors import BackendError, warn
@@ -13,6 +16,10 @@ from gpuseg.potts.backends.base import Backend
 Result = TypeVar("Result")
 
 _CLASSES = {"cuda": ("cuda", "Cuda"), "cpu": ("cpu", "Cpu"), "numpy": ("plain", "Plain")}
+_WORTH_A_GPU = 1 << 24
+"""Voxels times labels. An estimate: two cores solve fewer in about the time that importing CuPy
+and starting a card take."""
+
 _said: set[str] = set()
 
 
@@ -20,7 +27,7 @@ def load(name: str) -> type[Backend]:
     """Return a back end's class, or raise with the reason that it cannot run."""
     module, class_name = _CLASSES[name]
     if name == "cuda":
-        importlib.import_module(f"{__name__}.cuda_check").require_gpu()
+        importlib.import_module(f"{__name__}.cuda.check").require_gpu()
     try:
         return getattr(importlib.import_module(f"{__name__}.{module}"), class_name)
     except (ImportError, OSError) as error:
@@ -35,6 +42,12 @@ def array_module(name: str) -> Module:
     return importlib.import_module("cupy" if name == "cuda" else "numpy")
 
 
+def preferred(name: str, shape: tuple[int, ...], num_labels: int, xp: Module) -> str:
+    """Settle "auto" for a small problem on the host. Its arrays are those of `xp`."""
+    is_small = xp is np and math.prod(shape) * num_labels < _WORTH_A_GPU
+    return on_host() if name == "auto" and is_small else name
+
+
 def dispatch(
     name: str, shape: tuple[int, ...], num_labels: int, job: Callable[[str], Result]
 ) -> Result:
@@ -42,7 +55,7 @@ def dispatch(
     if name == "cuda" or (name == "auto" and cupy_is_installed()):
         try:
             load("cuda")
-            return importlib.import_module(f"{__name__}.cuda_check").within_memory(
+            return importlib.import_module(f"{__name__}.cuda.check").within_memory(
                 shape, num_labels, lambda: job("cuda")
             )
         except BackendError as error:

@@ -1,8 +1,10 @@
 """What the loop asks of a back end."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
-from gpuseg.base.arrays import Array
+import numpy as np
+
+from gpuseg.base.arrays import Array, Module
 from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Summary, Sums
 from gpuseg.potts.steps import Scheme, Steps
 from gpuseg.potts.tally import Tally
@@ -27,9 +29,23 @@ class Backend(Protocol):
     def classes(self) -> Array:
         """Return the labels that were last measured, as uint8: their number outside the mask."""
 
-    def memberships(self) -> Filler:
-        """Return a way to those that were last measured, which keeps no more than it needs."""
+    def memberships(self, xp: Module = np) -> Filler:
+        """Return a way to those that were last measured, for an array of `xp`.
+
+        It keeps no more than it needs.
+        """
 
     @staticmethod
     def tally(classes: Array, values: Array, count: int) -> Tally:
         """Count the voxels of each class, and add up their (channels, *grid) of `values`."""
+
+
+@runtime_checkable
+class Restarting(Protocol):
+    """A back end that makes its coarse start in place, from its own storage."""
+
+    def coarsened(self) -> Problem:
+        """Return the problem at half the resolution."""
+
+    def restart(self, small: Backend) -> None:
+        """Go on from the state of that problem."""

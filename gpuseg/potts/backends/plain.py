@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.base import memory
-from gpuseg.base.arrays import Array, along, move, namespace
+from gpuseg.base.arrays import Array, Module, along, move
 from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Sums, cold_start
 from gpuseg.potts.steps import Scheme, Steps
 from gpuseg.potts.tally import Tally
@@ -21,7 +21,7 @@ class Plain:
     def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
         temporaries = 16 * (problem.ndim + 2)
         memory.require(problem.size * problem.num_labels * temporaries, "the numpy back end")
-        self.flags = problem.flags(np)
+        self.flags = problem.flags()
         self.costs, self.summary, _ = problem.reduce_all(self.flags, 1 << 20)
         self.grid = Grid(problem, self.flags)
         self.u, self.q = problem.initial_state(self.costs, self.flags, start)
@@ -49,11 +49,11 @@ class Plain:
         winners = normalise(self.u, self.costs).argmax(axis=0)
         return np.where(self.flags & INSIDE, winners, len(self.u)).astype(np.uint8)
 
-    def memberships(self) -> Filler:
+    def memberships(self, xp: Module = np) -> Filler:
         relaxed = normalise(self.u, self.costs)
 
         def fill(out: Array) -> None:
-            out[...] = move(relaxed, namespace(out))
+            out[...] = move(relaxed, xp)
 
         return fill
 
@@ -87,7 +87,7 @@ class Grid:
     """The differential operators of one problem, and the sums that are made of them."""
 
     def __init__(self, problem: Problem, flags: Array) -> None:
-        self.metric, self.weights, self.alpha = problem.metric, problem.weights, problem.radius(np)
+        self.metric, self.weights, self.alpha = problem.metric, problem.weights, problem.radius()
         self.flags = flags
         self.links = [
             ((flags >> axis) & 1) * np.float32(weight) for axis, weight in enumerate(self.weights)

@@ -1,6 +1,7 @@
 """Small fixed problems on which a back end is compared with the definition, and timed."""
 
 import time
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,7 +11,11 @@ from gpuseg.potts.problem import Problem
 from gpuseg.potts.steps import Scheme, step_sizes
 
 AGREEMENT = 1e-3
-"""Rounding alone gives differences of about 1e-6."""
+"""Rounding alone gives differences of about 1e-6, or 3e-4 in 16 bits."""
+
+QUICK = (("euclidean", Scheme(rough=True)),)
+"""What a default call uses."""
+THOROUGH = (*QUICK, ("euclidean", Scheme()), ("grid", Scheme(source=True)))
 
 
 def _problem(shape: tuple[int, ...], metric: str) -> Problem:
@@ -21,10 +26,10 @@ def _problem(shape: tuple[int, ...], metric: str) -> Problem:
     return Problem(shape, 4, lambda rows: costs[:, rows], alpha, spacing, mask, metric)
 
 
-def disagreement(kind: type[Backend]) -> float:
+def disagreement(kind: type[Backend], cases: Iterable[tuple[str, Scheme]] = THOROUGH) -> float:
     """Return the largest difference from `Plain`: in a membership, or relative in a sum."""
     differences = []
-    for metric, scheme in (("euclidean", Scheme()), ("grid", Scheme(source=True))):
+    for metric, scheme in cases:
         problem, outcomes = _problem((7, 9, 11), metric), []
         for backend in (Plain(problem, scheme), kind(problem, scheme)):
             backend.iterate(20, step_sizes(problem, 0.3, 0.75, scheme))

@@ -11,21 +11,19 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuseg.base import memory, threads
-from gpuseg.base.arrays import Array
+from gpuseg.base.arrays import Array, Module
 from gpuseg.potts.backends.cpu import certificate, layout, sweep, unpacking
 from gpuseg.potts.backends.cpu.bricks import FULL_FLOW, INSIDE_LANES, ONE
 from gpuseg.potts.backends.cpu.cells import Cells, zeros
 from gpuseg.potts.backends.cpu.lanes import LANES
 from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Sums
-from gpuseg.potts.steps import Scheme, Steps
+from gpuseg.potts.steps import ROUGH_ITERATIONS, Scheme, Steps, suit_16_bits
 from gpuseg.potts.tally import Tally
 
 _ENTRIES_PER_THREAD = 100_000  # with less than this to do, a thread costs more than it gives
 _CACHE_BYTES = 12 << 20
 _MAX_DEPTH = 4
 _CHUNKS_PER_TASK = 32
-_MAX_PULL = 3.8  # in full memberships; 16 bits end at 4
-_ROUGH_ITERATIONS = 200  # a longer solve goes on in floats, lest rounding be what stalls it
 
 
 class Cpu:
@@ -91,7 +89,7 @@ class Cpu:
         self.team.run(place, self.cells.slabs)
         return out
 
-    def memberships(self) -> Filler:
+    def memberships(self, xp: Module = np) -> Filler:
         return self._field(self.shares, 1 / ONE, True)
 
     @staticmethod
@@ -111,7 +109,7 @@ class Cpu:
         )
 
     def _restore(self, start: Start) -> None:
-        b, flags, to_bricks = self.bricks, self.problem.flags(np), self.cells.to_bricks
+        b, flags, to_bricks = self.bricks, self.problem.flags(), self.cells.to_bricks
 
         def restore(rows: slice) -> None:
             first, slots = self.cells.slots(b.first, rows)
@@ -134,8 +132,8 @@ class Cpu:
         (beta, sigma), unit = steps, float(self.bricks.flow_unit)
         pull, div, slope = beta * ONE / 2, beta * ONE * unit, sigma / (ONE * unit)
         if self.bricks.rough:
-            fits = max(div, slope) < 1 and 0 < beta * self.problem.reach < _MAX_PULL
-            if not fits or (until > _ROUGH_ITERATIONS and self._has_room()):
+            fits = max(div, slope) < 1 and suit_16_bits(self.problem, steps)
+            if not fits or (until > ROUGH_ITERATIONS and self._has_room()):
                 self._widen()
         b = self.bricks
         if steps != self.steps:

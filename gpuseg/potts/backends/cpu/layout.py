@@ -83,7 +83,7 @@ class _Reduction:
 
     def __init__(self, problem: Problem, cells: Cells, budget: "_Budget") -> None:
         self.problem, self.cells, self.budget = problem, cells, budget
-        self.dense_alpha = problem.radius(np)
+        self.dense_alpha = problem.radius()
         self.alpha = zeros(cells.count if self.dense_alpha.ndim else 1)
         if not self.dense_alpha.ndim:
             self.alpha[:] = self.dense_alpha
@@ -94,7 +94,7 @@ class _Reduction:
         self.summaries: list[Summary] = []
 
     def take(self, rows: slice) -> None:
-        problem, cells, flags = self.problem, self.cells, self.problem.flags(np, rows)
+        problem, cells, flags = self.problem, self.cells, self.problem.flags(rows)
         (costs, labels), part, summary = problem.given(rows), cells.of_rows(rows), None
         if problem.unit != 1 or not np.can_cast(costs.dtype, np.float32):
             costs, summary = problem.excess(costs, flags)

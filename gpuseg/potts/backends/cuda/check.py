@@ -1,16 +1,14 @@
 """Whether the GPU can be trusted with a problem."""
 
-import math
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import TypeVar
 
 from gpuseg.base import memory
 from gpuseg.base.errors import BackendError
 from gpuseg.potts.backends import trial
 from gpuseg.potts.backends.cuda import Cuda
+from gpuseg.potts.backends.cuda.tiles import Tiling
 
 Result = TypeVar("Result")
 
@@ -38,17 +36,14 @@ def require_gpu() -> None:
         raise BackendError(f"backend 'cuda' cannot run ({_cause(error)}); {_INSTALL}") from error
     with _lock:
         if device not in _verdicts:
-            _verdicts[device] = _try_out(cupy)
+            _verdicts[device] = _try_out()
     if _verdicts[device] is not None:
         raise BackendError(f"backend 'cuda' {_verdicts[device]}")
 
 
-def _try_out(cupy: Any) -> str | None:
+def _try_out() -> str | None:
     try:
-        difference = trial.disagreement(Cuda)
-        # The class fit needs these, and CuPy loads their libraries only on first use.
-        ones = cupy.ones((2, 2), np.float32)
-        float(cupy.sort(ones @ ones).sum())
+        difference = trial.disagreement(Cuda, trial.QUICK)
     except Exception as error:
         if _is_out_of_memory(error):  # this may pass, so it is no verdict
             raise DeviceMemoryError(f"the GPU's memory is full ({_cause(error)})") from error
@@ -62,8 +57,8 @@ def _try_out(cupy: Any) -> str | None:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """CuPy's pool, the runtime, the driver and cuBLAS each say it in their own way."""
-    words = ("OutOfMemoryError", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "ALLOC_FAILED")
+    """CuPy's pool, the runtime and the driver each say it in their own way."""
+    words = ("OutOfMemoryError", "cudaErrorMemoryAllocation", "OUT_OF_MEMORY")
     return any(word in _cause(error) for word in words)
 
 
@@ -75,18 +70,19 @@ def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Res
     """Run `job`, or raise `DeviceMemoryError` if the problem does not fit on the current device."""
     import cupy
 
-    # u, w, costs, flows and the memberships; then the arrays that have no label axis.
-    need = math.prod(shape) * (4 * (len(shape) + 4) * num_labels + 32)
     pool = cupy.get_default_memory_pool()
     free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    if need <= free:
+    least = Tiling(shape).device_bytes(0, num_labels, rough=True, weighted=False)
+    cause = f"it needs over {memory.size(least)}"
+    if least <= free:
         try:
             return job()
         except Exception as error:  # leaving this block lets go of the traceback and its arrays
             if not _is_out_of_memory(error):
                 raise
+            cause = _cause(error)
         pool.free_all_blocks()
     raise DeviceMemoryError(
-        f"{memory.describe(shape, num_labels)} does not fit in the GPU's memory (it needs at least "
-        f"{memory.size(need)}, and {memory.size(free)} is free); use backend 'cpu', or --block-size"
+        f"{memory.describe(shape, num_labels)} does not fit in the GPU's memory, of which "
+        f"{memory.size(free)} is free ({cause}); use backend 'cpu', or --block-size"
     )

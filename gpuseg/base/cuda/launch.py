@@ -1,0 +1,131 @@
+"""Launch kernels on the current device and stream.
+
+A raw kernel checks nothing. So arguments are given by name, and each is converted to, or checked
+against, the type that the source declares.
+"""
+
+import functools
+import importlib
+import logging
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.base.arrays import Array, Module, move
+from gpuseg.base.cuda import source
+from gpuseg.base.cuda.source import Parameter
+
+BLOCK = int(source.constant("BLOCK"))
+_MAX_COLUMNS = 1 << 17
+_MAX_PARTIAL_SUMS = 1 << 22
+
+
+def cupy() -> Module:
+    return importlib.import_module("cupy")
+
+
+def upload(values: Any, dtype: Any) -> Array:
+    """Put a small table on the card."""
+    return move(np.asarray(values, dtype), cupy())
+
+
+class Memory(NamedTuple):
+    """An array whose type and strides the kernel is told apart, for a `Byte*`."""
+
+    array: Array
+
+
+def options(macros: Mapping[str, Any]) -> tuple[str, ...]:
+    return ("--std=c++17", *(f"-D{name}={value}" for name, value in macros.items()))
+
+
+@functools.cache
+def _say_that_it_compiles() -> None:
+    logging.getLogger("gpuseg").info(
+        "loading the GPU kernels; compiling them takes some seconds, on the first run only"
+    )
+
+
+@functools.cache
+def _module(code: str, *macros: tuple[str, str]) -> tuple[Any, dict[str, tuple[Parameter, ...]]]:
+    """CuPy compiles it for each device on which it is first used, and caches that on disk."""
+    _say_that_it_compiles()
+    kernels = source.signatures(code, dict(macros))
+    module = cupy().RawModule(code=code, options=options(dict(macros)), name_expressions=[*kernels])
+    return module, kernels
+
+
+class Kernels:
+    """Those of one file, in one variant."""
+
+    def __init__(self, file: str, **macros: object) -> None:
+        self._file, self._macros = file, [(name, str(value)) for name, value in macros.items()]
+
+    def bound(self, name: str, threads: int, /, **arguments: Any) -> Callable[[], None]:
+        """Return a launch that can be repeated, while the caller keeps its arrays."""
+        module, kernels = _module(source.text(self._file), *self._macros)
+        values = _members(kernels[name], arguments, cupy().cuda.runtime.getDevice())
+        passed = tuple(
+            np.array([value], own.dtype) if own.members else own.dtype.type(value)
+            for own, value in zip(kernels[name], values, strict=True)
+        )
+        if not threads:
+            return lambda: None
+        return functools.partial(
+            module.get_function(name), (-(-threads // BLOCK),), (BLOCK,), passed
+        )
+
+    def launch(self, name: str, threads: int, /, **arguments: Any) -> None:
+        self.bound(name, threads, **arguments)()
+
+    def sum_up(
+        self, name: str, items: int, sums: int, maxima: int = 0, spare: int = 0, /, **arguments: Any
+    ) -> Array:
+        """Launch a kernel that fills `columns`, and return the totals on the card.
+
+        Their order of summation depends on the sizes alone. `spare` more entries are left unset.
+        """
+        rows = sums + maxima
+        width = -(-min(items, _MAX_COLUMNS, _MAX_PARTIAL_SUMS // rows) // BLOCK) * BLOCK
+        columns, totals = cupy().zeros((rows, width)), cupy().empty(rows + spare)
+        self.launch(name, width, columns=columns, **arguments)
+        SUMS.launch("add_up", rows * BLOCK, columns=columns, width=width, sums=sums, totals=totals)
+        return totals
+
+
+SUMS = Kernels("sums.cu")
+
+
+def _members(
+    parameters: tuple[Parameter, ...], values: Mapping[str, Any], device: int
+) -> tuple[Any, ...]:
+    if wrong := set(values) ^ {own.name for own in parameters}:
+        raise TypeError(f"a kernel's arguments do not fit it: {', '.join(sorted(wrong))}")
+    return tuple(_converted(own, values[own.name], device) for own in parameters)
+
+
+def _converted(parameter: Parameter, value: Any, device: int) -> Any:
+    if parameter.members:
+        return _members(parameter.members, value, device)
+    if parameter.points_to is not None:
+        return 0 if value is None else _address(parameter, value, device)
+    if parameter.dtype.shape:
+        if len(value) != parameter.dtype.shape[0]:
+            raise TypeError(f"a kernel's {parameter.name} cannot take {len(value)} numbers")
+        return tuple(value)
+    if parameter.dtype.kind == "f":
+        most = float(np.finfo(parameter.dtype).max)
+        return min(max(float(value), -most), most)
+    return operator.index(value)
+
+
+def _address(parameter: Parameter, value: Any, device: int) -> int:
+    array = value.array if isinstance(value, Memory) else value
+    if not isinstance(array, cupy().ndarray) or (array.size and array.device.id != device):
+        raise TypeError(f"a kernel's {parameter.name} is not on the current device")
+    dtype = np.uint8 if array.dtype == bool else array.dtype
+    if array is value and not (dtype == parameter.points_to and array.flags.c_contiguous):
+        raise TypeError(f"a kernel's {parameter.name} must be contiguous {parameter.points_to}")
+    return array.data.ptr

@@ -1,0 +1,41 @@
+"""Priors, seeds and forbidden places on the card."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gpuseg.base.arrays import Array, Booleans, whole
+from gpuseg.base.cuda.launch import Kernels, upload
+from gpuseg.base.cuda.structs import box, field
+from gpuseg.model.constraints import ATLAS_ERRORS, ruled_out
+from gpuseg.model.scene import Scene
+
+_KERNELS = Kernels("constraints.cu")
+
+
+def constrained(
+    costs: Array,
+    scene: Scene,
+    rows: slice,
+    prior_weight: float,
+    forbidden: Mapping[int, Booleans],
+    alpha: float,
+) -> Array:
+    """Works in place."""
+    ndim = len(scene.shape)
+    _KERNELS.launch(
+        "constrain",
+        costs[0].size,
+        priors=field(scene.priors, ndim),
+        prior_weight=prior_weight,
+        atlas_errors=ATLAS_ERRORS,
+        forbidden=field(upload([*forbidden.values()], bool) if forbidden else None, ndim),
+        barred=upload([*forbidden], np.uint8) if forbidden else None,
+        barred_count=len(forbidden),
+        seeds=field(scene.seeds, ndim),
+        ruled_out=ruled_out(alpha),
+        count=len(costs),
+        slab=box((rows, *whole(scene.shape)[1:])),
+        costs=costs,
+    )
+    return costs

@@ -1,0 +1,41 @@
+"""Costs from intensities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuseg.base.arrays import Floats
+from gpuseg.model.intensity.parameters import IntensityModel
+from gpuseg.model.scaling import Scaling
+from gpuseg.model.scene import Scene
+
+
+@dataclass(frozen=True)
+class IntensityTerm:
+    """How much less likely each class is than the likeliest, by the voxel's intensities."""
+
+    model: IntensityModel
+
+    @property
+    def count(self) -> int:
+        return len(self.model.classes.means)
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(self.model.scale, self.model.field)
+
+    def ready(self, scene: Scene, alpha: float | Floats) -> "IntensityTerm":
+        return self
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:
+        values = self.scaling.of_rows(scene, rows)
+        planes, costs = self.model.planes.astype(np.float32).transpose(1, 2, 0), None
+        for *slopes, level in planes.reshape(*planes.shape, *(1,) * len(scene.shape)):
+            plane = slopes[0] * values[0]
+            for slope, channel in zip(slopes[1:], values[1:], strict=True):
+                plane += slope * channel
+            plane += level
+            costs = plane if costs is None else np.maximum(costs, plane, out=costs)
+        assert costs is not None
+        costs -= costs.min(axis=0)
+        return costs

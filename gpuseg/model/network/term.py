@@ -1,0 +1,108 @@
+"""Costs from a network's output."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuseg.base.arrays import (
+    Array,
+    Box,
+    Floats,
+    Integers,
+    first_greatest,
+    overlap,
+    shifted,
+    to_host,
+)
+from gpuseg.model.network import curvature
+from gpuseg.model.network.probabilities import costs_of, each_run
+from gpuseg.model.scene import Scene
+from gpuseg.potts.problem import SomeCosts
+
+_SLIGHT = 8.0  # a class whose logit is this much below the greatest hardly counts in a sum
+
+
+@dataclass(frozen=True)
+class NetworkTerm:
+    """The negative log of a network's probabilities."""
+
+    maps: Array
+    """(classes, *grid), or (1, *grid) for a foreground."""
+    logits: bool
+    margins: Floats
+    """As `probabilities.check` gives them."""
+
+    @property
+    def count(self) -> int:
+        return max(2, len(self.maps))
+
+    def ready(self, scene: Scene, alpha: float | Floats) -> "Pulled":
+        likeliest, confidence = self.argmax(scene)
+        if not np.any(alpha):
+            return Pulled(self, likeliest, {})
+        return Pulled(
+            self, likeliest, curvature.pulls(likeliest, confidence, self.count, alpha, scene)
+        )
+
+    def argmax(self, scene: Scene) -> tuple[Integers, Floats]:
+        """Return the likeliest classes, or their number outside the mask, and how likely."""
+        classes, shares = np.empty(scene.shape, np.uint8), np.empty(scene.shape, np.float32)
+
+        def take(rows: slice) -> None:
+            some = self.likely(rows)
+            scores = -self.costs_of(some, rows)
+            with np.errstate(invalid="ignore", over="ignore"):  # anything may lie outside the mask
+                classes[rows] = np.array(some, np.uint8).take(first_greatest(scores))
+                if self.logits:
+                    shares[rows] = 1 / np.exp(scores).sum(axis=0)
+                else:
+                    shares[rows] = np.exp(scores.max(axis=0))
+
+        each_run(take, self.maps)
+        if scene.inside is not None:
+            outside = ~to_host(scene.inside)
+            classes[outside], shares[outside] = self.count, 0
+        return classes, shares
+
+    def likely(self, rows: slice) -> list[int]:
+        """Return the classes that bear on the argmax of some rows, and on its confidence."""
+        return self._within(rows, _SLIGHT * self.logits)
+
+    def viable(self, rows: slice, reach: float) -> list[int]:
+        # A pull changes the difference between two costs by at most `reach`.
+        return self._within(rows, 2 * reach)
+
+    def _within(self, rows: slice, reach: float) -> list[int]:
+        """Each of many classes keeps to a few rows; the rest of its map need not be read."""
+        near = self.margins[:, rows].min(axis=1) <= reach + 0.01
+        near[:2] |= near.sum() < 2  # a single map would be taken for a foreground's
+        return [*range(self.count)] if near.all() else np.flatnonzero(near).tolist()
+
+    def maps_of(self, some: list[int], rows: slice) -> Array:
+        return self.maps[:, rows] if len(some) == self.count else self.maps[some, rows]
+
+    def costs_of(self, some: list[int], rows: slice) -> Floats:
+        return costs_of(to_host(self.maps_of(some, rows)), self.logits)
+
+
+@dataclass(frozen=True)
+class Pulled:
+    """The term on the host, with what keeps its shapes from shrinking."""
+
+    term: NetworkTerm
+    likeliest: Integers
+    pulls: Mapping[int, tuple[Box, Floats]]
+    """For some classes, a box and what their costs gain in it."""
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array | SomeCosts:
+        some = self.term.viable(rows, reach)
+        costs = self.term.costs_of(some, rows)
+        for place, index in enumerate(some):
+            if index in self.pulls:
+                box, pull = self.pulls[index]
+                (shared,) = overlap(box[:1], (rows,))
+                own, there = shifted((shared,), box[:1]), (*shifted((shared,), (rows,)), *box[1:])
+                if shared.stop > shared.start:
+                    costs[place][there] += pull[own]
+        return costs if len(some) == self.term.count else SomeCosts(costs, some)

@@ -1,0 +1,77 @@
+"""From an image as it is stored to the intensities that the model works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuseg.base import threads
+from gpuseg.base.arrays import Box, Floats, Integers, row_runs, shifted, unravelled
+from gpuseg.model.intensity import sample
+from gpuseg.model.intensity.parameters import BiasField
+from gpuseg.model.scene import Scale, Scene
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Divide by any shading, scale, and perhaps compress by the inverse hyperbolic sine."""
+
+    scale: Scale
+    field: BiasField | None = None
+    compressed: bool = False
+
+    @classmethod
+    def robust(cls, scene: Scene, field: BiasField | None) -> "Scaling":
+        """Take the origin and unit from order statistics, on which a stray voxel has no hold."""
+        index, found = sample.scattered(scene, 1 << 16)
+        values = found.values[:, found.inside].astype(float)
+        if field is not None:
+            places = unravelled(index[found.inside], scene.shape)
+            values /= shading_at(field, places + [[part.start] for part in scene.box])
+        low, median, high = np.quantile(values, [0.02, 0.5, 0.98], axis=1, method="nearest")
+        unit = (high - low) / 4
+        for channel in np.flatnonzero((unit == 0) & (np.ptp(values, axis=1) > 0)):
+            distances = abs(values[channel] - median[channel])  # nearly all of it has one value
+            unit[channel] = np.median(distances[distances > 0])
+        unit = np.where(unit > 0, unit, np.where(median != 0, abs(median), 1))
+        return cls(Scale(median, unit), field)
+
+    def apply(self, scene: Scene) -> Floats:
+        """Return (channels, *grid) for a scene on the host: float32, and 0 outside the mask."""
+        out = np.empty(scene.values.shape, np.float32)
+
+        def run(rows: slice) -> None:
+            out[:, rows] = self.of_rows(scene, rows)
+            if scene.inside is not None:
+                out[:, rows] *= scene.inside[rows]
+
+        threads.each(run, row_runs(scene.shape, 1 << 18))
+        return out
+
+    def of_rows(self, scene: Scene, rows: slice) -> Floats:
+        """Return some rows, without regard to the mask."""
+        box = (*shifted((rows,), scene.box[:1], 1), *scene.box[1:])
+        field = None if self.field is None else shading(self.field, box)
+        values = self.scale.apply(scene.values[:, rows], field)
+        if self.compressed:  # NumPy's own arcsinh takes ten times as long on most processors
+            np.copysign(np.log(abs(values) + np.sqrt(values * values + 1)), values, out=values)
+        return values
+
+
+def shading(field: BiasField, box: Box) -> Floats:
+    """Return the field on a box of the grid, (channels, ...)."""
+    log: Floats = field.coefficients.astype(np.float32)
+    for axis, part in enumerate(box):
+        terms = field.basis(axis)[part]
+        # Sums of products, not a matrix product, whose rounding would depend on the box.
+        parts, log = log, log[:, 0][..., None] * terms[:, 0]
+        for k in range(1, terms.shape[1]):
+            log += parts[:, k][..., None] * terms[:, k]
+    return np.exp(np.clip(log, *field.limits, out=log), out=log)
+
+
+def shading_at(field: BiasField, places: Integers) -> Floats:
+    """Return the field at (axes, n) of the grid, (channels, n)."""
+    log = field.coefficients.astype(np.float32) @ field.basis(len(places) - 1)[places[-1]].T
+    for axis in reversed(range(len(places) - 1)):
+        log = (log * field.basis(axis)[places[axis]].T).sum(axis=-2)
+    return np.exp(np.clip(log, *field.limits))

@@ -1,0 +1,193 @@
+"""The `cuda` back end: the host's side of the solver's kernels in `kernels/`."""
+
+import contextlib
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpuseg.base.arrays import Array, Module, extent, move, to_host, whole
+from gpuseg.base.cuda import source, structs, tallies
+from gpuseg.base.cuda.launch import BLOCK, Kernels, cupy
+from gpuseg.base.cuda.structs import Struct
+from gpuseg.potts import coarse
+from gpuseg.potts.backends.cuda import packing, unpacking
+from gpuseg.potts.backends.cuda.tiles import FULL_SHARE, Tiling, stored
+from gpuseg.potts.problem import INSIDE, SCORED, Filler, Problem, Start, State, Sums
+from gpuseg.potts.steps import ROUGH_ITERATIONS, Scheme, Steps, suit_16_bits
+from gpuseg.potts.tally import Tally
+
+_CERTIFICATE, _START = unpacking.KERNELS, Kernels("start.cu")
+_ITERATION = {2: Kernels("iterate.cu", STATE="short"), 4: Kernels("iterate.cu", STATE="float")}
+_FLAGS = {INSIDE: int(source.constant("IN_MASK")), SCORED: int(source.constant("IN_SUMS"))}
+
+
+class Cuda:
+    name = "cuda"
+
+    def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
+        self.problem, self.tiling, self.done = problem, Tiling(problem.shape), 0
+        self.tiles, self.costs, self.summary = packing.pack(problem, self.tiling)
+        xp, lanes, slots = cupy(), (self.tiling.count, BLOCK), len(self.costs)
+        kind = np.int16 if scheme.rough and not scheme.source else np.float32
+        self.u, self.div = xp.zeros((slots, BLOCK), kind), xp.zeros((slots, BLOCK), kind)
+        self.q = xp.zeros((slots, problem.ndim, BLOCK), kind)
+        self.p = xp.zeros(lanes, np.float32) if scheme.source else None
+        self.rounding = {
+            "masses": xp.empty(lanes, np.float32),
+            "winners": xp.empty(lanes, np.uint8),
+        }
+        self.lanes = math.prod(lanes)
+        self.fewest = 1 if scheme.source else 2  # slots that a tile needs to be iterated
+        packing.KERNELS.launch(
+            "start_cold", self.lanes, tiles=self.tiles, costs=self.costs, u=stored(self.u)
+        )
+        if start is not None:
+            self._start_from(start)
+
+    def iterate(self, count: int, steps: Steps) -> None:
+        self.done += count
+        if self.u.dtype == np.int16:
+            if self.problem.reach and not suit_16_bits(self.problem, steps):
+                self._widen()
+            elif self.done > ROUGH_ITERATIONS:
+                with contextlib.suppress(MemoryError):
+                    self._widen()
+        kernels, (beta, sigma) = _ITERATION[self.u.itemsize], steps
+        shared = {"tiles": self.tiles, "fewest": self.fewest, "u": self.u, "q": self.q}
+        slope = sigma / (FULL_SHARE * self.tiles["flow_unit"])
+        own = {"costs": self.costs, "div": self.div, "p": self.p, "beta": beta, "sigma": sigma}
+        update_flows = kernels.bound("update_flows", self.lanes, **shared, slope=slope)
+        update_labels = kernels.bound("update_labels", self.lanes, **shared, **own)
+        for _ in range(count):
+            update_flows()
+            update_labels()
+
+    def measure(self, flag: int = INSIDE) -> Sums:
+        shared = {
+            "tiles": self.tiles,
+            "costs": self.costs,
+            "u": stored(self.u),
+            "rounding": self.rounding,
+        }
+        _CERTIFICATE.launch("find_winners", self.lanes, **shared, labels=self.problem.num_labels)
+        totals = _CERTIFICATE.sum_up(
+            "measure", self.lanes, 3, **shared, q=stored(self.q), flag=_FLAGS[flag]
+        )
+        return Sums(*to_host(totals).tolist())
+
+    def state(self) -> State:
+        problem, unpack = self.problem, partial(unpacking.unpack, self.tiling, self.tiles["owners"])
+        u = cupy().zeros((problem.num_labels, *problem.shape), np.float32)
+        q = cupy().zeros((problem.ndim, *u.shape), np.float32)
+        unpack(self.u, u, 1 / FULL_SHARE)
+        for axis in range(problem.ndim):
+            unpack(self.q, q[axis], self.tiles["flow_unit"], axis)
+        return State(u, q)
+
+    def classes(self) -> Array:
+        out = cupy().empty(self.problem.shape, np.uint8)
+        _CERTIFICATE.launch(
+            "unpack_winners", out.size, tiles=self.tiles, rounding=self.rounding, classes=out
+        )
+        return out
+
+    def memberships(self, xp: Module = np) -> Filler:
+        """For the host, they leave the card at once, so that a result holds none of its memory."""
+        owners, shares = self.tiles["owners"], cupy().zeros(self.u.shape, np.float32)
+        _CERTIFICATE.launch(
+            "round_off",
+            shares.size - BLOCK,
+            owners=owners,
+            u=stored(self.u),
+            rounding=self.rounding,
+            shares=shares,
+        )
+        return partial(unpacking.unpack, self.tiling, move(owners, xp), move(shares, xp))
+
+    @staticmethod
+    def tally(classes: Array, values: Array, count: int) -> Tally:
+        totals = tallies.by_class(classes, values, count)
+        return Tally(totals[:, 0].astype(np.int64), totals[:, 1:])
+
+    def coarsened(self) -> Problem:
+        """Return `coarse.coarsen` of the problem, from the slots."""
+        problem, xp = self.problem, cupy()
+        shape = tuple(-(-size // 2) for size in problem.shape)
+        mask = xp.empty(shape, bool)
+        alpha = None if isinstance(problem.alpha, float) else xp.empty(shape, np.float32)
+        grid = structs.grid(shape)
+        _START.launch("coarsen_grid", mask.size, tiles=self.tiles, box=grid, mask=mask, alpha=alpha)
+
+        def costs(rows: slice) -> Array:
+            box = (rows, *whole(shape)[1:])
+            out = xp.empty((problem.num_labels, *extent(box)), np.float32)
+            _START.launch(
+                "coarsen_costs",
+                out.size,
+                tiles=self.tiles,
+                costs=self.costs,
+                reach=problem.reach,
+                face=coarse.face(problem),
+                labels=problem.num_labels,
+                box=structs.box(box),
+                out=out,
+            )
+            return out
+
+        return replace(
+            problem,
+            shape=shape,
+            costs=costs,
+            alpha=problem.alpha / problem.unit if alpha is None else alpha,
+            mask=mask,
+            scored=None,
+        )
+
+    def restart(self, small: "Cuda") -> None:
+        """Go on from the state of the `coarsened` problem."""
+        _START.launch(
+            "start_from_coarse",
+            self.lanes,
+            **self._to_start(),
+            coarse=small.tiles,
+            coarse_u=stored(small.u),
+            coarse_q=stored(small.q),
+            unit=small.tiles["flow_unit"] * small.problem.unit,
+        )
+        self._started()
+
+    def _start_from(self, start: Start) -> None:
+        problem, ndim = self.problem, self.problem.ndim
+        for rows in problem.slabs(packing.SLAB_ENTRIES // 4, max(2, self.tiling.sides[0])):
+            own, (u, q) = self.tiling.of_rows(rows), start(rows)
+            _START.launch(
+                "start_given",
+                (own.stop - own.start) * BLOCK,
+                **self._to_start(),
+                first_tile=own.start,
+                row=rows.start,
+                labels=problem.num_labels,
+                shares=structs.field(move(u, cupy()), ndim),
+                flows=structs.field(move(q, cupy()).reshape(-1, *u.shape[1:]), ndim),
+            )
+        self._started()
+
+    def _to_start(self) -> Struct:
+        return {
+            "tiles": self.tiles,
+            "fewest": self.fewest,
+            "u": stored(self.u),
+            "q": stored(self.q),
+        }
+
+    def _started(self) -> None:
+        self.done, threads = 0, self.u.size - BLOCK
+        _START.launch(
+            "set_divergence", threads, tiles=self.tiles, q=stored(self.q), div=stored(self.div)
+        )
+
+    def _widen(self) -> None:
+        """Go on in floats."""
+        self.u, self.q, self.div = [part.astype(np.float32) for part in (self.u, self.q, self.div)]

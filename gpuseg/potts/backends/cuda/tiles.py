@@ -1,0 +1,76 @@
+"""The sparse storage of the `cuda` back end, which `kernels/tiles.cuh` describes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from gpuseg.base.arrays import Array
+from gpuseg.base.cuda import source, structs
+from gpuseg.base.cuda.launch import BLOCK, Memory
+from gpuseg.base.cuda.structs import Struct, triple
+
+FULL_SHARE = source.constant("FULL_SHARE")
+WIDEST_FLOW = source.constant("WIDEST_FLOW")
+LABELS_IN_A_WORD = 32
+OWNER_LABELS = 256
+
+_ARRAYS = ("radii", "flags", "sets", "first", "links", "owners")
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How a grid is cut into tiles."""
+
+    shape: tuple[int, ...]
+
+    @cached_property
+    def sides(self) -> tuple[int, ...]:
+        """As like a cube as the grid allows, so that few tiles meet a boundary."""
+        sides = [1] * len(self.shape)
+        while math.prod(sides) < BLOCK:
+            order = [(n >= size, n) for n, size in zip(sides, self.shape, strict=True)]
+            sides[min(reversed(range(len(sides))), key=order.__getitem__)] *= 2
+        return tuple(sides)
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // side) for size, side in zip(self.shape, self.sides, strict=True))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.counts)
+
+    def of_rows(self, rows: slice) -> slice:
+        """Return the tiles of rows that begin with a tile."""
+        plane, side = math.prod(self.counts[1:]), self.sides[0]
+        return slice(rows.start // side * plane, -(-rows.stop // side) * plane)
+
+    def struct(self) -> Struct:
+        """Return a `Tiles` that knows only where each lane lies."""
+        sides = triple(self.sides, 1)
+        steps = [math.prod(sides[axis + 1 :]) for axis in range(3)]
+        return {
+            "grid": structs.grid(self.shape),
+            "all": structs.grid(self.counts),
+            "step": steps,
+            "span": [(side - 1) * step for side, step in zip(sides, steps, strict=True)],
+            "weight": (0, 0, 0),
+            "ndim": len(self.shape),
+            **dict.fromkeys(("euclidean", "words", "flow_unit", "radius"), 0),
+            **dict.fromkeys(_ARRAYS),
+        }
+
+    def device_bytes(self, slots: int, num_labels: int, rough: bool, weighted: bool) -> int:
+        """Count what a solve holds at its peak, as it hands over its memberships.
+
+        `weighted` says that alpha differs from voxel to voxel.
+        """
+        state = (2 if rough else 4) * (len(self.shape) + 2)  # u, flows and their divergence
+        each_slot = BLOCK * (state + 4 + 4) + 32  # costs and memberships; links and owner
+        words = -(-num_labels // LABELS_IN_A_WORD)
+        each_tile = BLOCK * (6 + 4 * weighted) + 4 * (words + 1)  # flags, rounding and radii
+        return slots * each_slot + self.count * each_tile + math.prod(self.shape)  # the classes
+
+
+def stored(array: Array) -> Struct:
+    return {"data": Memory(array), "bytes": array.itemsize}
