@@ -4,6 +4,7 @@
 // Calls `visit` for each fine voxel of a coarse one that is in the mask.
 template <class Visit>
 __device__ inline void each_child(const Tiles& tiles, Place parent, Visit visit) {
+#pragma unroll 1
     for (int child = 0; child < 8; ++child) {
         Place place;
 #pragma unroll

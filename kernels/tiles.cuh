@@ -9,15 +9,15 @@
 #include "common.cuh"
 
 // The state has these units, so that it fits in 16 bits.
-constexpr float FULL_SHARE = 16384.0f;
-constexpr float WIDEST_FLOW = 32000.0f;  // the greatest alpha
-constexpr float DIV_UNIT = 6.0f;         // in flow units; six flows meet at a voxel
+inline constexpr float FULL_SHARE = 16384.0f;
+inline constexpr float WIDEST_FLOW = 32000.0f;  // the greatest alpha
+inline constexpr float DIV_UNIT = 6.0f;         // in flow units; six flows meet at a voxel
 
-constexpr float OUT_OF_REACH = 1e30f;  // the cost of a label in a lane where it cannot win
+inline constexpr float OUT_OF_REACH = 1e30f;  // the cost of a label in a lane where it cannot win
 
 // Bit `axis` of a lane's flags says that it is linked to the next voxel along that axis.
-constexpr int IN_MASK = 8;
-constexpr int IN_SUMS = 16;
+inline constexpr int IN_MASK = 8;
+inline constexpr int IN_SUMS = 16;
 
 struct Tiles {
     Box grid;
@@ -61,9 +61,8 @@ __device__ inline Index flow_entry(const Tiles& tiles, Index slot, int axis, int
     return entry(slot * tiles.ndim + axis, lane);
 }
 __device__ inline int label_of(const Tiles& tiles, Index slot) { return tiles.owners[slot] & 255; }
-__device__ inline int side(const Tiles& tiles, int axis) {
-    return tiles.span[axis] / tiles.step[axis] + 1;
-}
+// The sides of a tile are powers of two.
+__device__ inline int side_bits(const Tiles& tiles, int axis) { return __popc(tiles.span[axis]); }
 __device__ inline Index tile_stride(const Tiles& tiles, int axis) {
     return (Index)(axis < 1 ? tiles.all.size[1] : 1) * (axis < 2 ? tiles.all.size[2] : 1);
 }
@@ -76,8 +75,8 @@ __device__ inline Place place_of(const Tiles& tiles, Index tile, int lane) {
     Place place = place_in(tiles.all, tile);
 #pragma unroll
     for (int axis = 0; axis < 3; ++axis)
-        place.at[axis] =
-            place.at[axis] * side(tiles, axis) + (lane & tiles.span[axis]) / tiles.step[axis];
+        place.at[axis] = place.at[axis] << side_bits(tiles, axis) |
+                         (lane & tiles.span[axis]) >> __popc(tiles.step[axis] - 1);
     return place;
 }
 
@@ -90,8 +89,8 @@ __device__ inline Lane lane_of(const Tiles& tiles, Place place) {
     int lane = 0;
 #pragma unroll
     for (int axis = 0; axis < 3; ++axis) {
-        lane += place.at[axis] % side(tiles, axis) * tiles.step[axis];
-        place.at[axis] /= side(tiles, axis);
+        lane |= (unsigned)place.at[axis] * tiles.step[axis] & tiles.span[axis];
+        place.at[axis] >>= side_bits(tiles, axis);
     }
     return {index_in(tiles.all, place), lane};
 }
@@ -100,6 +99,7 @@ __device__ inline unsigned slot_of(const Tiles& tiles, Index tile, int label) {
     const unsigned *set = tiles.sets + tile * tiles.words, bit = 1u << label % 32;
     if (!(set[label / 32] & bit)) return 0;
     unsigned slot = tiles.first[tile] + __popc(set[label / 32] & (bit - 1));
+#pragma unroll 1
     for (int word = 0; word < label / 32; ++word) slot += __popc(set[word]);
     return slot;
 }

@@ -5,63 +5,52 @@ from typing import NamedTuple
 
 import pytest
 
-from emulator import gpu
+import mock_card
 from gpuseg import cli
 from gpuseg.distributed import cluster
-from gpuseg.potts import backends
 from support import SHARED, missing, need_compiler
 
 _HAS_CUPY = importlib.util.find_spec("cupy") is not None
+if _HAS_CUPY and sys.platform == "linux":
+    mock_card.started()  # Dask and Zarr import CuPy wherever they find it
 
 
 @pytest.fixture(autouse=True)
 def _as_on_a_laptop():
-    """Hide any real CuPy, so that `auto` is the CPU wherever a test does not say otherwise."""
-    with gpu.as_cupy(None):
+    """Hide any CuPy, so that `auto` is the CPU wherever a test does not say otherwise."""
+    with mock_card.as_cupy(None):
         yield
-
-
-_real = {}
-
-
-@pytest.fixture
-def real_cupy():
-    if not _HAS_CUPY:
-        missing("CuPy is not installed")
-    if not _real:
-        del sys.modules["cupy"]
-        _real["cupy"] = importlib.import_module("cupy")
-    with gpu.as_cupy(_real["cupy"]) as cupy:
-        yield cupy
 
 
 @pytest.fixture
 def cupy():
-    """An emulated GPU."""
+    """Real CuPy: on a real card if there is one, and else on the mock."""
+    if not _HAS_CUPY:
+        missing("CuPy is not installed; see docs/cuda.md")
     need_compiler()
-    with gpu.installed() as module:
+    module, card = mock_card.started()
+    if card is not None:
+        card.reset()
+    with mock_card.as_cupy(module):
         yield module
+    assert card is None or not card.faults, card.faults[0]
 
 
-@pytest.fixture(params=["numpy", "cpu", "emulated", "reversed", "shuffled", "gpu"])
+@pytest.fixture
+def card(cupy):
+    """The mock beneath CuPy, with its record."""
+    return mock_card.started()[1] or pytest.skip("set GPUSEG_MOCK_CARD=1 to use the mock card")
+
+
+@pytest.fixture(params=["numpy", "cpu", "cuda", "reversed", "shuffled"])
 def backend(request):
-    """The name of each back end. CUDA is emulated in three orders of blocks, and run for real."""
+    """The name of each back end. The mock card runs blocks and threads in three orders."""
     if request.param in ("numpy", "cpu"):
-        yield request.param
-    elif request.param == "gpu":
-        if not _HAS_CUPY:
-            pytest.skip("no GPU: CuPy is not installed")
-        cupy = request.getfixturevalue("real_cupy")
-        try:
-            cupy.zeros(1)
-        except Exception as error:
-            pytest.skip(f"no GPU: {type(error).__name__}")
-        backends.load("cuda")  # with a GPU, a failed self-test is a failure
-        yield "cuda"
-    else:
-        need_compiler()
-        with gpu.installed(order=request.param):
-            yield "cuda"
+        return request.param
+    request.getfixturevalue("cupy")
+    if request.param != "cuda":
+        request.getfixturevalue("card").order = request.param
+    return "cuda"
 
 
 @pytest.fixture(scope="session")

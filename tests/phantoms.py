@@ -62,3 +62,15 @@ def whole_head(spacing=(3, 3, 3), neck=False, means=(30, 75, 110)):
         image = np.select([cord, torso & (radius > 1.1)], [100, 72], image)
     image = ndimage.gaussian_filter(image.astype(float), 0.4)
     return np.hypot(image + 3 * noise(image.shape), 3).astype(np.float32), truth
+
+
+def organs(shape):
+    """Return a network's probabilities, in float16, for 99 ellipsoids on a background."""
+    maps, rng = np.full((100, *shape), 1e-6, np.float16), np.random.default_rng(0)
+    cell, maps[0] = np.floor_divide(shape, (4, 5, 5)), 1
+    radius = np.linalg.norm(np.indices(cell).T / (cell / 2) - 1, axis=-1).T
+    for label, corner in list(enumerate(np.ndindex(4, 5, 5)))[1:]:
+        box = tuple(map(slice, corner * cell, corner * cell + cell))
+        organ = 1 / (1 + np.exp(20 * (radius - 0.7) + rng.standard_normal(cell)))
+        maps[label][box], maps[0][box] = organ, 1 - organ
+    return maps

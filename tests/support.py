@@ -15,8 +15,8 @@ from scipy import ndimage, sparse
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 
-fast_backends = pytest.mark.parametrize("backend", ["cpu", "emulated", "gpu"], indirect=True)
-each_kind = pytest.mark.parametrize("backend", ["numpy", "cpu", "emulated", "gpu"], indirect=True)
+fast_backends = pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)
+each_kind = pytest.mark.parametrize("backend", ["numpy", "cpu", "cuda"], indirect=True)
 
 
 def missing(reason):
@@ -26,7 +26,7 @@ def missing(reason):
 
 def need_compiler():
     if not shutil.which("g++") or sys.platform != "linux":
-        missing("the CUDA emulator needs g++ on Linux")
+        missing("the mock card needs g++ on Linux")
 
 
 def python(code, *arguments, env=None, **options):

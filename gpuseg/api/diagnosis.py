@@ -36,7 +36,10 @@ def diagnose() -> Iterator[str]:
             f"{trial.nanoseconds(kind):.3g} ns per voxel, label and iteration"
         )
         working.append(name)
-    yield f"auto   uses {working[0]}"
+    if working[0] == "cuda":
+        yield f"auto   uses cuda for large problems and arrays on the GPU, and else {working[1]}"
+    else:
+        yield f"auto   uses {working[0]}"
 
 
 def _versions() -> Iterator[str]:

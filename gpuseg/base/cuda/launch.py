@@ -87,8 +87,8 @@ class Kernels:
 
         Their order of summation depends on the sizes alone. `spare` more entries are left unset.
         """
-        rows = sums + maxima
-        width = -(-min(items, _MAX_COLUMNS, _MAX_PARTIAL_SUMS // rows) // BLOCK) * BLOCK
+        rows, room = sums + maxima, min(max(items // 4, _MAX_COLUMNS), _MAX_PARTIAL_SUMS)
+        width = -(-min(items, _MAX_COLUMNS, room // rows) // BLOCK) * BLOCK
         columns, totals = cupy().zeros((rows, width)), cupy().empty(rows + spare)
         self.launch(name, width, columns=columns, **arguments)
         SUMS.launch("add_up", rows * BLOCK, columns=columns, width=width, sums=sums, totals=totals)

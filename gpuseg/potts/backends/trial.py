@@ -1,7 +1,6 @@
 """Small fixed problems on which a back end is compared with the definition, and timed."""
 
 import time
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from gpuseg.potts.problem import Problem
 from gpuseg.potts.steps import Scheme, step_sizes
 
 AGREEMENT = 1e-3
-"""Rounding alone gives differences of about 1e-6, or 3e-4 in 16 bits."""
+"""Rounding alone gives differences of about 1e-6."""
+ROUGH_AGREEMENT = 3e-3
+"""In 16 bits, it gives up to 1e-3."""
 
-QUICK = (("euclidean", Scheme(rough=True)),)
-"""What a default call uses."""
-THOROUGH = (*QUICK, ("euclidean", Scheme()), ("grid", Scheme(source=True)))
+_EXACT = (("euclidean", Scheme()), ("grid", Scheme(source=True)))
+_ROUGH = (("euclidean", Scheme(rough=True)),)
 
 
 def _problem(shape: tuple[int, ...], metric: str) -> Problem:
@@ -26,10 +26,13 @@ def _problem(shape: tuple[int, ...], metric: str) -> Problem:
     return Problem(shape, 4, lambda rows: costs[:, rows], alpha, spacing, mask, metric)
 
 
-def disagreement(kind: type[Backend], cases: Iterable[tuple[str, Scheme]] = THOROUGH) -> float:
-    """Return the largest difference from `Plain`: in a membership, or relative in a sum."""
+def disagreement(kind: type[Backend], rough: bool = False) -> float:
+    """Return the largest difference from `Plain`: in a membership, or relative in a sum.
+
+    `rough` tries only what a default call uses.
+    """
     differences = []
-    for metric, scheme in cases:
+    for metric, scheme in _ROUGH if rough else _EXACT:
         problem, outcomes = _problem((7, 9, 11), metric), []
         for backend in (Plain(problem, scheme), kind(problem, scheme)):
             backend.iterate(20, step_sizes(problem, 0.3, 0.75, scheme))

@@ -43,12 +43,12 @@ def require_gpu() -> None:
 
 def _try_out() -> str | None:
     try:
-        difference = trial.disagreement(Cuda, trial.QUICK)
+        difference = trial.disagreement(Cuda, rough=True)
     except Exception as error:
         if _is_out_of_memory(error):  # this may pass, so it is no verdict
             raise DeviceMemoryError(f"the GPU's memory is full ({_cause(error)})") from error
         return f"cannot run ({_cause(error)}); {_INSTALL}"
-    if not difference <= trial.AGREEMENT:
+    if not difference <= trial.ROUGH_AGREEMENT:
         return (
             f"failed its self-test: it differs from the numpy back end by {difference:.2g}; "
             "please report this with the output of: gpuseg doctor"

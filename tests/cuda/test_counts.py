@@ -1,0 +1,107 @@
+"""What a call asks of a card: modules, launches, transfers and memory."""
+
+import importlib
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+
+import gpuseg
+from gpuseg.model.cuda import network
+from gpuseg.potts import steps
+from gpuseg.potts.backends import cuda
+from gpuseg.potts.backends.cuda import packing
+from gpuseg.potts.backends.cuda.tiles import Tiling
+from gpuseg.potts.problem import Problem
+from phantoms import organs
+from support import ROOT, agreement, blobs, random_problem
+
+
+def sample_call(case):
+    """Return a call on a sample, and the bytes of what it is given."""
+    if case in ("brain", "bias", "fractions"):
+        brain = nib.load(ROOT / "data_samples/brain.nii.gz").slicer[:, :, 40:64]
+        more = {"mask": "nonzero", "bias": case != "brain", "fractions": case == "fractions"}
+        return lambda on: gpuseg.segment(brain, 3, **more, backend=on), brain.dataobj.nbytes
+    camera = np.asarray(Image.open(ROOT / "data_samples/camera.png"))
+    if case == "strokes":
+        seeds = np.zeros(camera.shape, np.uint8)
+        seeds[30:36, 30:150], seeds[200:300, 90:96] = 1, 2
+        return lambda on: gpuseg.segment(camera, seeds=seeds, backend=on), 2 * camera.nbytes
+    logits = -np.square(np.subtract.outer([20, 120, 200], camera) / 40, dtype=np.float32)
+    return lambda on: gpuseg.refine(logits, camera, logits=True, backend=on), 13 * camera.nbytes
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", ["brain", "bias", "fractions", "strokes", "refine"])
+def test_a_first_call_compiles_launches_and_reads_back_little(card, case):
+    call, given = sample_call(case)
+    found = call("cuda")  # with the self-test
+    others = sum(n for name, n in card.launches.items() if not name.startswith("update_"))
+    assert 0 < len(card.used_modules) <= 20 and 0 < others <= 150
+    assert 0 < len(card.read_backs) <= 30
+    # Beside what was given: a mask, and a sample's indices or the strokes' coarse costs.
+    assert given / 3 < sum(card.uploads) < given + found.labels.size + (5 << 19)
+    assert agreement(found, call("cpu").labels) >= 0.999
+
+
+def test_an_iteration_is_two_launches_and_only_three_numbers_come_back(card):
+    costs, given = random_problem(0, (9, 10, 11), 3)
+    problem, scheme = Problem((9, 10, 11), 3, lambda rows: costs[:, rows], **given), steps.Scheme()
+    running = cuda.Cuda(problem, scheme)
+    card.forget()
+    running.iterate(7, steps.step_sizes(problem, 0.3, 0.75, scheme))
+    assert card.launches == {"update_flows": 7, "update_labels": 7}
+    running.measure()
+    assert (card.launches.total(), card.read_backs, card.uploads) == (17, [24], [])
+
+
+def test_a_hundred_classes_take_what_is_counted(card, cupy, monkeypatch):
+    """The benchmark's case at a 64th of its size, with the limits on slabs and maps to match."""
+    monkeypatch.setattr(packing, "SLAB_ENTRIES", packing.SLAB_ENTRIES // 64)
+    monkeypatch.setattr(network, "RESIDENT_BYTES", network.RESIDENT_BYTES // 64)
+    slots, pack = [], packing.pack
+
+    def counted(*arguments):
+        packed = pack(*arguments)
+        slots.append(len(packed.costs))
+        return packed
+
+    monkeypatch.setattr(packing, "pack", counted)
+    maps = organs((50, 128, 128))
+    cupy.get_default_memory_pool().free_all_blocks()
+    card.forget()
+    before, result = card.taken, gpuseg.refine(maps, backend="cuda")
+    assert agreement(result, gpuseg.refine(maps, backend="cpu").labels) >= 0.999
+    assert sum(card.uploads) < maps.nbytes / 2
+
+    def count(shape, slots):  # `refine` keeps the argmax and its confidence too
+        return Tiling(shape).device_bytes(slots, 100, rough=True, weighted=False) + 5 * np.prod(
+            shape
+        )
+
+    assert card.peak - before == pytest.approx(count(maps.shape[1:], slots[-1]), rel=0.15)
+    assert count((200, 512, 512), 64 * slots[-1]) < 4e9  # its boundaries meet fewer of its tiles
+
+
+def test_a_result_on_the_host_holds_no_memory_of_the_card(card, cupy):
+    costs, given = random_problem(0, (9, 10, 11), 3)
+    pool = cupy.get_default_memory_pool()
+    before, result = pool.used_bytes(), gpuseg.solve(costs, **given, tol=0.1, backend="cuda")
+    assert pool.used_bytes() <= before
+    np.testing.assert_allclose(result.memberships.sum(axis=0), given["mask"], atol=1e-6)
+
+
+def test_the_benchmark_checks_and_times_a_case(card, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    monkeypatch.setenv("CUPY_CACHE_DIR", "")
+    gpu = importlib.import_module("benchmarks.gpu")
+    image = blobs((30, 40))[0]
+    for alpha, agrees in ((0.5, True), (0, False)):
+        alphas = {"cuda": alpha, "cpu": 0.5}
+        monkeypatch.setattr(
+            gpu, "_call", lambda _, a=alphas: lambda on: gpuseg.segment(image, 3, a[on], backend=on)
+        )
+        cells = gpu._measured("")
+        assert ("missed" not in cells[0]) == agrees and cells[-1].endswith("GB/s")

@@ -1,0 +1,211 @@
+"""Arrays that are on a card already, the choice of a back end, and what goes wrong on a card."""
+
+import itertools
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpuseg
+import mock_card
+from gpuseg.base.cuda import launch, source
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.intensity.fit import fit
+from gpuseg.model.scene import Scene
+from gpuseg.potts import backends
+from gpuseg.potts.backends import trial
+from support import agreement, blobs, python, random_problem
+
+COSTS, GIVEN = random_problem(0, (9, 10, 11), 3)
+
+
+@pytest.fixture
+def any_size(monkeypatch):
+    monkeypatch.setattr(backends, "_WORTH_A_GPU", 0)
+
+
+def test_all_stays_on_the_callers_device_and_stream(card, cupy):
+    image, truth = blobs((30, 24, 26), size=3)
+    with cupy.cuda.Device(1):
+        on_device, stream = cupy.asarray(image), cupy.cuda.Stream(non_blocking=True)
+        stream.use()
+    card.forget()
+    try:
+        result = gpuseg.segment(on_device, 3, bias=True, fractions=True, tol=0.05)
+        arrays = (
+            result.labels,
+            result.memberships,
+            result.means,
+            result.bias_field,
+            result.fractions,
+        )
+    finally:
+        with cupy.cuda.Device(1):
+            cupy.cuda.Stream.null.use()
+    assert {(type(array), array.device.id) for array in arrays} == {(cupy.ndarray, 1)}
+    assert (result.backend, card.device, card.places) == ("cuda", 0, {(1, stream.ptr)})
+    assert agreement(np.asarray(result), truth) > 0.99
+
+
+def test_strided_arrays_give_what_the_host_gives(cupy):
+    def strided(array):
+        wide = cupy.asarray(np.repeat(array.T[::-1], 2, axis=-1))
+        return wide[::-1, ..., ::2].T
+
+    arrays = {name: strided(GIVEN[name]) for name in ("alpha", "mask")}
+    ours = gpuseg.solve(strided(COSTS), **GIVEN | arrays)
+    theirs = gpuseg.solve(COSTS, **GIVEN, backend="cuda")
+    assert ours.energy == pytest.approx(theirs.energy, rel=1e-6)
+    np.testing.assert_allclose(ours.memberships.get(), theirs.memberships, atol=2e-3)
+
+    image, truth = blobs((24, 20, 22))
+    seeds, logits = (
+        truth * (np.indices(truth.shape)[0] == 5),
+        -(np.subtract.outer([1, 2, 3], image) ** 2),
+    )
+    logits = logits.astype(np.float32)
+    for call in (
+        lambda on: gpuseg.segment(on(image), seeds=on(seeds), mask=on(image > 0.7)),
+        lambda on: gpuseg.refine(on(5 * logits), on(image), logits=True),
+    ):
+        ours, theirs = call(strided), call(np.asarray)
+        assert (ours.backend, theirs.backend, type(ours.labels)) == ("cuda", "cpu", cupy.ndarray)
+        assert agreement(np.asarray(ours), theirs.labels) > 0.998
+
+
+def test_only_a_bounded_sample_comes_to_the_host(card, cupy):
+    small, fetched = blobs((64, 64, 64), size=5)[0] + 1, []
+    for image in (small, np.tile(small, (2, 2, 2))):
+        scene, request = Scene(cupy.asarray(image[None]), None, (1, 1, 1)), ClassRequest([1, 2, 3])
+        card.forget()
+        model = fit(scene, replace(request, bias=True))
+        assert len(card.read_backs) <= 2
+        fetched.append(sum(card.read_backs))
+    assert fetched[0] == fetched[1] < 8 << 20
+    assert model.described() == fit(scene.on(np), replace(request, bias=True)).described()
+
+
+@pytest.mark.parametrize("name", ["cuda", "cpu", "numpy"])
+def test_a_tensor_comes_in_through_dlpack(card, cupy, name):
+    with cupy.cuda.Device(1):
+        array = cupy.asarray(COSTS)
+
+    class Tensor:
+        __dlpack__, __dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+    result = gpuseg.solve(Tensor(), **GIVEN, backend=name)
+    assert (type(result.labels), result.labels.device.id) == (cupy.ndarray, 1)
+    theirs = gpuseg.solve(COSTS, **GIVEN, backend=name)
+    np.testing.assert_array_equal(result, theirs)
+    np.testing.assert_allclose(result.memberships.get(), theirs.memberships, atol=2e-3)
+
+
+def test_auto_leaves_the_card_alone_for_a_small_problem_on_the_host(card, cupy):
+    assert gpuseg.solve(COSTS, 0.3).backend == gpuseg.segment(blobs(count=2)[0]).backend == "cpu"
+    assert not card.places
+    assert gpuseg.solve(cupy.asarray(COSTS), 0.3).backend == "cuda"
+    assert backends.preferred("auto", (256, 256, 128), 2, np) == "auto"
+    assert backends.preferred("auto", (256, 256, 127), 2, np) == "cpu"
+    code = "import sys, gpuseg; gpuseg.solve([[[0, 1]], [[1, 0]]], 1); print('cupy' in sys.modules)"
+    assert python(code).stdout == "False\n"
+
+
+def test_the_first_call_says_that_it_compiles(cupy, caplog):
+    launch._say_that_it_compiles.cache_clear()
+    launch._module.cache_clear()
+    with caplog.at_level(logging.INFO, "gpuseg"):
+        for _ in range(2):
+            gpuseg.solve(COSTS, 0.3, backend="cuda")
+    assert caplog.text.count("compiling") == 1
+
+
+def assert_falls_back(cause):
+    with pytest.warns(RuntimeWarning, match=cause):
+        assert gpuseg.solve(COSTS, 0.3).backend == "cpu"
+    assert gpuseg.solve(COSTS, 0.3).backend == "cpu"
+    with pytest.raises(ValueError, match=cause):
+        gpuseg.solve(COSTS, 0.3, backend="cuda")
+
+
+def test_without_a_device(card, any_size):
+    card.devices = 0
+    assert_falls_back("no CUDA device.*pip install")
+
+
+def test_without_nvrtc(card, cupy, any_size, monkeypatch):
+    def fail(*_):
+        raise OSError("libnvrtc.so not found")
+
+    monkeypatch.setattr(launch, "_module", fail)
+    assert_falls_back("libnvrtc.*pip install")
+
+
+def test_with_a_card_that_is_full(card, cupy, any_size):
+    backends.load("cuda")
+    cupy.get_default_memory_pool().free_all_blocks()
+    card.memory = card.taken + 1000
+    assert_falls_back("does not fit in the GPU.*needs over")
+
+
+def test_with_a_card_that_computes_wrongly(cupy, any_size, monkeypatch):
+    text = source.text
+    monkeypatch.setattr(source, "text", lambda name: text(name).replace("2.0f * now", "1.9f * now"))
+    assert_falls_back("failed its self-test")
+
+
+@pytest.mark.parametrize("call", ["segment", "refine"])
+def test_memory_may_run_out_at_any_allocation(cupy, any_size, call):
+    class Exhausted(cupy.cuda.MemoryHook):
+        def __init__(self, left):
+            self.left = left
+
+        def malloc_preprocess(self, mem_size, **_):
+            self.left -= 1
+            if self.left < 0:
+                raise cupy.cuda.memory.OutOfMemoryError(mem_size, 0)
+
+    image = blobs((24, 26), 2, size=4)[0]
+
+    def run(backend):
+        if call == "refine":
+            return gpuseg.refine(9 * (image - 1.5), image, logits=True, backend=backend)
+        return gpuseg.segment(image, [1, 2], 2.0, edge_weight=1, fractions=True, backend=backend)
+
+    wanted = run("cpu").labels
+    for count in itertools.count():
+        with mock_card.as_cupy(cupy), gpuseg.base.errors.collected_warnings() as said:
+            if count > 2:  # the first few fail in the self-test
+                backends.load("cuda")
+            with Exhausted(count):
+                result = run("auto")
+            if result.backend == "cuda":
+                break
+            assert len(said) == 1 and "GPU's memory" in said[0]
+            np.testing.assert_array_equal(result, wanted)
+            with Exhausted(count), pytest.raises(MemoryError, match=r"memory.*Out of memory"):
+                run("cuda")
+    assert count > 40
+
+
+def test_real_cupy_without_a_driver_falls_back(card):
+    done = python(
+        "import gpuseg, numpy\nprint(gpuseg.solve(numpy.zeros((2, 2048, 4096), 'u1'), 0.0).backend)"
+    )
+    assert done.stdout == "cuda\n" or ("using the CPU" in done.stderr and done.stdout == "cpu\n")
+
+
+def test_without_cupy_auto_is_silent_and_cuda_names_the_install(any_size):
+    assert gpuseg.solve(COSTS, 0.3).backend == "cpu"
+    with pytest.raises(ValueError, match=r"pip install.*cupy-cuda13x"):
+        gpuseg.solve(COSTS, 0.3, backend="cuda")
+
+
+def test_doctor_lists_each_back_end(card, run, monkeypatch):
+    monkeypatch.setattr(trial, "nanoseconds", lambda kind: 1.0)
+    said = run("doctor").out
+    assert said.count("agrees with numpy") == 3 and "auto   uses cuda for" in said
+    card.devices = 0
+    lines = run("doctor").out.splitlines()
+    assert "unavailable" in lines[-4] and "no CUDA device" in lines[-4]
+    assert lines[-1].split() == ["auto", "uses", "cpu"]

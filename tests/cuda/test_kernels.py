@@ -1,0 +1,203 @@
+"""Each kernel round the iteration against the NumPy code that defines it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpuseg
+import mock_card
+from gpuseg.api import pipeline
+from gpuseg.base.arrays import to_host
+from gpuseg.model.cuda import network
+from gpuseg.potts import coarse, steps
+from gpuseg.potts.backends import cuda
+from gpuseg.potts.backends.cuda import packing
+from gpuseg.potts.backends.plain import Plain
+from gpuseg.potts.problem import Problem
+from support import agreement, blobs, nested, random_problem
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+SHAPES = [(131, 142), (27, 22, 25)]
+
+
+@pytest.fixture(autouse=True)
+def _in_slabs_and_shuffled(cupy, monkeypatch):
+    monkeypatch.setattr(packing, "SLAB_ENTRIES", 9000)
+    if card := mock_card.started()[1]:
+        card.order = "shuffled"
+
+
+def costs_of(call, monkeypatch):
+    """Return the `Costs` that a call solves."""
+    seen, label = [], pipeline.label
+    monkeypatch.setattr(pipeline, "label", lambda *given: seen.append(given[0]) or label(*given))
+    call()
+    return seen[0]
+
+
+def assert_same_energy(costs, cupy, atol=2e-3, forbidden=None):
+    inside = np.ones(costs.scene.shape, bool) if costs.scene.inside is None else costs.scene.inside
+    outcomes = []
+    for xp in (np, cupy):
+        problem = replace(costs.on(xp), forbidden=forbidden or {}).problem()
+        dense = np.full((problem.num_labels, *problem.shape), np.inf)
+        for rows in problem.slabs(9000):
+            some, labels = problem.given(rows)
+            dense[labels, rows] = to_host(some)
+        excess = np.minimum(dense[:, inside] - dense[:, inside].min(axis=0), problem.reach)
+        outcomes.append((excess, np.broadcast_to(to_host(problem.alpha), inside.shape)[inside]))
+    assert np.ptp(outcomes[0][0]) > 0.5
+    np.testing.assert_allclose(outcomes[1][0], outcomes[0][0], atol=atol)
+    np.testing.assert_allclose(outcomes[1][1], outcomes[0][1], rtol=1e-3)
+
+
+def scan(shape, channels):
+    image, truth = nested(shape, noise=25)
+    image = np.stack([image, 500 - image, image**2][:channels]) * np.linspace(0.9, 1.1, shape[-1])
+    mask = np.random.default_rng(0).random(shape) > 0.05
+    given = {
+        "mask": mask,
+        "spacing": (1, 1.5, 2)[: len(shape)],
+        "channel_axis": 0,
+        "backend": "cpu",
+    }
+    return np.where(mask, image, np.nan).astype(np.float32), truth, given
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_intensities_with_shading_edges_priors_seeds_and_bans(cupy, monkeypatch, shape, channels):
+    image, truth, given = scan(shape, channels)
+    rng = np.random.default_rng(1)
+    priors = np.equal.outer([1, 2, 3], truth) + rng.random((3, *shape))
+    given |= {
+        "priors": priors,
+        "seeds": (truth == 2) * (rng.random(shape) < 0.02) * 2,
+        "bias": True,
+    }
+    costs = costs_of(lambda: gpuseg.segment(image, 3, **given), monkeypatch)
+    assert_same_energy(costs, cupy, forbidden={k: rng.random(shape) < 0.1 for k in (2, 0)})
+
+
+@pytest.mark.parametrize(("channels", "connected"), [(1, False), (1, [3]), (3, False), (3, [3])])
+@pytest.mark.parametrize("shape", [(420, 390), SHAPES[1]])
+def test_strokes(cupy, monkeypatch, shape, channels, connected):
+    image, truth, given = scan(shape, channels)
+    seeds = truth * (np.indices(shape)[0] == shape[0] // 3)
+    given |= {"seeds": seeds, "connected": connected, "bias": not connected}
+    costs = costs_of(lambda: gpuseg.segment(image, **given), monkeypatch)
+    assert_same_energy(costs, cupy, atol=0.1 if channels == 1 else 2e-3)  # a step of the table
+
+
+@pytest.mark.parametrize("kind", ["logits", "halves", "foreground", "one logit", "large"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_network_with_its_pulls(cupy, monkeypatch, shape, kind):
+    image, truth, given = scan(shape, 1)
+    noisy = truth + 0.25 * np.random.default_rng(2).standard_normal(shape)
+    logits = -6 * np.square(np.subtract.outer([1, 2, 3, 9], noisy), dtype=np.float32)
+    shares = np.exp(logits) / np.exp(logits).sum(axis=0)
+    maps = {"logits": logits, "foreground": shares[0], "one logit": logits[0] - logits[1]}
+    if kind == "large":
+        monkeypatch.setattr(network, "RESIDENT_BYTES", 0)
+    image[0, 5:9, 5:9] = np.inf
+    maps, given["logits"] = maps.get(kind, shares.astype(np.float16)), "logit" in kind
+    costs = costs_of(lambda: gpuseg.refine(maps, image, **given), monkeypatch)
+    assert_same_energy(costs, cupy)
+    on_host, on_card = (costs.on(xp).data for xp in (np, cupy))
+    np.testing.assert_array_equal(on_card.likeliest, on_host.likeliest)
+    assert max(abs(pull).max() for _, pull in on_host.pulls.values()) > 0.05
+
+
+@pytest.mark.parametrize(("channels", "strokes"), [(1, False), (3, False), (1, True)])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_fractions_and_tallies(cupy, shape, channels, strokes):
+    image, truth, given = scan(shape, channels)
+    given |= {"fractions": True, "bias": not strokes, "alpha": 0}
+    if strokes:
+        given |= {"seeds": np.maximum(truth, 2) * (np.indices(shape)[0] == shape[0] // 3)}
+    ours, theirs, again = (
+        gpuseg.segment(image, None if strokes else 3, **given | {"backend": name})
+        for name in ("cuda", "cpu", "cuda")
+    )
+    assert agreement(ours, theirs.labels) > 0.9995
+    assert np.quantile(abs(ours.fractions - theirs.fractions), 0.99) < 2e-3
+    for row in ours.table():
+        own = ours.labels == row["index"]
+        assert row["voxels"] == own.sum()
+    np.testing.assert_allclose(ours._record.means, theirs._record.means, rtol=2e-3)
+    assert (ours.table(), ours.energy) == (again.table(), again.energy)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", ">i2", "g"]
+)
+def test_every_type_is_read_as_it_is(cupy, dtype):
+    rng, kind = np.random.default_rng(3), np.dtype(dtype)
+    if kind.kind == "f":
+        values = rng.choice([-1, 1], (2, 9, 8)) * 10 ** rng.uniform(-7.5, 4.5, (2, 9, 8))
+    else:
+        values = np.frombuffer(rng.bytes(144 * kind.itemsize), kind).reshape(2, 9, 8)
+    values = (values.view("u1") > 127 if dtype == "?" else values).astype(kind)
+    classes = np.arange(72, dtype=np.uint8).reshape(9, 8)
+    tally = pipeline.count("cuda", classes, values, 72)
+    np.testing.assert_array_equal(tally.sums.T, values.astype(float).reshape(2, -1))
+
+
+@pytest.mark.parametrize("shape", [(23, 37), (9, 14, 11), (1, 13, 12)])
+def test_the_coarse_start(cupy, shape):
+    costs, given = random_problem(0, shape, 5)
+    problem, scheme = Problem(shape, 5, lambda rows: 4 * costs[:, rows], **given), steps.Scheme()
+    fine, wanted = cuda.Cuda(problem, scheme), coarse.coarsen(problem)
+    small, everything = fine.coarsened(), slice(0, wanted.shape[0])
+    np.testing.assert_allclose(small.costs(everything).get(), wanted.costs(everything), rtol=1e-5)
+    np.testing.assert_allclose(small.alpha.get(), wanted.alpha, rtol=1e-5)
+    np.testing.assert_array_equal(small.mask.get(), wanted.mask)
+
+    rates = steps.step_sizes(problem, 0.3, 0.75, scheme)
+    solved = cuda.Cuda(small, scheme)
+    solved.iterate(9, rates)
+    fine.restart(solved)
+    given = cuda.Cuda(problem, scheme, coarse.refine(wanted, _on_host(solved.state()), shape))
+    for running in (fine, given):
+        running.iterate(2, rates)
+    for ours, theirs in zip(fine.state(), given.state(), strict=True):
+        np.testing.assert_allclose(ours.get(), theirs.get(), atol=1e-5)
+
+
+def _on_host(state):
+    return type(state)(*map(to_host, state))
+
+
+def test_more_labels_in_a_tile_than_wait_in_shared_memory(cupy):
+    costs, given = random_problem(0, (10, 9, 12), 40)
+    problem = Problem((10, 9, 12), 40, lambda rows: costs[:, rows] / 9, **given)
+    for scheme in (steps.Scheme(), steps.Scheme(source=True)):
+        ours, plain = cuda.Cuda(problem, scheme), Plain(problem, scheme)
+        for running in (ours, plain):
+            running.iterate(12, steps.step_sizes(problem, 0.3, 0.75, scheme))
+        assert len(ours.u) > 30 * ours.tiling.count
+        np.testing.assert_allclose(ours.state().u.get(), plain.u, atol=1e-5)
+        np.testing.assert_allclose(ours.state().q.get(), plain.q, atol=1e-5)
+
+
+def test_a_long_solve_goes_on_in_floats_with_flows_that_stay_feasible(cupy):
+    costs = np.subtract.outer([1, 2, 3], blobs((30, 31), noise=0.7)[0]) ** 2
+    problem = Problem((30, 31), 3, lambda rows: costs[:, rows], 0.6, (1.0, 1.0))
+    scheme = steps.Scheme(rough=True)
+    running, kinds = cuda.Cuda(problem, scheme), []
+    for _ in range(2):
+        running.iterate(150, steps.step_sizes(problem, 0.3, 0.75, scheme))
+        kinds.append(running.u.dtype)
+        assert 0.5999 < np.linalg.norm(running.state().q.get(), axis=0).max() <= 0.6 + 1e-6
+    energy, _, bound = running.measure()
+    assert kinds == [np.int16, np.float32] and 0 < energy - bound < 2e-4 * energy
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_costs_that_are_not_finite_are_refused_only_in_the_mask(cupy, bad):
+    costs, mask = np.random.default_rng(0).random((3, 70, 60)), np.ones((70, 60), bool)
+    costs[1, 50, 7], mask[50, 7] = bad, False
+    assert gpuseg.solve(costs, 0.1, mask=mask, backend="cuda").converged
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        gpuseg.solve(costs, 0.1, backend="cuda")
