@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from gpuseg.base.cuda import source
-from gpuseg.base.cuda.launch import BLOCK
 from gpuseg.potts import steps
 from gpuseg.potts.backends import cuda
+from gpuseg.potts.backends.cuda.tiles import BLOCK
 from gpuseg.potts.problem import Problem
 from support import missing, python, random_problem
 

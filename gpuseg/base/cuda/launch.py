@@ -17,9 +17,13 @@ from gpuseg.base.arrays import Array, Module, move
 from gpuseg.base.cuda import source
 from gpuseg.base.cuda.source import Parameter
 
-BLOCK = int(source.constant("BLOCK"))
 _MAX_COLUMNS = 1 << 17
 _MAX_PARTIAL_SUMS = 1 << 22
+
+
+def block() -> int:
+    """Return the threads in a block. The sources are not read until a card is wanted."""
+    return int(source.constant("BLOCK"))
 
 
 def cupy() -> Module:
@@ -74,7 +78,7 @@ class Kernels:
         if not threads:
             return lambda: None
         return functools.partial(
-            module.get_function(name), (-(-threads // BLOCK),), (BLOCK,), passed
+            module.get_function(name), (-(-threads // block()),), (block(),), passed
         )
 
     def launch(self, name: str, threads: int, /, **arguments: Any) -> None:
@@ -88,10 +92,12 @@ class Kernels:
         Their order of summation depends on the sizes alone. `spare` more entries are left unset.
         """
         rows, room = sums + maxima, min(max(items // 4, _MAX_COLUMNS), _MAX_PARTIAL_SUMS)
-        width = -(-min(items, _MAX_COLUMNS, room // rows) // BLOCK) * BLOCK
+        width = -(-min(items, _MAX_COLUMNS, room // rows) // block()) * block()
         columns, totals = cupy().zeros((rows, width)), cupy().empty(rows + spare)
         self.launch(name, width, columns=columns, **arguments)
-        SUMS.launch("add_up", rows * BLOCK, columns=columns, width=width, sums=sums, totals=totals)
+        SUMS.launch(
+            "add_up", rows * block(), columns=columns, width=width, sums=sums, totals=totals
+        )
         return totals
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpuseg.base.arrays import Array, Module, extent, move, to_host, whole
 from gpuseg.base.cuda import source, structs, tallies
-from gpuseg.base.cuda.launch import BLOCK, Kernels, cupy
+from gpuseg.base.cuda.launch import Kernels, cupy
 from gpuseg.base.cuda.structs import Struct
 from gpuseg.potts import coarse
 from gpuseg.potts.backends.cuda import packing, unpacking
-from gpuseg.potts.backends.cuda.tiles import FULL_SHARE, Tiling, stored
+from gpuseg.potts.backends.cuda.tiles import BLOCK, FULL_SHARE, Tiling, stored
 from gpuseg.potts.problem import INSIDE, SCORED, Filler, Problem, Start, State, Sums
 from gpuseg.potts.steps import ROUGH_ITERATIONS, Scheme, Steps, suit_16_bits
 from gpuseg.potts.tally import Tally

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base.arrays import Array, move, to_host, whole
-from gpuseg.base.cuda.launch import BLOCK, SUMS, Kernels, cupy, upload
+from gpuseg.base.cuda.launch import SUMS, Kernels, cupy, upload
 from gpuseg.base.cuda.structs import Struct, box, field, triple
 from gpuseg.base.errors import InputError
-from gpuseg.potts.backends.cuda.tiles import LABELS_IN_A_WORD, WIDEST_FLOW, Tiling
+from gpuseg.potts.backends.cuda.tiles import BLOCK, LABELS_IN_A_WORD, WIDEST_FLOW, Tiling
 from gpuseg.potts.problem import NOT_FINITE, Problem, Summary
 
 KERNELS = Kernels("pack.cu")

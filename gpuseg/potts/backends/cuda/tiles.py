@@ -6,9 +6,10 @@ from functools import cached_property
 
 from gpuseg.base.arrays import Array
 from gpuseg.base.cuda import source, structs
-from gpuseg.base.cuda.launch import BLOCK, Memory
+from gpuseg.base.cuda.launch import Memory, block
 from gpuseg.base.cuda.structs import Struct, triple
 
+BLOCK = block()
 FULL_SHARE = source.constant("FULL_SHARE")
 WIDEST_FLOW = source.constant("WIDEST_FLOW")
 LABELS_IN_A_WORD = 32

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpuseg.base.arrays import Array, namespace
-from gpuseg.base.cuda.launch import BLOCK, Kernels
+from gpuseg.base.cuda.launch import Kernels
 from gpuseg.base.cuda.structs import field
-from gpuseg.potts.backends.cuda.tiles import OWNER_LABELS, Tiling, stored
+from gpuseg.potts.backends.cuda.tiles import BLOCK, OWNER_LABELS, Tiling, stored
 
 KERNELS = Kernels("certificate.cu")
 _SLOTS_AT_ONCE = 1 << 13
