@@ -13,6 +13,7 @@ SUITES = (
     "command",
     "real",
     "strokes",
+    "live",
     "accuracy",
     "cluster",
     "huge",

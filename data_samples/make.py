@@ -1,13 +1,16 @@
-"""Make the samples from data that nilearn and scikit-image ship: python data_samples/make.py"""
+"""Make the samples from data that other packages ship: python data_samples/make.py"""
 
+import shutil
 from pathlib import Path
 
 import nibabel as nib
 import nilearn
 import numpy as np
+import tifffile
 from PIL import Image
-from scipy import ndimage
-from skimage import data
+from pydicom.data import get_testdata_file
+from scipy import ndimage, special
+from skimage import color, data
 
 HERE = Path(__file__).parent
 NOISE = 0.07  # of the white matter's intensity
@@ -33,7 +36,28 @@ def brain() -> nib.Nifti1Image:
     return result
 
 
+def strokes() -> Image.Image:
+    """Return strokes for the photograph: 1 on the man, and 2 round him."""
+    seeds = np.zeros((512, 512), np.uint8)
+    seeds[200:480, 60:64] = seeds[90:260, 180:184] = seeds[140:144, 180:240] = 1
+    seeds[30:34] = seeds[30:500, 350:354] = seeds[30:180, 10:14] = seeds[420:424, 190:240] = 2
+    picture = Image.fromarray(seeds)
+    picture.putpalette([0, 0, 0, 86, 180, 233, 230, 159, 0])
+    return picture
+
+
+def probability() -> np.ndarray:
+    """Return how likely each pixel of the micrograph is to be stained, by its colour alone."""
+    stain = color.rgb2hed(data.immunohistochemistry())[..., 2]
+    scores = 2 * (stain - np.median(stain)) / stain.std()
+    noise = np.random.default_rng(0).standard_normal(stain.shape)
+    return np.float16(np.rint(16 * special.expit(scores + noise)).clip(0.25, 15.75) / 16)
+
+
 if __name__ == "__main__":
     nib.save(brain(), HERE / "brain.nii.gz")
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     Image.fromarray(data.immunohistochemistry()).save(HERE / "stain.jpg", quality=92)
+    shutil.copyfile(get_testdata_file("CT_small.dcm", download=False), HERE / "ct.dcm")
+    strokes().save(HERE / "camera_strokes.png", optimize=True)
+    tifffile.imwrite(HERE / "stain_probability.tif", probability(), compression="zlib")

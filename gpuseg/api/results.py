@@ -1,5 +1,6 @@
 """The results of `segment` and `refine`: solutions that know their place in the world."""
 
+import io
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,25 +8,42 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuseg.base.arrays import Array, to_host
+from gpuseg.io import report
 from gpuseg.potts.solution import Solution
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-    from gpuseg.io.report import Record
+
+_IN_A_LINE = 4  # classes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LabelMap(Solution):
     """A solution with the geometry of its image, so that it can be saved."""
 
-    _record: "Record" = field(repr=False)
-    _image: Array | None = field(default=None, repr=False, kw_only=True)
+    _record: report.Record
+    _image: Array | None = field(default=None, kw_only=True)
     """(channels, *grid), for the preview. It may be the caller's own array."""
 
     def table(self) -> list[dict[str, Any]]:
-        """Return a row for each class, with the columns of the .tsv that `save` writes."""
+        """Return a row for each class, with the columns of the .tsv that `save` writes.
+
+        `pandas.DataFrame(result.table())` takes it as it is.
+        """
         return self._record.classes(None)
+
+    def _gist(self) -> str:
+        rows = self.table()
+        sizes = [f"{row['name']} {report.size_of(row)}" for row in rows[:_IN_A_LINE]]
+        more = f" and {len(rows) - len(sizes)} more" * (len(rows) > len(sizes))
+        return f": {' '.join(', '.join(sizes).split())}{more}"
+
+    def _repr_png_(self) -> bytes:
+        """Show the check picture in a notebook."""
+        picture = io.BytesIO()
+        self._picture(self._record.report(self, None)).save(picture, "PNG", compress_level=1)
+        return picture.getvalue()
 
     def preview(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Draw a check picture as a PNG: slices with the labels' outlines, and a histogram."""
@@ -37,11 +55,11 @@ class LabelMap(Solution):
         picture = self._picture(self._record.report(self, None))
         atomic.write_all({path: lambda temporary: picture.save(temporary, "PNG")}, overwrite)
 
-    def _picture(self, report: dict[str, Any]) -> "Image":
+    def _picture(self, details: dict[str, Any]) -> "Image":
         from gpuseg.io import preview
 
         image = self.memberships[:1] if self._image is None else self._image
-        return preview.draw(to_host(image), to_host(self.labels), self._record.geometry, report)
+        return preview.draw(to_host(image), to_host(self.labels), self._record.geometry, details)
 
     def save(
         self,
@@ -61,7 +79,7 @@ class LabelMap(Solution):
         overwrite : bool
             Whether existing files may be replaced. If writing fails, they stay as they were.
         """
-        from gpuseg.io import atomic, report, writing
+        from gpuseg.io import atomic, writing
 
         path, record = Path(path), self._record
         labels, details = to_host(self.labels), record.report(self, names)
@@ -73,12 +91,12 @@ class LabelMap(Solution):
         atomic.write_all(writers, overwrite)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Refinement(LabelMap):
     """The result of `refine`: a `Solution` with `save`, `preview` and `table`."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Segmentation(LabelMap):
     """The result of `segment`: a `Solution` with `save`, `preview`, `table` and these.
 
@@ -97,6 +115,6 @@ class Segmentation(LabelMap):
     """
 
     means: Array
-    bias_field: Array | None = field(repr=False)
-    corrected: Array | None = field(default=None, repr=False)
-    fractions: Array | None = field(default=None, repr=False)
+    bias_field: Array | None
+    corrected: Array | None = None
+    fractions: Array | None = None

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuseg.api import inputs, options, pipeline, presets, strokes
 from gpuseg.api.results import Segmentation
-from gpuseg.base import checks, defaults, memory
+from gpuseg.base import checks, defaults, memo, memory
 from gpuseg.base.arguments import Labels, Map, Maps, Mask, Spacing
 from gpuseg.base.arrays import Array, all_finite, bounding_box, device_of, move, namespace
 from gpuseg.base.errors import InputError, warn
@@ -117,15 +118,20 @@ def segment(
         warn("image is taken as a volume; for a colour picture, pass channel_axis=-1")
 
     with device_of(values):
-        grid, scene, request = _scene(
-            grid, image, values, labels, chosen, mask, seeds, priors, connected
+        where = (image, channel_axis, spacing, mask, preset)
+        inside = memo.step(
+            "region", where, lambda: _region(grid, image, values, labels, chosen, mask, seeds)
         )
+        grid, scene, request = _scene(grid, values, inside, labels, seeds, priors, connected)
         request = replace(request, bias=bias, prior_weight=prior_weight)
-        model = energy.fit_model(scene, request)
-        if request.from_strokes or model is None:
-            costs = energy.stroke_costs(scene, model, request, boundaries)
-        else:
-            costs = energy.intensity_costs(scene, model, request, boundaries)
+        asked = (where, labels, priors, prior_weight, bias, request.count, request.from_strokes)
+        model = memo.step("fit", asked, lambda: energy.fit_model(scene, request))
+        costs = memo.step(
+            "costs",
+            (asked, seeds, connected, metric, edge_weight, boundaries.follow_edges),
+            lambda: energy.costs_of(scene, model, request, boundaries),
+        )
+        costs = replace(costs, alpha=boundaries.alpha)
         wanted = energy.class_fractions(scene, model, request) if fractions else None
         solution, _, tally, _, shares = pipeline.label(
             costs, settings, grid, request.values, wanted
@@ -133,7 +139,8 @@ def segment(
 
         maps: dict[str, Any] = {"bias_field": None}
         if model is not None and model.field is not None:
-            maps |= _shading_maps(model.field, grid, scene, values, channel_axis)
+            shade = partial(_shading_maps, model.field, grid, scene, values, channel_axis)
+            maps |= memo.step("shading", asked, shade)
         fraction_voxels = None
         if shares is not None:
             fraction_voxels = shares.reshape(len(shares), -1).sum(axis=1, dtype=float).tolist()
@@ -190,7 +197,7 @@ def _may_be_colour(values: Array, grid: inputs.Grid) -> bool:
     )
 
 
-def _scene(
+def _region(
     grid: inputs.Grid,
     image: Maps,
     values: Array,
@@ -198,16 +205,26 @@ def _scene(
     preset: presets.Preset,
     mask: Mask | None,
     seeds: Map | None,
-    priors: Maps | None,
-    connected: bool | Sequence[int] | None,
-) -> tuple[inputs.Grid, Scene, ClassRequest]:
-    """Check the arrays against each other, and crop them to the mask in the canonical layout."""
+) -> Array | None:
+    """Return the voxels to segment, on the stored grid."""
     count = classes.parse_labels(labels, len(values))[0]
     if grid.xp is np:  # before any pass over the image
         is_whole = mask is None and seeds is None and preset.labels is None
         memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
     inside = preset.region(grid, values, grid.mask(mask, values))
-    inside = inputs.finite_part(values, inputs.unpadded(image, inside, grid))
+    return inputs.finite_part(values, inputs.unpadded(image, inside, grid))
+
+
+def _scene(
+    grid: inputs.Grid,
+    values: Array,
+    inside: Array | None,
+    labels: Labels | None,
+    seeds: Map | None,
+    priors: Maps | None,
+    connected: bool | Sequence[int] | None,
+) -> tuple[inputs.Grid, Scene, ClassRequest]:
+    """Check the arrays against each other, and crop them to the mask in the canonical layout."""
     ranks, seeded = None, None
     if seeds is not None:
         ranks, seeded = strokes.numbered(strokes.read(seeds, grid), inside)

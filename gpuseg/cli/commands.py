@@ -187,6 +187,30 @@ def compare(
 
 
 @click.command()
+@click.argument("image", type=options.FILE)
+@click.argument("labels", type=options.FILE, required=False)
+@click.option("--seeds", type=options.FILE, help="Go on from these strokes.")
+@options.mask
+@options.series
+def view(
+    image: Path,
+    labels: Path | None,
+    seeds: Path | None,
+    mask: Path | str | None,
+    volume: int | None,
+    channels: bool,
+) -> None:
+    """Open IMAGE in napari, paint strokes and see the result. LABELS are shown on top of it."""
+    from gpuseg.jobs.live import Origin
+    from gpuseg.napari import window
+
+    if volume is not None and channels:
+        raise InputError("--volume and --channels exclude each other; give one")
+    with Console(quiet=False, as_json=False):
+        window.view(Origin(image, volume, channels), labels, seeds, mask)
+
+
+@click.command()
 def doctor() -> None:
     """Show which back ends run, whether they agree, and how fast they are."""
     from gpuseg.api.diagnosis import diagnose

@@ -102,6 +102,18 @@ resample = click.option(
     help="Bring files on other grids onto the image's, by their affines. It does not register.",
 )
 
+mask = click.option(
+    "--mask",
+    metavar="FILE|nonzero",
+    callback=_parsed(parse_mask),
+    help="Label only where this file, or the image itself, is not zero.",
+)
+
+series = _together(
+    click.option("--volume", type=int, metavar="N", help="Take volume N of a series, from 0."),
+    click.option("--channels", is_flag=True, help="Take the volumes of a series as channels."),
+)
+
 classes = _together(
     click.option(
         "--preset",
@@ -143,12 +155,7 @@ model = _together(
         "part.  [default: those that another label's strokes surround]",
     ),
     _defaulted("--alpha", defaults.ALPHA, "The weight of boundaries; larger is smoother."),
-    click.option(
-        "--mask",
-        metavar="FILE|nonzero",
-        callback=_parsed(parse_mask),
-        help="Label only where this file, or the image itself, is not zero.",
-    ),
+    mask,
     click.option(
         "--edge-weight",
         type=float,
@@ -157,8 +164,7 @@ model = _together(
     ),
     spacing,
     resample,
-    click.option("--volume", type=int, metavar="N", help="Take volume N of a series, from 0."),
-    click.option("--channels", is_flag=True, help="Take the volumes of a series as channels."),
+    series,
     click.option(
         "--names", metavar="A,B,...", callback=_parsed(parse_names), help="The classes' names."
     ),

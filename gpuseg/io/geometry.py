@@ -101,6 +101,14 @@ class Layout:
         array = array.transpose(*range(lead), *(lead + axis for axis in (*self.order, *dropped)))
         return array[..., 0] if dropped else array
 
+    def restore(self, array: Array) -> Array:
+        """Return the stored view of an array that has just the new axes: the reverse of `apply`."""
+        dropped = [axis for axis in range(len(self.flipped)) if axis not in self.order]
+        array = (array[..., None] if dropped else array).transpose(
+            np.argsort([*self.order, *dropped])
+        )
+        return array[tuple(slice(None, None, -1 if flip else 1) for flip in self.flipped)]
+
     def stored_box(self, box: Box, shape: tuple[int, ...]) -> Box:
         """Return where a box of the new layout lies in a stored grid of `shape`."""
         parts = dict(zip(self.order, box, strict=True))

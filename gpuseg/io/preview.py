@@ -10,6 +10,7 @@ from gpuseg.base.arrays import Array, Box, bounding_box, extent, trailing, whole
 from gpuseg.io import histogram
 from gpuseg.io.colours import colour, to_parts
 from gpuseg.io.geometry import Geometry, Layout
+from gpuseg.io.report import size_of
 
 _SLICES = 6
 _WIDTH = 1560  # pixels, as are the next three
@@ -150,9 +151,7 @@ def _sheet(
     pen, lines = ImageDraw.Draw(sheet), _FOOT // _LINE - 1
     for place, entry in enumerate([entry for entry in classes if entry["index"]][: 3 * lines]):
         x, y = foot.width + 30 + place // lines * 250, tops[-1] + 8 + place % lines * _LINE
-        volume = entry["volume_ml"]
-        size = f"{entry['voxels']:,}" if volume is None else f"{volume:.4g} mL"
-        name = " ".join(entry["name"].split())[:14]
+        name, size = " ".join(entry["name"].split())[:14], size_of(entry)
         pen.rectangle((x, y, x + 13, y + 13), fill=entry["color"])
         pen.text((x + 20, y - 2), f"{entry['index']}  {name}:  {size}", "white", font_size=15)
     return sheet

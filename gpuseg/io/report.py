@@ -98,6 +98,11 @@ def named(
     ]
 
 
+def size_of(row: Mapping[str, Any]) -> str:
+    """Return a class's size in words: in mL, if the voxels have a volume."""
+    return f"{row['voxels']:,}" if row["volume_ml"] is None else f"{row['volume_ml']:.4g} mL"
+
+
 def check_names(names: Sequence[str] | None, count: int) -> Sequence[str] | None:
     if names is None:
         return None

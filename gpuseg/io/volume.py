@@ -13,6 +13,10 @@ from gpuseg.io import placement
 from gpuseg.io.geometry import Geometry
 
 
+class SeriesError(InputError):
+    """A file holds several volumes, and none was picked."""
+
+
 class Entry(NamedTuple):
     """What a label map says of one of its labels."""
 
@@ -94,7 +98,7 @@ def _check_index(index: int, count: int, name: str) -> None:
 
 
 def _series(name: str, count: int, listed: str = "") -> InputError:
-    return InputError(
+    return SeriesError(
         f"{name} is a series of {count} volumes{listed}, not one image; pick one with --volume N, "
         "or take them as channels with --channels (in Python, channel_axis=-1)"
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuseg.base import threads
+from gpuseg.base import memo, threads
 from gpuseg.base.arrays import Array, Booleans, Floats, along, grown, move, row_runs, shifted, whole
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
@@ -104,8 +104,12 @@ def fits_single(alpha: float) -> bool:
 
 def of_image(alpha: float, edges: Edges, scene: Scene) -> Floats:
     """`weigh` a scene on the host whose image is as it was stored."""
-    image = edges.image(scene)
-    return weigh(alpha, edges.weight, replace(image, values=edges.scaling.apply(image)))
+
+    def relative() -> tuple[Floats, float]:
+        image = edges.image(scene)
+        return _relative(edges.weight, replace(image, values=edges.scaling.apply(image)))
+
+    return _with_mean(alpha, *memo.step("edges", (edges, scene), relative))
 
 
 def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
@@ -113,6 +117,11 @@ def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
 
     The scene is scaled, and on the host.
     """
+    return _with_mean(alpha, *_relative(edge_weight, scene))
+
+
+def _relative(edge_weight: float, scene: Scene) -> tuple[Floats, float]:
+    """Return weights of at most 1, and their mean."""
     values, inside, spacing = np.clip(scene.values, -MOST, MOST), scene.inside, scene.spacing
     # The smoothed image tells an edge from noise, and the raw one says exactly where it lies.
     strength = np.minimum(
@@ -120,7 +129,10 @@ def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
         edge_strength(values, inside, spacing),
     )
     weights = LEAST + (1 - LEAST) / (1 + steepness(edge_weight) * strength**2)
-    mean = float((weights if inside is None else weights[inside]).mean(dtype=np.float64))
+    return weights, float((weights if inside is None else weights[inside]).mean(dtype=np.float64))
+
+
+def _with_mean(alpha: float, weights: Floats, mean: float) -> Floats:
     return weights * (alpha / mean) if fits_single(alpha) else weights * np.float64(alpha / mean)
 
 

@@ -46,6 +46,15 @@ def fit_model(scene: Scene, request: ClassRequest) -> IntensityModel | None:
         return fit(plain, ClassRequest([0, 1], bias=True))
 
 
+def costs_of(
+    scene: Scene, model: IntensityModel | None, request: ClassRequest, boundaries: Boundaries
+) -> Costs:
+    """Return the costs for what `fit_model` gave."""
+    if request.from_strokes or model is None:
+        return _stroke_costs(scene, model, request, boundaries)
+    return intensity_costs(scene, model, request, boundaries)
+
+
 def intensity_costs(
     scene: Scene, model: IntensityModel, request: ClassRequest, boundaries: Boundaries
 ) -> Costs:
@@ -58,7 +67,7 @@ def intensity_costs(
     return Costs(scene, data, alpha, metric, edges, prior_weight, request.connected or ())
 
 
-def stroke_costs(
+def _stroke_costs(
     scene: Scene, model: IntensityModel | None, request: ClassRequest, boundaries: Boundaries
 ) -> Costs:
     """Return the costs of a scene whose classes come from strokes. `model` gives its shading."""

@@ -12,7 +12,11 @@ _MAX_STEPS = 50
 def cluster(values: Floats, weights: Floats, count: int) -> Integers:
     """Return the cluster of each of (channels, n): the best that several starts lead to."""
     points = values.T.astype(float)
-    fits = (_lloyd(points, weights, start) for start in _starts(points, weights, count))
+    order = np.argsort(points[:, 0], kind="stable")
+    starts = [(start, _MAX_STEPS) for start in _starts(points, weights, order, count)]
+    if len(values) == 1:
+        starts = [_along_a_line(points[order, 0], weights[order], start) for start, _ in starts]
+    fits = (_lloyd(points, weights, *start) for start in starts)
     return min(fits, key=lambda fit: fit[0])[1]
 
 
@@ -22,8 +26,7 @@ def _squares(points: Floats, centres: Floats) -> Floats:
     return (lengths - np.dot(2 * centres, points.T)).clip(0, np.inf)
 
 
-def _starts(points: Floats, weights: Floats, count: int) -> Iterator[Floats]:
-    order = np.argsort(points[:, 0], kind="stable")
+def _starts(points: Floats, weights: Floats, order: Integers, count: int) -> Iterator[Floats]:
     shares = np.cumsum(weights[order]) / weights.sum()
     yield points[order[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]]
     # Add the point with the most error, again and again: by its mass, or by its root.
@@ -36,10 +39,27 @@ def _starts(points: Floats, weights: Floats, count: int) -> Iterator[Floats]:
         yield points[chosen]
 
 
-def _lloyd(points: Floats, weights: Floats, centres: Floats) -> tuple[float, Integers]:
+def _along_a_line(line: Floats, weights: Floats, centres: Floats) -> tuple[Floats, int]:
+    """Take Lloyd's steps on sorted points, where running sums give each cluster's mean at once.
+
+    It stops where a cluster would be empty. Also returns the steps that are left.
+    """
+    sums = np.cumsum(np.pad([weights, weights * line], ((0, 0), (1, 0))), axis=1)
+    order, cuts = np.argsort(centres[:, 0]), np.zeros(len(centres) + 1, int)
+    means, cuts[-1], left = centres[order, 0], len(line), _MAX_STEPS
+    while left > 1:
+        cuts[1:-1] = line.searchsorted((means[:-1] + means[1:]) / 2, "right")
+        sizes, totals = sums[:, cuts[1:]] - sums[:, cuts[:-1]]
+        if not sizes.all() or (totals / sizes == means).all():
+            break
+        means, left = totals / sizes, left - 1
+    return means[np.argsort(order), None], left
+
+
+def _lloyd(points: Floats, weights: Floats, centres: Floats, steps: int) -> tuple[float, Integers]:
     """Return the sum of squares, and each point's cluster."""
     members = np.full(len(points), -1)
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         squares = _squares(points, centres)
         before, members = members, first_greatest(-squares)
         errors = weights * squares.min(axis=0)

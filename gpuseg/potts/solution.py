@@ -1,7 +1,7 @@
 """The result of a solve, and the step from a finished back end to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from gpuseg.potts.problem import Filler, Problem
 from gpuseg.potts.settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A label map and the proof of its quality. `numpy.asarray(solution)` is the label map.
 
@@ -38,8 +38,8 @@ class Solution:
         The back end that ran: "cuda", "cpu" or "numpy".
     """
 
-    labels: Array = field(repr=False)
-    memberships: Array = field(repr=False)
+    labels: Array
+    memberships: Array
     energy: float
     label_energy: float
     lower_bound: float
@@ -47,6 +47,16 @@ class Solution:
     iterations: int
     converged: bool
     backend: str
+
+    def __repr__(self) -> str:
+        proof = f"gap {self.gap:.1e}{', not converged' * (not self.converged)}"
+        return (
+            f"<{type(self).__name__} of {' x '.join(map(str, self.labels.shape))}{self._gist()}; "
+            f"{proof}, {self.iterations} iterations on {self.backend}>"
+        )
+
+    def _gist(self) -> str:
+        return f": energy {self.energy:.6g}"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         labels = np.asarray(to_host(self.labels), dtype)

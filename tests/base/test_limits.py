@@ -3,8 +3,9 @@
 import os
 
 import pytest
+from threadpoolctl import threadpool_limits
 
-from gpuseg.base import limits, memory, threads
+from gpuseg.base import blas, limits, memory, threads
 from gpuseg.distributed import cluster
 
 V2 = "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw,nsdelegate"
@@ -110,3 +111,16 @@ def test_workers_follow_and_the_environment_is_left_as_it_was(monkeypatch):
         assert len(running.client.nthreads()) == 1
         assert running.map(lambda _: threads.count(), [0]) == [1]
     assert before == {name: os.environ.get(name) for name in before}
+
+
+def test_blas_has_one_thread_during_a_fit_and_gets_its_own_back():
+    def threads():
+        return {own["num_threads"] for own in blas._controller().select(user_api="blas").info()}
+
+    with threadpool_limits(2):
+        first, second = blas.single_threaded(), blas.single_threaded()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)  # as when another thread's fit ends first
+            assert threads() == {1}
+        assert threads() == {2}

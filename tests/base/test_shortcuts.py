@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.sparse import csgraph
 
 from gpuseg.base import threads
 from gpuseg.base.arrays import first_greatest, unravelled
-from gpuseg.model import edges
+from gpuseg.model import edges, kmeans
+from gpuseg.model.strokes import geodesic
 from gpuseg.potts import backends
 
 RNG = np.random.default_rng(0)
@@ -47,3 +49,30 @@ def test_each_keeps_the_order_and_passes_on_an_error():
         assert threads.each(lambda k: k * k, range(50)) == [k * k for k in range(50)]
         with pytest.raises(ZeroDivisionError):
             threads.each(lambda k: 1 / k, range(-20, 20))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_k_means_on_one_channel_is_as_good_as_on_that_channel_beside_a_constant(seed):
+    rng = np.random.default_rng(seed)
+    values, weights = rng.gamma(2, size=(1, 500)).round(seed), rng.random(500)
+    line, plane = (kmeans.cluster(own, weights, 2 + seed) for own in (values, [[1], [0]] * values))
+
+    def error(members):
+        means = np.bincount(members, weights * values[0]) / np.bincount(members, weights)
+        return weights @ (values[0] - means[members]) ** 2
+
+    assert error(line) == pytest.approx(error(plane), rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(14, 17), (7, 8, 6), (1, 9)])
+@pytest.mark.parametrize("host", ["cpu", "numpy"])
+def test_geodesic_distances_are_dijkstras_on_a_gentle_toll(shape, host, monkeypatch):
+    monkeypatch.setattr(geodesic.backends, "on_host", lambda: host)
+    rng, spacing = np.random.default_rng(0), (1.0, 2.0, 1.5)[: len(shape)]
+    toll, seeds = 1 + rng.random(shape, np.float32) / 5, np.zeros((2, *shape), bool)
+    seeds[0].flat[3] = seeds[1].flat[-2] = True
+    ways = (places := np.indices(shape).reshape(len(shape), -1).T)[:, None] - places
+    is_move = (abs(ways).max(axis=2) == 1) & (abs(ways).sum(axis=2) <= 2)
+    graph = is_move * np.linalg.norm(ways * spacing, axis=2) * np.add.outer(*[toll.ravel()] * 2) / 2
+    wanted = csgraph.dijkstra(graph, indices=[3, toll.size - 2]).reshape(seeds.shape)
+    np.testing.assert_allclose(geodesic.distances(seeds, toll, spacing), wanted, rtol=5e-3)

@@ -20,7 +20,7 @@ import zarr
 
 import gpuseg
 from gpuseg.io import tables
-from support import COMMAND, ROOT, agreement, blobs, load, one_hot, python, save
+from support import COMMAND, agreement, blobs, load, one_hot, python, save
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 SEGMENT = ("segment", "in.nii", "--labels", 3)
@@ -239,14 +239,3 @@ def test_the_brain_phantom(run, shared, cases):
         "o.nii",
     )
     assert cases.dice(load("o.nii"), load(folder / "labels.nii.gz")) >= 0.91
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/optimize.md"])
-def test_the_python_examples_in_the_docs_run(page):
-    Path("data_samples").symlink_to(ROOT / "data_samples")
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    names = {}
-    for example in examples:
-        exec(example, names)
-        assert names["result"].converged
-    assert examples

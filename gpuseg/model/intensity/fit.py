@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuseg.base import blas
 from gpuseg.base.arrays import Floats
 from gpuseg.base.errors import InputError
 from gpuseg.model.classes import ClassRequest
@@ -27,6 +28,7 @@ _FIT_TRUST = 0.3  # at their full weight, the classes would widen to agree with 
 _MAX_MOMENTS = 1 << 21
 
 
+@blas.single_threaded()
 def fit(source: Source, request: ClassRequest) -> IntensityModel:
     drawn = Neighbourhoods(source, 1 if request.means is not None else request.count)
     if request.means is None:

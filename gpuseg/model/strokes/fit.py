@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.base import defaults
+from gpuseg.base import blas, defaults
 from gpuseg.base.arrays import (
     Booleans,
     Box,
@@ -55,6 +55,7 @@ class Strokes(NamedTuple):
     """The class that holds all that is far from the strokes, if there is one."""
 
 
+@blas.single_threaded()
 def fitted(scene: Scene, strokes: Strokes, scale: Scale | None) -> tuple[Box, StrokeTerm]:
     """Fit the model to a scene on the host. Samples need a `scale`; objects set their own.
 

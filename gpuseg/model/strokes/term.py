@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from gpuseg.base import blas
 from gpuseg.base.arrays import Floats
 from gpuseg.model.lattice import Lattice
 from gpuseg.model.scaling import Scaling
@@ -33,6 +34,7 @@ class StrokeTerm:
         return self._dense[:, rows]
 
     @cached_property
+    @blas.single_threaded()
     def _dense(self) -> Floats:
         costs = self.appearance.costs(self.scaled)
         costs *= self.gain

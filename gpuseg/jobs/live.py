@@ -1,0 +1,96 @@
+"""Segment again and again as a user changes things, off the caller's thread. Knows no toolkit."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpuseg.api.results import Segmentation
+from gpuseg.api.segmentation import segment
+from gpuseg.base.errors import BackendError, InputError, collected_warnings
+from gpuseg.base.memo import Memo
+from gpuseg.io.volume import Volume
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How the command reads an image."""
+
+    path: Path
+    volume: int | None = None
+    channels: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Its volumes never change. One that is the same object as before counts as unchanged."""
+
+    image: Volume
+    origin: Origin | None = None
+    mask: Volume | str | None = None
+    seeds: Volume | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    """Further arguments of `segment`, which the command has by the same names."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    request: Request
+    result: Segmentation | None
+    messages: list[str]
+    """The warnings, or without a result the error."""
+    seconds: float
+
+
+class _SupersededError(Exception):
+    pass
+
+
+class Live:
+    """Only the newest request counts. An older one stops at its next step or check of the gap."""
+
+    def __init__(self, deliver: Callable[[Outcome], object]) -> None:
+        """`deliver` is called on the worker's thread."""
+        self._deliver, self._memo = deliver, Memo()
+        self._worker = ThreadPoolExecutor(1, "gpuseg")
+        self.newest: Request | None = None
+
+    def submit(self, request: Request | None) -> None:
+        """None just cancels."""
+        self.newest = request
+        if request is not None:
+            self._worker.submit(self._run, request)
+
+    def close(self) -> None:
+        self.newest = None
+        self._worker.shutdown(wait=False, cancel_futures=True)
+
+    def _run(self, request: Request) -> None:
+        def stop_if_old(*_: object) -> None:
+            if request is not self.newest or not threading.main_thread().is_alive():
+                raise _SupersededError
+
+        began, result = time.perf_counter(), None
+        given = {"mask": request.mask, "seeds": request.seeds, **request.options}
+        with collected_warnings() as messages, self._memo.in_use(stop_if_old):
+            try:
+                result = segment(request.image, callback=stop_if_old, **given)
+            except _SupersededError:
+                return
+            except Exception as error:
+                messages[:] = [message_of(error)]
+        if request is self.newest:
+            self._deliver(Outcome(request, result, messages, time.perf_counter() - began))
+
+
+def message_of(error: Exception) -> str:
+    if isinstance(error, InputError | BackendError):
+        return str(error)
+    if isinstance(error, OSError):
+        return str(error).removeprefix(f"[Errno {error.errno}] ")
+    if isinstance(error, MemoryError):
+        return "out of memory; crop or mask the image"
+    return f"{type(error).__name__}: {error}"

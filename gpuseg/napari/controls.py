@@ -1,0 +1,164 @@
+"""The panel's inputs."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from napari.layers import Layer
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QDoubleSpinBox,
+    QFormLayout,
+    QHBoxLayout,
+    QPushButton,
+    QSlider,
+    QSpinBox,
+    QWidget,
+)
+
+from gpuseg.api import presets
+from gpuseg.base import checks, defaults
+
+STROKES, COUNT = "strokes", "count"
+_WAYS = {
+    "from strokes": STROKES,
+    "a number of classes": COUNT,
+    "preset: brain": "brain",
+    "preset: CT": "ct",
+}
+_MEANINGS = {"as their shape suggests": None, "objects": True, "samples": False}
+_STEPS_PER_DECADE, _SLIDER_RANGE = 20, (0.05, 20)
+
+
+class Choice(QComboBox):
+    """Keeps its values in Python, as Qt would copy or convert them."""
+
+    def __init__(self, tip: str, items: Iterable[tuple[str, Any]] = ()) -> None:
+        super().__init__()
+        self._values: list[Any] = []
+        self.setToolTip(tip)
+        self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.offer(items)
+
+    @property
+    def value(self) -> Any:
+        return self._values[self.currentIndex()] if self._values else None
+
+    def choose(self, value: Any) -> None:
+        self.setCurrentIndex(self._values.index(value))
+
+    def offer(self, items: Iterable[tuple[str, Any]]) -> bool:
+        """Replace the items without a signal. Returns whether the chosen value has changed."""
+        before, items = self.value, list(items)
+        self._values = [value for _, value in items]
+        self.blockSignals(True)
+        self.clear()
+        self.addItems([text for text, _ in items])
+        self.setCurrentIndex(self._values.index(before) if before in self._values else 0)
+        self.blockSignals(False)
+        return self.value is not before
+
+    def offer_layers(self, layers: Iterable[Layer], **first: Any) -> bool:
+        return self.offer([*first.items(), *((layer.name, layer) for layer in layers)])
+
+
+class Controls(QWidget):
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.image = Choice("The layer to segment. Of a file with channels, all are used.")
+        self.mask = Choice("Label only where this layer, or the image itself, is not zero.")
+        self.way = Choice("Where the classes come from.", _WAYS.items())
+        self.strokes = Choice("The layer on which each class is marked with its number.")
+        self.meaning = Choice(
+            "Each part of an object touches one of its strokes; samples may recur anywhere.",
+            _MEANINGS.items(),
+        )
+        self.new_strokes, self.count = QPushButton("New"), QSpinBox()
+        self.count.setRange(2, checks.MAX_LABELS)
+        self.count.setValue(3)
+        self.count.setKeyboardTracking(False)
+        self.alpha, self.slider = _alpha_inputs()
+        self.shading = QCheckBox("remove smooth shading")
+
+        self._strokes_row = _row(self.strokes, self.new_strokes)
+        self._form = form = QFormLayout(self)
+        form.setContentsMargins(0, 0, 0, 0)
+        for label, field in (
+            ("Image", self.image),
+            ("Mask", self.mask),
+            ("Classes", self.way),
+            ("Number", self.count),
+            ("Strokes", self._strokes_row),
+            ("They mark", self.meaning),
+            ("Alpha", _row(self.slider, self.alpha)),
+            ("", self.shading),
+        ):
+            form.addRow(label, field)
+        self._preset: str | None = None
+        self._fit_to_way()
+        self.way.currentIndexChanged.connect(self._fit_to_way)
+        choices = (self.image, self.mask, self.way, self.strokes, self.meaning)
+        numbers = (self.count.valueChanged, self.alpha.valueChanged, self.shading.toggled)
+        for signal in (*(choice.currentIndexChanged for choice in choices), *numbers):
+            signal.connect(self.changed)
+
+    @property
+    def uses_strokes(self) -> bool:
+        return self.way.value == STROKES
+
+    def options(self) -> dict[str, Any]:
+        """Return them as arguments of `segment`."""
+        own = {STROKES: {"connected": self.meaning.value}, COUNT: {"labels": self.count.value()}}
+        shared = {"alpha": self.alpha.value(), "bias": self.shading.isChecked()}
+        return own.get(self.way.value, {"preset": self.way.value}) | shared
+
+    def _fit_to_way(self) -> None:
+        way = self.way.value
+        for field, owner in (
+            (self.count, COUNT),
+            (self._strokes_row, STROKES),
+            (self.meaning, STROKES),
+        ):
+            field.setVisible(way == owner)
+            self._form.labelForField(field).setVisible(way == owner)
+        preset = way if way in defaults.PRESETS else None
+        if preset or self._preset:  # a preset brings its own choice, which ends with it
+            self.shading.setChecked(presets.named(preset).bias)
+        self._preset = preset
+
+
+def _row(wide: QWidget, narrow: QWidget) -> QWidget:
+    row = QWidget()
+    layout = QHBoxLayout(row)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.addWidget(wide, 1)
+    layout.addWidget(narrow)
+    return row
+
+
+def _alpha_inputs() -> tuple[QDoubleSpinBox, QSlider]:
+    """Return a box, and a logarithmic slider that moves with it."""
+    box, slider = QDoubleSpinBox(), QSlider(Qt.Orientation.Horizontal)
+
+    def notch(alpha: float) -> int:
+        return round(_STEPS_PER_DECADE * math.log10(max(alpha, _SLIDER_RANGE[0])))
+
+    def quietly(move: Callable[[], None]) -> None:
+        slider.blockSignals(True)
+        move()
+        slider.blockSignals(False)
+
+    box.setRange(0, 1000)
+    box.setSingleStep(0.1)
+    box.setKeyboardTracking(False)
+    slider.setRange(*map(notch, _SLIDER_RANGE))
+    box.valueChanged.connect(lambda alpha: quietly(lambda: slider.setValue(notch(alpha))))
+    slider.valueChanged.connect(lambda at: box.setValue(10 ** (at / _STEPS_PER_DECADE)))
+    box.setValue(defaults.ALPHA)
+    for widget in (box, slider):
+        widget.setToolTip("The weight of boundaries: smaller keeps detail, larger is smoother.")
+    return box, slider

@@ -1,0 +1,221 @@
+"""The panel: it turns each change into a request, and each outcome into a layer and a table."""
+
+from pathlib import Path
+from typing import Any
+
+import napari
+from napari.layers import Image, Labels, Layer
+from qtpy.QtCore import QEvent, QTimer, Signal
+from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QVBoxLayout, QWidget
+
+from gpuseg.jobs import keeping
+from gpuseg.jobs.job import NONZERO
+from gpuseg.jobs.live import Live, Outcome, Request, message_of
+from gpuseg.napari import overlays, sources
+from gpuseg.napari.controls import Controls
+from gpuseg.napari.findings import Message, Volumes
+from gpuseg.napari.sources import Marks, Source
+
+_MOVES = ("scale", "translate", "rotate", "shear", "affine", "units")
+_HOW_TO_PAINT = (
+    "Paint label 1 on an object, and label 2 in a loop round it; or mark each class with a label "
+    "of its own. The keys - and = change the label."
+)
+
+
+class Panel(QWidget):
+    _delivered = Signal(object)
+
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__()
+        # napari hands its plug-ins a proxy, whose layers would not be the same objects each time.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.controls, self.message, self.volumes = Controls(), Message(), Volumes()
+        self.again, self.saver = QPushButton("Segment again"), QPushButton("Save…")
+        self.again.setToolTip("Only needed after an image's array has been changed in place.")
+        self.result = overlays.ResultLayer(self.viewer)
+        self.outcome: Outcome | None = None
+        self._source: Source | None = None
+        self._mask, self._strokes = Marks("mask"), Marks("strokes")
+        self._watched: list[Any] = []
+        self._is_closed = False
+        self._live = Live(self._delivered.emit)
+        self._timer = QTimer(self, singleShot=True, interval=0)  # joins changes that come together
+
+        layout, buttons = QVBoxLayout(self), QHBoxLayout()
+        buttons.addWidget(self.again)
+        buttons.addWidget(self.saver)
+        layout.addWidget(self.controls)
+        layout.addLayout(buttons)
+        layout.addWidget(self.message, 1)
+        layout.addWidget(self.volumes, 1)
+
+        self._timer.timeout.connect(self._update)
+        self._delivered.connect(self._show)
+        self.destroyed.connect(lambda _=None, live=self._live: live.close())
+        self.controls.changed.connect(self._changed)
+        self.controls.new_strokes.clicked.connect(self.add_strokes)
+        self.again.clicked.connect(self._start_afresh)
+        self.saver.clicked.connect(self._ask_and_save)
+        events = self.viewer.layers.events
+        for event in (events.inserted, events.removed, events.renamed):
+            event.connect(self._list_layers)
+        self.viewer.dims.events.point.connect(self._changed)
+        self._list_layers()
+        self._changed()
+
+    @property
+    def is_busy(self) -> bool:
+        shown = None if self.outcome is None else self.outcome.request
+        return self._timer.isActive() or self._live.newest is not shown
+
+    def changeEvent(self, event: QEvent) -> None:
+        """napari closes a panel by taking it from its parent. It then leaves the layers alone."""
+        if event.type() == QEvent.Type.ParentChange:
+            self._is_closed = self.parent() is None
+            self._live.submit(None)
+            self.outcome = None
+            self._changed()
+        super().changeEvent(event)
+
+    def add_strokes(self) -> None:
+        if (image := self.controls.image.value) is not None:
+            self.controls.strokes.choose(overlays.new_strokes(self.viewer, image))
+
+    def save(self, path: Path) -> None:
+        """Write the result that is shown. An error is a message."""
+        outcome = self.outcome
+        if self.is_busy or outcome is None or outcome.result is None:
+            self.message.say(troubles=["There is no finished result to save."])
+            return
+        try:
+            command = keeping.save(outcome.request, outcome.result, path)
+        except Exception as error:
+            self.message.say(troubles=[f"Not saved: {message_of(error)}"])
+            return
+        unsaved = ["Your painting on the result is not in it; paint corrections as strokes."]
+        self.message.say(
+            f"Saved {path.name}. Its report has this command, which makes it again:",
+            command,
+            troubles=unsaved * self.result.is_edited + outcome.messages,
+        )
+
+    def _ask_and_save(self) -> None:
+        if self.outcome is not None:
+            name, _ = QFileDialog.getSaveFileName(
+                self,
+                "Save the labels",
+                str(keeping.free_name(self.outcome.request)),
+                options=QFileDialog.Option.DontConfirmOverwrite,
+            )
+            if name:
+                self.save(Path(name))
+
+    def _list_layers(self, *_: object) -> None:
+        controls = self.controls
+        layers = [own for own in self.viewer.layers if own is not self.result.layer]
+        images, labels = ([own for own in layers if isinstance(own, k)] for k in (Image, Labels))
+        masks = {"none": None, "where the image is not 0": NONZERO}
+        changes = [
+            controls.image.offer_layers(images),
+            controls.mask.offer_layers(labels + images, **masks),
+            controls.strokes.offer_layers(labels, none=None),
+        ]
+        if any(changes):
+            self._changed()
+
+    def _changed(self, *_: object) -> None:
+        if self._is_closed:
+            self._timer.stop()
+        else:
+            self._timer.start()
+
+    def _start_afresh(self) -> None:
+        self._source = None
+        self._changed()
+
+    def _watch(self, image: Image | None, *marks: Any) -> None:
+        events = [getattr(image.events, name) for name in ("data", *_MOVES)] if image else []
+        for layer in (own for own in marks if isinstance(own, Layer)):
+            # Undoing a stroke tells only that the layer was redrawn.
+            events += [layer.events.set_data, getattr(layer.events, "paint", layer.events.data)]
+        for event in self._watched:
+            event.disconnect(self._changed)
+        self._watched = events
+        for event in events:
+            event.connect(self._changed)
+
+    def _update(self) -> None:
+        controls = self.controls
+        strokes = controls.strokes.value if controls.uses_strokes else None
+        self._watch(controls.image.value, controls.mask.value, strokes)
+        try:
+            request = self._request(controls.image.value, controls.mask.value, strokes)
+        except Exception as error:
+            self._rest(troubles=[message_of(error)])
+            return
+        if isinstance(request, str):
+            self._rest(request)
+        elif self._live.newest is None or vars(request) != vars(self._live.newest):
+            self.saver.setEnabled(False)
+            self.message.say("Working…")
+            self._live.submit(request)
+
+    def _request(self, image: Image | None, mask: Any, strokes: Labels | None) -> Request | str:
+        """Return it, or what the user has yet to do."""
+        if image is None:
+            return "Open an image."
+        if self.controls.uses_strokes and strokes is None:
+            return "Press New for a layer to paint strokes on, or choose other classes."
+        frame = sources.frame_of(image, self.viewer.dims.point)
+        if self._source is None or not self._source.shows(image, frame):
+            self._source = Source.of(image, frame)
+        source, seeds = self._source, None
+        for layer in (self.result.layer, strokes):
+            overlays.follow(layer, image)
+        if strokes is not None:
+            seeds = self._strokes.volume(strokes, source)
+            if not self._strokes.has_two_labels:
+                return _HOW_TO_PAINT
+        if isinstance(mask, Layer):
+            mask = self._mask.volume(mask, source)
+        options = self.controls.options() | {"spacing": source.spacing()}
+        return Request(source.volume, source.origin, mask, seeds, options)
+
+    def _rest(self, *lines: str, troubles: Any = ()) -> None:
+        """Show no result, as the last one no longer answers what the panel says."""
+        self._live.submit(None)
+        self.outcome = None
+        self._show_nothing(*lines, troubles=troubles)
+
+    def _show_nothing(self, *lines: str, troubles: Any) -> None:
+        self.result.clear()
+        self.volumes.fill([])
+        self.saver.setEnabled(False)
+        self.message.say(*lines, troubles=troubles)
+
+    def _show(self, outcome: Outcome) -> None:
+        source, result = self._source, outcome.result
+        if outcome.request is not self._live.newest or source is None:
+            return
+        if source.layer not in self.viewer.layers:
+            return
+        self.outcome = outcome
+        if result is None:
+            self._show_nothing(troubles=outcome.messages)
+            return
+        rows = result.table()
+        colours = {row["index"]: row["color"] for row in rows}
+        self.result.show(source.layer, source.shown(result.labels), colours)
+        self.volumes.fill(rows)
+        self.saver.setEnabled(True)
+        done = f"Done in {outcome.seconds:.2f} s, within {result.gap:.2%} of the least energy."
+        self.message.say(done, *_reading(outcome), troubles=outcome.messages)
+
+
+def _reading(outcome: Outcome) -> list[str]:
+    """Say what the strokes were taken to mark."""
+    if outcome.result is None or outcome.request.seeds is None:
+        return []
+    objects = ", ".join(map(str, outcome.result._record.parameters["connected"]))
+    return [f"Taken as objects: label {objects}." if objects else "Strokes taken as samples."]

@@ -1,0 +1,246 @@
+"""The plug-in, as a user works it."""
+
+import json
+import shlex
+import threading
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import gpuseg
+from gpuseg.io import reading
+from gpuseg.model import energy
+from support import ROOT, nested
+
+# Those of napari and Qt. gpuseg's own go to the panel.
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+SAMPLES = ROOT / "data_samples"
+IMAGE, TRUTH = nested((40, 48, 30), noise=12)
+OBLIQUE = nib.affines.from_matvec(
+    nib.eulerangles.euler2mat(0.2, 0.1, 0) @ [[0, 0, -2.5], [1, 0, 0], [0, -1.5, 0]], [30, -20, 9]
+)
+
+
+def scan(name="scan.nii.gz", data=IMAGE):
+    nib.save(nib.Nifti1Image(np.float32(data), OBLIQUE), name)
+    return Path(name)
+
+
+def assert_the_command_repeats(run, labels):
+    command = shlex.split(json.loads(Path(labels.split(".")[0] + ".json").read_text())["command"])
+    assert run(*command[1:]).status == 0
+    ours, again = (reading.read(Path(name), indices=True) for name in (labels, command[-1]))
+    np.testing.assert_array_equal(ours.data, again.data)
+    np.testing.assert_array_equal(ours.affine, again.affine)
+    assert ours.geometry.spacing == again.geometry.spacing and len(np.unique(ours.data)) > 1
+    return ours
+
+
+def assert_lies_on(labels, image):
+    for corner in np.random.default_rng(0).random((5, image.ndim)) * 50:
+        there = image.data_to_world(corner)[-labels.ndim :]
+        np.testing.assert_allclose(labels.data_to_world(corner[-labels.ndim :]), there, atol=1e-6)
+
+
+def test_paint_wait_save_and_compare_with_the_command(view, drag, settled, run):
+    panel = view(scan())
+    viewer, image, strokes = panel.viewer, panel.controls.image.value, panel.controls.strokes.value
+    assert settled(panel) is None and "Paint label 1" in panel.message.toPlainText()
+    core = image.data > 250
+    z, y, x = np.argwhere(core).mean(axis=0).round().astype(int)
+    viewer.dims.set_point(0, image.data_to_world((z, y, x))[0])
+    drag(viewer, strokes, 1, (z, y - 4, x), (z, y + 4, x))
+    assert settled(panel) is None and set(strokes.data[z, y - 3 : y + 4, x]) == {1}
+    corners = [(-12, -8), (-12, 8), (12, 8), (12, -8), (-12, -8)]
+    drag(viewer, strokes, 2, *((z, y + down, x + right) for down, right in corners))
+
+    result, shown = settled(panel), panel.result.layer
+    assert viewer.layers.selection.active is strokes and strokes.mode == "paint"
+    assert [*viewer.layers] == [image, shown, strokes]
+    assert_lies_on(shown, image)
+    assert ((shown.data == 1) != core).sum() < 0.1 * core.sum()
+    assert panel.volumes.item(0, 2).text() == f"{(shown.data == 1).sum():,}"
+    assert "Taken as objects: label 1" in panel.message.toPlainText()
+
+    panel.controls.slider.setValue(panel.controls.slider.value() + 6)
+    assert settled(panel).energy != result.energy and panel.result.layer is shown
+    panel.save(Path("scan_dseg.nii.gz"))
+    saved = assert_the_command_repeats(run, "scan_dseg.nii.gz")
+    np.testing.assert_allclose(saved.affine, OBLIQUE, atol=1e-5)
+    wanted = gpuseg.segment(
+        nib.load("scan.nii.gz"), None, 1.0, seeds=nib.load("scan_strokes.nii.gz")
+    )
+    np.testing.assert_array_equal(saved.data[0, 0], wanted.labels)
+    assert (wanted.labels == 1).sum() == (shown.data == 1).sum()
+
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    for name in ("scan_dseg.nii.gz", "scan_strokes.nii.gz", "scan.nii.gz", "no/such.nii", "a.png"):
+        panel.save(Path(name))
+        assert "Not saved" in panel.message.toPlainText()
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+    strokes.undo()
+    assert settled(panel) is None and [*viewer.layers] == [image, strokes]
+    strokes.redo()
+    np.testing.assert_array_equal(settled(panel), wanted)
+
+    later = view("scan.nii.gz", Path("scan_dseg.nii.gz"), Path("scan_strokes.nii.gz"))
+    later.controls.alpha.setValue(1)
+    np.testing.assert_array_equal(settled(later), wanted)
+    np.testing.assert_array_equal(later.viewer.layers["scan_dseg"].data, later.result.layer.data)
+
+
+def test_a_preset_and_a_painted_mask(view, settled, run):
+    panel = view(SAMPLES / "ct.dcm")
+    panel.controls.way.choose("ct")
+    assert [row["name"] for row in settled(panel).table()][-1] == panel.volumes.item(3, 1).text()
+    mask = panel.viewer.add_labels(np.zeros((128, 128), np.uint8), name="drawn")
+    panel.controls.mask.choose(mask)
+    assert settled(panel) is None and "mask is empty" in panel.message.toPlainText()
+    assert not panel.saver.isEnabled() and panel.result.layer is None
+    mask.brush_size = 70
+    mask.paint((50, 70), 1)
+    settled(panel)
+    np.testing.assert_array_equal(panel.result.layer.data > 0, mask.data > 0)
+    panel.save(Path("ct_dseg.nii.gz"))
+    assert_the_command_repeats(run, "ct_dseg.nii.gz")
+
+
+def test_a_layer_that_is_open_already_with_its_scale_and_turn(napari, settled, run):
+    viewer = napari.Viewer()
+    placed = {"scale": (1, 3, 0.5, 0.5), "translate": (0, 7, -4, 2), "rotate": 30}
+    image = viewer.add_image(np.stack([IMAGE, 400 - IMAGE]), **placed, units=("s", *["um"] * 3))
+    panel = viewer.window.add_plugin_dock_widget("gpuseg", "Segment")[1]
+    assert settled(panel) is None and "Press New" in panel.message.toPlainText()
+    panel.controls.way.choose("count")
+    for frame, truth in enumerate((TRUTH, 4 - TRUTH)):
+        viewer.dims.set_current_step(0, frame)
+        settled(panel)
+        assert (panel.result.layer.data == truth).mean() > 0.99
+    image.scale = (1, 2, 0.5, 0.5)
+    row = settled(panel).table()[0]
+    assert row["volume_ml"] == pytest.approx(row["voxels"] * 0.5e-12)
+    assert_lies_on(panel.result.layer, image)
+    panel.save(Path("a_dseg.ome.tif"))
+    assert_the_command_repeats(run, "a_dseg.ome.tif")
+    viewer.layers.remove(image)
+    assert (
+        settled(panel) is None
+        and not viewer.layers
+        and "Open an image" in panel.message.toPlainText()
+    )
+
+
+def test_a_result_that_was_painted_on_is_left_to_the_user(view, settled):
+    panel = view(SAMPLES / "stain.jpg")
+    panel.controls.way.choose("count")
+    assert settled(panel).means.shape == (3, 3)
+    first = panel.result.layer
+    first.paint((100, 100), 9)
+    painted = first.data.copy()
+    panel.controls.count.setValue(2)
+    settled(panel)
+    np.testing.assert_array_equal(first.data, painted)
+    assert first.name.endswith("(edited)") and first in panel.viewer.layers
+    assert panel.result.layer.data.max() == 2
+
+
+def test_work_is_off_the_interfaces_thread_and_warnings_reach_the_panel(view, settled, monkeypatch):
+    threads, fit = [], energy.fit_model
+    monkeypatch.setattr(
+        energy, "fit_model", lambda *a: threads.append(threading.get_ident()) or fit(*a)
+    )
+    holed = IMAGE.copy()
+    holed[3, 4, 5] = np.nan
+    panel = view(scan(data=holed))
+    panel.controls.way.choose("count")
+    for alpha in (0.3, 0.6):
+        panel.controls.alpha.setValue(alpha)
+        assert settled(panel).converged and "1 voxel that is NaN" in panel.message.toPlainText()
+    assert len(threads) == 1 and threads != [threading.get_ident()]
+
+
+def test_each_kind_of_file_opens_from_naparis_own_menu(napari, settled, run):
+    sitk = pytest.importorskip("SimpleITK")
+    stack = np.stack([IMAGE, 400 - IMAGE], axis=1).astype(np.float32)
+    sizes = {"axes": "ZCYX", "spacing": 2, "unit": "um"}
+    tifffile.imwrite("stack.tif", stack, imagej=True, resolution=(2, 2), metadata=sizes)
+    with tifffile.TiffWriter("scenes.ome.tif", ome=True) as file:
+        for plane in (IMAGE[15], IMAGE[16, :40]):
+            file.write(np.float32(plane))
+    sitk.WriteImage(sitk.GetImageFromArray(IMAGE), "a.nrrd")
+    np.save("a.npy", IMAGE.astype(">f4"))
+    Image.fromarray(np.uint16(IMAGE[15])).save("a.png")
+    scan("series.nii", np.stack([IMAGE, IMAGE], axis=-1))
+    run("segment", "a.nrrd", "--labels", 3, "-o", "a.ome.zarr")
+    viewer = napari.Viewer()
+    panel = viewer.window.add_plugin_dock_widget("gpuseg", "Segment")[1]
+    panel.controls.way.choose("count")
+    counts = {"stack.tif": 2, "scenes.ome.tif": 2}
+    for n, name in enumerate([*counts, "a.nrrd", "a.npy", "a.png", "series.nii", "a.ome.zarr"]):
+        viewer.layers.clear()
+        layers = viewer.open(name, plugin="gpuseg")
+        assert len(layers) == counts.get(name, 1)
+        panel.controls.image.choose(layers[-1])
+        assert settled(panel) is not None, panel.message.toPlainText()
+        assert_lies_on(panel.result.layer, layers[-1])
+        panel.save(Path(f"r{n}.tif"))
+        assert_the_command_repeats(run, f"r{n}.tif")
+        assert not Path(f"r{n}_image.npy").exists()
+    viewer.layers.clear()
+    assert tuple(viewer.open("stack.tif", plugin="gpuseg")[0].scale) == (0.002, 0.0005, 0.0005)
+
+
+def test_the_command_opens_the_window_or_says_why_not(napari, run, monkeypatch):
+    seen = []
+    monkeypatch.setattr(napari, "run", lambda: seen.extend(napari.current_viewer().layers))
+    assert run("view", scan(), "--mask", "nonzero").status == 0
+    assert [layer.name for layer in seen] == ["scan", "scan strokes"]
+    assert run("view", "absent.nii").refused("absent.nii", "does not exist")
+    monkeypatch.setenv("QT_QPA_PLATFORM", "absent")
+    assert run("view", "scan.nii.gz").refused("cannot open a window", "absent")
+
+
+def test_strokes_from_a_cropped_file_in_another_order_on_an_image_that_is_changed(
+    view, settled, run
+):
+    panel = view(scan())
+    marks = nib.Nifti1Image(TRUTH * (np.indices(TRUTH.shape)[0] == 14), OBLIQUE).slicer[5:30, 3:40]
+    nib.save(marks.as_reoriented([[2, -1], [0, 1], [1, -1]]), "old_strokes.nii")
+    (strokes,) = panel.viewer.open("old_strokes.nii", plugin="gpuseg")
+    panel.controls.strokes.choose(strokes)
+    image, first = panel.controls.image.value, settled(panel)
+    assert (first.labels == TRUTH).mean() > 0.98
+    for place in np.argwhere(strokes.data)[::40]:
+        there = image.world_to_data(strokes.data_to_world(place))
+        np.testing.assert_allclose(there, np.rint(there), atol=1e-3)
+        assert panel.result.layer.data[*np.rint(there).astype(int)] == strokes.data[*place]
+
+    image.data[:3] = 300
+    panel.again.click()
+    assert (settled(panel).labels != first.labels).mean() > 0.05
+    panel.save(Path("new.nii"))
+    assert_the_command_repeats(run, "new.nii")
+    assert Path("new_image.nii.gz").exists()
+
+
+def test_closing_the_panel_in_mid_work_leaves_the_viewer_sound(view, settled, monkeypatch):
+    from qtpy.QtTest import QTest
+
+    faults, panel = [], view(scan())
+    monkeypatch.setattr("sys.excepthook", lambda *error: faults.append(error))
+    viewer, strokes = panel.viewer, panel.controls.strokes.value
+    panel.controls.way.choose("count")
+    QTest.qWait(30)
+    names = [layer.name for layer in viewer.layers]
+    viewer.window.remove_dock_widget(panel)
+    del panel
+    strokes.paint((5, 5, 5), 1)
+    viewer.dims.set_current_step(0, 3)
+    QTest.qWait(1500)
+    assert not faults and [layer.name for layer in viewer.layers] == names
