@@ -1,27 +1,72 @@
-"""Draw the pictures of the README and of docs/usage.md by running their examples."""
+"""Draw the pictures of the manual by running its examples. It needs napari and a screen."""
 
 import contextlib
+import itertools
 import re
+import shlex
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import ROOT, SAMPLES
+import nibabel as nib
+import numpy as np
+from PIL import Image
 
-_EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
+from benchmarks.common import ROOT, SAMPLES, command
+from gpuseg.io.colours import colour, to_parts
+
+_EXAMPLE = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
 
 
 def main(data: Path | None) -> None:
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("data_samples").symlink_to(SAMPLES)
-        for page in (ROOT / "README.md", ROOT / "docs" / "usage.md"):
+    for page in sorted(ROOT.glob("docs/*.md")):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            Path("data_samples").symlink_to(SAMPLES)
             names: dict = {}
-            for code, picture in _EXAMPLE.findall(page.read_text()):
-                exec(code, names)
-                if picture:
-                    _draw(page.parent / picture, names["result"])
+            for language, code, name in _EXAMPLE.findall(page.read_text()):
+                if language == "python":
+                    exec(code, names)
+                if name:
+                    picture = _of_result(names["result"]) if language == "python" else _of(code)
+                    picture.thumbnail((1100, 1100))
+                    picture.save(page.parent / name, quality=85)
+    _viewer().save(ROOT / "docs" / "images" / "viewer.jpg", quality=88)
 
 
-def _draw(path: Path, result: object) -> None:
-    picture = result._picture(result._record.report(result, None))
-    picture.thumbnail((1100, 1100))
-    picture.save(path, quality=85)
+def _of_result(result: object) -> Image.Image:
+    return result._picture(result._record.report(result, None))
+
+
+def _of(commands: str) -> Image.Image:
+    """Return the first command's preview, or else slices of its labels with the blocks' seams."""
+    words = shlex.split(commands.splitlines()[0])
+    command(*words[1:])
+    given = dict(itertools.pairwise(words))
+    if "--preview" in given:
+        return Image.open(given["--preview"]).convert("RGB")
+    labels, side = np.asarray(nib.load(given["-o"]).dataobj), int(given["--block-size"])
+    tints = np.array([to_parts(colour(k)) for k in range(labels.max() + 1)], np.uint8)[labels]
+    first = np.argwhere(labels).min(axis=0)
+    panels = tints[:, :, [40, 60, 80]].repeat(2, axis=0).repeat(2, axis=1)
+    panels[2 * first[0] :: 2 * side] = panels[:, 2 * first[1] :: 2 * side] = 255
+    return Image.fromarray(np.hstack([np.rot90(panels[:, :, k]) for k in range(3)]))
+
+
+def _viewer() -> Image.Image:
+    from qtpy.QtTest import QTest
+
+    from gpuseg.jobs.live import Origin
+    from gpuseg.napari import window
+
+    seeds = SAMPLES / "camera_strokes.png"
+    panel = window.opened(Origin(SAMPLES / "camera.png"), None, seeds, None)
+    panel.viewer.window.resize(1280, 720)
+    panel.controls.alpha.setValue(2)
+    panel.viewer.reset_view()
+    for _ in range(2):  # so that the time shown is not that of a first call
+        panel.again.click()
+        QTest.qWait(500)
+        while panel.is_busy:
+            QTest.qWait(50)
+    shot = panel.viewer.screenshot(canvas_only=False, flash=False)
+    panel.viewer.close()
+    return Image.fromarray(shot).convert("RGB")

@@ -1,0 +1,32 @@
+site_name: gpuseg
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - mkdocs-click
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: [table, preview, save]
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Tasks: [brain.md, ct.md, strokes.md, viewer.md, microscopy.md, network.md, large.md]
+  - Along the way: [results.md, batch.md, cuda.md, other-tools.md, optimize.md]
+  - Reference: [python.md, command.md, files.md]
+  - Background: [accuracy.md, performance.md, method.md, development.md]

@@ -1,0 +1,49 @@
+"""The examples of the README and the manual run as they stand."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from support import ROOT
+
+PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+TASKS = ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_clone(run):
+    Path("data_samples").symlink_to(ROOT / "data_samples")
+
+
+@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
+def test_python_examples(page):
+    names = {}
+    for example in blocks(page, "python"):
+        exec(example, names)
+        assert names["result"].converged
+
+
+@pytest.mark.parametrize("page", TASKS)
+def test_each_task_has_a_command_that_runs_without_a_warning(run, page):
+    (commands,) = blocks(page, "sh")
+    for command in commands.splitlines():
+        done = run(*shlex.split(command)[1:])
+        assert done.status == 0 and "warning" not in done.err, done
+    (picture,) = re.findall(r"!\[.*\]\((.*)\)", PAGES[page])
+    assert (ROOT / "docs" / picture).is_file() and "## When it looks wrong" in PAGES[page]
+
+
+def test_every_option_that_a_page_names_exists():
+    from gpuseg.cli import gpuseg
+
+    options = (own for command in gpuseg.commands.values() for own in command.params)
+    known = {"--help", *(name for own in options for name in (*own.opts, *own.secondary_opts))}
+    lines = [line for text in PAGES.values() for line in text.splitlines()]
+    ours = " ".join(line for line in lines if not re.search("dask |benchmarks|--data", line))
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", ours)) <= known
