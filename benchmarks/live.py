@@ -59,8 +59,8 @@ def _measure(name: str, path: Path, marks: np.ndarray, most: float) -> None:
 
 def main(data: Path | None) -> None:
     header(
-        "until the layer is drawn",
-        "(`segment` alone)",
+        "image",
+        "`segment` alone",
         "a stroke",
         "alpha, 0.25 to 1",
         "alpha about 2",
