@@ -115,12 +115,14 @@ def test_workers_follow_and_the_environment_is_left_as_it_was(monkeypatch):
 
 def test_blas_has_one_thread_during_a_fit_and_gets_its_own_back():
     def threads():
-        return {own["num_threads"] for own in blas._controller().select(user_api="blas").info()}
+        return [own["num_threads"] for own in blas._controller().select(user_api="blas").info()]
 
     with threadpool_limits(2):
+        before = threads()
+        assert 2 in before  # not all: SCS brings a BLAS that is built without threads
         first, second = blas.single_threaded(), blas.single_threaded()
         first.__enter__()
         with second:
             first.__exit__(None, None, None)  # as when another thread's fit ends first
-            assert threads() == {1}
-        assert threads() == {2}
+            assert set(threads()) == {1}
+        assert threads() == before
