@@ -38,5 +38,6 @@ if __name__ == "__main__":
     info = Path("/proc/cpuinfo")
     names = [x for x in info.read_text().splitlines() if "model name" in x] if info.exists() else []
     print(names[0].split(": ")[1] if names else platform.processor(), f"x {os.cpu_count()}")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     for suite in suites:
         importlib.import_module(f"benchmarks.{suite}").main(asked.data)

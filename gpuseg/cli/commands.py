@@ -19,6 +19,7 @@ _OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "resample", "probabi
 def _job(
     images: tuple[Path, ...], output: Path | None, force: bool, given: dict[str, Any]
 ) -> "Job":
+    headstart.for_nibabel()
     from gpuseg.io import reading, writing
     from gpuseg.jobs.job import Job
     from gpuseg.jobs.outputs import MAPS, Outputs

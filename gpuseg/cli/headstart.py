@@ -1,4 +1,4 @@
-"""Begin slow imports on the second core, while the first is busy with its own."""
+"""Shorten the command's start: skip slow imports, or begin them on the second core."""
 
 import contextlib
 import importlib
@@ -17,6 +17,17 @@ def for_numpy() -> None:
     """Keep NumPy from starting a thread for each core of the node, where a job has only some."""
     for name in _BLAS:
         os.environ.setdefault(name, f"{limits.cores().amount:.0f}")
+
+
+def for_nibabel() -> None:
+    """Import it without pydicom, which triples its time for a header extension that is not read."""
+    if "pydicom" in sys.modules:
+        return
+    sys.modules["pydicom"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("nibabel")
+    finally:
+        del sys.modules["pydicom"]
 
 
 def for_kernels(backend: str) -> None:

@@ -20,7 +20,7 @@ import zarr
 
 import gpuseg
 from gpuseg.io import tables
-from support import COMMAND, agreement, blobs, load, one_hot, python, save
+from support import COMMAND, ROOT, agreement, blobs, load, one_hot, python, save
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 SEGMENT = ("segment", "in.nii", "--labels", 3)
@@ -224,6 +224,23 @@ def test_help_imports_nothing_heavy():
         "import sys, gpuseg.cli as c; c.run(['segment', '--help']); print('numpy' in sys.modules)"
     )
     assert "--labels" in done.stdout and done.stdout.endswith("False\n")
+
+
+def test_pydicom_is_imported_for_dicom_alone():
+    image = nib.Nifti1Image(IMAGE, np.eye(4))
+    patient_id = b"\x10\x00\x20\x00LO\x08\x00somebody"
+    image.header.extensions.append(nib.nifti1.Nifti1Extension("dicom", patient_id))
+    nib.save(image, "extended.nii")
+    done = python(
+        "import sys, gpuseg.cli as c; sys.modules['cupy'] = None\n"
+        "for i, name in enumerate(sys.argv[1:]):\n"
+        "    status = c.run(['segment', name, '--labels=3', '-qo', f'{i}.nii'])\n"
+        "    print(status, 'pydicom' in sys.modules)",
+        "extended.nii",
+        ROOT / "data_samples" / "ct.dcm",
+    )
+    assert done.stdout.split() == ["0", "False", "0", "True"], done.stderr
+    assert agreement(load("0.nii"), TRUTH) > 0.99
 
 
 def test_the_brain_phantom(run, shared, cases):
