@@ -4,8 +4,9 @@ import numpy as np
 
 from gpuseg.base.arrays import Floats, Integers
 from gpuseg.model.intensity import search
-from gpuseg.model.intensity.mixture import Mixture, Points, Verdicts
+from gpuseg.model.intensity.mixture import Mixture, Verdicts
 from gpuseg.model.intensity.parameters import Diagnostics
+from gpuseg.model.intensity.points import Points
 from gpuseg.model.intensity.sample import Sample
 
 _FAR = 4.0  # standard deviations from every component, beyond what the channels' number explains

@@ -10,8 +10,9 @@ from gpuseg.base.errors import InputError
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.constraints import prior_costs
 from gpuseg.model.intensity import diagnostics, discriminants, search
-from gpuseg.model.intensity.mixture import Mixture, Points
+from gpuseg.model.intensity.mixture import Mixture
 from gpuseg.model.intensity.parameters import IntensityModel
+from gpuseg.model.intensity.points import Points
 from gpuseg.model.intensity.sample import Neighbourhoods, Sample, count_distinct
 from gpuseg.model.intensity.shading import Shading, thinning
 from gpuseg.model.scene import Source

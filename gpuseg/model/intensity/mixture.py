@@ -12,7 +12,7 @@ blurred by a `resolution`, so that structure finer than that cannot earn a class
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base.arrays import Floats, Integers, first_greatest
+from gpuseg.model.intensity.points import Points
 
 FREEDOM = 10.0
 """Of Student's t: tails that take in real tissue, but not a whole further class."""
-_OUTLIERS = 1e-3  # their density over the range, beyond that of the lone voxels
 _POOLING = 0.05  # the weight of the common covariance in each class's
 _FEW = 1e-4  # a class with a smaller share has too few points for a covariance of its own
 _PURITY = 0.15
@@ -37,65 +37,14 @@ _OVERLAP = 0.2
 
 Without it, one wide class can hold two tissues while another is spent on a neighbour's shoulder.
 """
-_MAX_BINS = 1200
 _RUN_ENTRIES = 1 << 15
 _SETTLED = 1e-6  # nats
 
 # An edge that is blurred by a Gaussian, cut into slices of equal thickness.
 _CUTS = np.array([1 + math.erf(z / 2**0.5) for z in np.linspace(-1.8, 1.8, 13)]) / 2
-_LEVELS, _WIDTHS = _CUTS[1::2], np.diff(_CUTS[::2])
-
-
-@dataclass(frozen=True)
-class Points:
-    """Weighted points, or bins of them, as the moments that a Gaussian needs."""
-
-    moments: Floats
-    """(1 + channels + channels^2, n): 1, x and x x^T."""
-    weights: Floats
-    channels: int
-    lone_share: float = 0.0
-    priors: Floats | None = None
-    """(classes, n), each scaled to a mean of 1."""
-
-    @classmethod
-    def of(cls, values: Floats, weights: Floats, resolution: float, lone: float = 0.0) -> "Points":
-        channels, count = values.shape
-        squares = values[:, None] * values + resolution**2 * np.eye(channels)[..., None]
-        moments = np.concatenate([np.ones((1, count)), values, squares.reshape(-1, count)])
-        return cls(moments, weights / weights.sum(), channels, lone)
-
-    @property
-    def values(self) -> Floats:
-        return self.moments[1 : 1 + self.channels]
-
-    @property
-    def outliers(self) -> float:
-        return (_OUTLIERS + self.lone_share) / 2 ** (self.channels - 1)
-
-    def runs(self, length: int) -> Iterator[tuple[slice, "Points"]]:
-        """Yield so many at a time, whose temporaries then stay in cache."""
-        for start in range(0, len(self.weights), length):
-            run = slice(start, start + length)
-            priors = None if self.priors is None else self.priors[:, run]
-            moments, weights = self.moments[:, run], self.weights[run]
-            yield run, replace(self, moments=moments, weights=weights, priors=priors)
-
-    def binned(self, width: float) -> "Points":
-        """Merge the points in cubes of `width`, or in larger ones where those are too many."""
-        if self.priors is not None:
-            return self
-        spread = np.append(1, np.random.default_rng(0).integers(1 << 62, size=self.channels - 1))
-        while True:
-            keys = spread @ np.rint(self.values / width).astype(np.int64)
-            ordered = np.sort(keys)
-            excess = np.count_nonzero(np.diff(ordered)) / _MAX_BINS
-            if excess < 1:
-                break
-            width *= max(1.2, excess ** (1 / self.channels))
-        index = _ranks(keys, ordered)
-        sums = np.array([np.bincount(index, self.weights * row) for row in self.moments], float)
-        return replace(self, moments=sums / sums[0], weights=sums[0])
+_LEVELS = _CUTS[1::2]
+_SLICES = np.diff(_CUTS[::2])[:, None] / np.ptp(_LEVELS)  # their widths, in the span of the levels
+_ARRAYS = ("means", "covariances", "pairs", "blends", "weights")
 
 
 class Posterior(NamedTuple):
@@ -105,7 +54,7 @@ class Posterior(NamedTuple):
     """The shares, lessened in the tails as Student's t does."""
     distances: Floats
     """The squared Mahalanobis distances."""
-    objective: float
+    objective: Floats
 
 
 class Verdicts(NamedTuple):
@@ -121,7 +70,10 @@ class Verdicts(NamedTuple):
 
 @dataclass(frozen=True)
 class Mixture:
-    """Its components are the classes, and then some levels of mixing for each pair."""
+    """Its components are the classes, and then some levels of mixing for each pair.
+
+    Inside `fitted_each`, every array has a further first axis, for several mixtures at once.
+    """
 
     means: Floats
     """(classes, channels)."""
@@ -134,7 +86,7 @@ class Mixture:
     """(components,)."""
     given: bool = False
     """Whether the means are the caller's. The classes then share one covariance."""
-    objective: float = -math.inf
+    objective: float | Floats = -math.inf
 
     @classmethod
     def start(cls, means: Floats, covariances: Floats, sizes: Floats) -> "Mixture":
@@ -148,7 +100,7 @@ class Mixture:
 
     @property
     def count(self) -> int:
-        return len(self.means)
+        return int(self.means.shape[-2])
 
     @property
     def labels(self) -> Integers:
@@ -157,45 +109,46 @@ class Mixture:
 
     @cached_property
     def sizes(self) -> Floats:
-        return np.bincount(self.labels, self.weights).astype(float)
+        """The weight of each class, with the components of which it has the larger part."""
+        return _product(self.weights, np.rint(self.blends))
 
     @property
     def purity(self) -> Floats:
         """The share of each class's voxels that are not mixed."""
-        return self.weights[: self.count] / self.sizes
+        return self.weights[..., : self.count] / self.sizes
 
     @cached_property
     def components(self) -> tuple[Floats, Floats]:
         """Return the centre of each, and its inverse covariance."""
         squares = self.blends**2  # a class's own spread shrinks with its part, and noise stays
-        flat = squares / squares.sum(axis=1)[:, None] @ self.covariances.reshape(self.count, -1)
-        covariances = flat.reshape(-1, *self.covariances.shape[1:])
-        ways = self.means[self.pairs[:, 1]] - self.means[self.pairs[:, 0]]
-        ways = (ways[:, None] * _WIDTHS[:, None]).reshape(-1, ways.shape[1])
-        covariances[self.count :] += ways[:, :, None] * ways[:, None] / 8  # so that levels join up
-        return self.blends @ self.means, _inverses(covariances)
+        centres = self.blends @ self.means
+        covariances = _blended(squares / squares.sum(axis=-1, keepdims=True), self.covariances)
+        mixed, levels = centres[..., self.count :, :], len(_LEVELS)
+        spans = mixed[..., levels - 1 :: levels, None, :] - mixed[..., ::levels, None, :]
+        ways = (spans * _SLICES).reshape(mixed.shape)
+        covariances[..., self.count :, :, :] += _outer(ways, ways) / 8  # so that levels join up
+        return centres, _inverses(covariances)
 
     def posterior(self, points: Points) -> Posterior:
         """The E step."""
         (centres, precisions), channels = self.components, points.channels
-        linear = (precisions @ centres[..., None])[..., 0]
-        terms = [(linear * centres).sum(axis=1)[:, None], -2 * linear]
-        terms.append(precisions.reshape(len(centres), -1))
-        distances = np.concatenate(terms, axis=1) @ points.moments
+        linear = _product(centres, precisions)
+        terms = [(linear * centres).sum(axis=-1, keepdims=True), -2 * linear, _flat(precisions)]
+        distances = np.concatenate(terms, axis=-1) @ points.moments
         np.maximum(distances, 0, out=distances)
         power = (FREEDOM + channels) / 2
         peaks = math.lgamma(power) - math.lgamma(FREEDOM / 2)
         peaks -= channels / 2 * math.log(FREEDOM * math.pi)
         tails = distances + FREEDOM
         shares = _power(np.divide(FREEDOM, tails, out=tails), power)
-        shares *= (self.weights * np.exp(peaks + np.linalg.slogdet(precisions)[1] / 2))[:, None]
+        shares *= (self.weights * np.exp(peaks + np.linalg.slogdet(precisions)[1] / 2))[..., None]
         if points.priors is not None:
             shares *= self.blends @ points.priors
-        density = shares.sum(axis=0) + points.outliers
-        shares *= 1 / density
+        density = shares.sum(axis=-2) + points.outliers
+        shares *= 1 / density[..., None, :]
         tails *= shares
         tails *= 2 * power / FREEDOM
-        return Posterior(shares, tails, distances, float(points.weights @ np.log(density)))
+        return Posterior(shares, tails, distances, np.log(density) @ points.weights)
 
     def verdicts(self, points: Points) -> Verdicts:
         size, labels = len(points.weights), self.labels
@@ -208,13 +161,13 @@ class Mixture:
 
     def fitted(self, points: Points, steps: int) -> "Mixture":
         """Return the mixture after so many steps, or once its objective has settled."""
-        mixture = replace(self, objective=-math.inf)
-        for _ in range(steps):
-            before, mixture = mixture.objective, mixture._improved(points)
-            if abs(mixture.objective - before) < _SETTLED:
-                break
-        overlap = float(np.maximum(_DISTINCT - mixture._separations(), 0).sum())
-        return replace(mixture, objective=mixture.objective - _OVERLAP * overlap)
+        return next(fitted_each([self], points, steps))
+
+    def _member(self, index: int) -> "Mixture":
+        """Return one of several, with the prior against overlap in its objective."""
+        one = replace(self, **{key: getattr(self, key)[index] for key in (*_ARRAYS, "objective")})
+        overlap = np.maximum(_DISTINCT - one._separations(), 0).sum()
+        return replace(one, objective=float(one.objective - _OVERLAP * overlap))
 
     def _separations(self) -> Floats:
         """Return for each pair the distance between the means, over the sum of their spreads."""
@@ -224,37 +177,40 @@ class Mixture:
         return (ways @ slopes).ravel() / (np.sqrt(abs(variances)).sum(axis=1) + 1e-300)
 
     def _improved(self, points: Points) -> "Mixture":
-        """One step of E and M. The covariances go by the pure voxels alone."""
+        """One step of E and M for several. The covariances go by the pure voxels alone."""
         (centres, precisions), count = self.components, self.count
         posterior = self.posterior(points)
         sizes = posterior.shares @ points.weights + 1e-12
-        sums = posterior.pulls * points.weights @ points.moments.T
+        sums = posterior.pulls @ (points.moments * points.weights).T
         levels = len(_LEVELS)
-        mixed = (sizes[count:].reshape(-1, levels).sum(axis=1) / levels).repeat(levels)
-        weights = np.concatenate([sizes[:count] + _PURITY * mixed @ self.blends[count:], mixed])
+        mixed = sizes[:, count:].reshape(len(sizes), -1, levels).sum(axis=-1) / levels
+        mixed = mixed.repeat(levels, axis=-1)
+        pure = sizes[:, :count] + _PURITY * _product(mixed, self.blends[:, count:])
+        weights = np.concatenate([pure, mixed], axis=-1)
         means = self.means
         if not self.given:
-            misfit = sums[:, 1 : 1 + points.channels] - sums[:, :1] * centres
-            pull = self.blends.T @ (precisions @ misfit[..., None])[..., 0]
-            mass = self.blends.T @ ((sums[:, :1] + 1e-12) * precisions.reshape(len(sums), -1))
-            mass = mass.reshape(count, *precisions.shape[1:])
-            means = means + (_inverses(mass) @ pull[..., None])[..., 0]
-        covariances = self.scatter(means, sums[:count], sizes[:count])
-        weights /= weights.sum()
-        objective = posterior.objective + _PURITY * float(self.sizes @ np.log(self.purity))
+            parts = self.blends.swapaxes(1, 2)
+            misfit = sums[..., 1 : 1 + points.channels] - sums[..., :1] * centres
+            mass = _blended(parts, (sums[..., :1, None] + 1e-12) * precisions)
+            means = means + _product(parts @ _product(misfit, precisions), _inverses(mass))
+        covariances = self.scatter(means, sums[:, :count], sizes[:, :count])
+        weights /= weights.sum(axis=-1, keepdims=True)
+        objective = posterior.objective + _PURITY * (self.sizes * np.log(self.purity)).sum(axis=-1)
         return Mixture(means, covariances, self.pairs, self.blends, weights, self.given, objective)
 
     def scatter(self, means: Floats, sums: Floats, sizes: Floats) -> Floats:
         """Return the covariances about `means`, from each class's sums of `Points.moments`."""
-        channels = means.shape[1]
-        cross = (sums[:, 1 : 1 + channels] - sums[:, :1] * means / 2)[:, :, None] * means[:, None]
-        own = sums[:, 1 + channels :].reshape(cross.shape) - cross - cross.swapaxes(1, 2)
-        # The last term keeps it positive in spite of rounding.
-        common = own.sum(axis=0) / sizes.sum() + 1e-11 * (1 + (means**2).max()) * np.eye(channels)
+        channels, sizes = means.shape[-1], sizes[..., None, None]
+        cross = _outer(sums[..., 1 : 1 + channels] - sums[..., :1] * means / 2, means)
+        own = sums[..., 1 + channels :].reshape(cross.shape) - cross - cross.swapaxes(-1, -2)
+        common = own.sum(axis=-3, keepdims=True) / sizes.sum(axis=-3, keepdims=True)
+        # This keeps it positive in spite of rounding.
+        largest = (means**2).max(axis=(-2, -1), keepdims=True)[..., None]
+        common += 1e-11 * (1 + largest) * np.eye(channels)
         if self.given:
             return np.broadcast_to(common, own.shape)
-        pooled = (_POOLING * sizes + _FEW)[:, None, None]
-        return (own + pooled * common) / (sizes[:, None, None] + pooled)
+        pooled = _POOLING * sizes + _FEW
+        return (own + pooled * common) / (sizes + pooled)
 
     def classify(self, values: Floats) -> Integers:
         """Return the nearest class of each of (channels, n), in the common covariance."""
@@ -263,6 +219,43 @@ class Mixture:
         scores = np.einsum("kc,cn->kn", slopes, values)
         scores += levels[:, None]
         return first_greatest(scores)
+
+
+def fitted_each(starts: Sequence[Mixture], points: Points, steps: int) -> Iterator[Mixture]:
+    """Fit starts that have one number of classes, as many at once as stay in cache.
+
+    A step on a few hundred bins is mostly NumPy's overhead, which they then share.
+    """
+    at_once = max(1, _RUN_ENTRIES // (len(starts[0].weights) * len(points.weights)))
+    for first in range(0, len(starts), at_once):
+        some = starts[first : first + at_once]
+        arrays = {key: np.array([getattr(one, key) for one in some]) for key in _ARRAYS}
+        stack = Mixture(**arrays, given=some[0].given)
+        settled: dict[int, Mixture] = {}
+        for _ in range(steps):
+            before, stack = stack.objective, stack._improved(points)
+            for index in np.flatnonzero(np.abs(stack.objective - before) < _SETTLED).tolist():
+                settled.setdefault(index, stack)
+            if len(settled) == len(some):
+                break
+        yield from (settled.get(index, stack)._member(index) for index in range(len(some)))
+
+
+def _product(vectors: Floats, matrices: Floats) -> Floats:
+    return (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+def _outer(first: Floats, second: Floats) -> Floats:
+    return first[..., :, None] * second[..., None, :]
+
+
+def _flat(matrices: Floats) -> Floats:
+    return matrices.reshape(*matrices.shape[:-2], -1)
+
+
+def _blended(parts: Floats, matrices: Floats) -> Floats:
+    """Return for each row of `parts` that weighted sum of `matrices`."""
+    return (parts @ _flat(matrices)).reshape(*parts.shape[:-1], *matrices.shape[-2:])
 
 
 def _inverses(matrices: Floats) -> Floats:
@@ -276,17 +269,6 @@ def _power(base: Floats, exponent: float) -> Floats:
     for factor in [square] * int(exponent // 2) + [base] * int(exponent % 2):
         out *= factor
     return out
-
-
-def _ranks(keys: Integers, ordered: Integers) -> Integers:
-    """Number the different `keys` in rising order."""
-    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
-    low, high = int(ordered[0]), int(ordered[-1])
-    if high - low > len(keys):
-        return np.searchsorted(distinct, keys)
-    table = np.zeros(high - low + 1, np.intp)
-    table[distinct - low] = np.arange(len(distinct))
-    return table.take(keys - low)
 
 
 def _spanning_tree(means: Floats) -> Integers:

@@ -6,7 +6,8 @@ import numpy as np
 
 from gpuseg.base.arrays import Floats
 from gpuseg.model import kmeans
-from gpuseg.model.intensity.mixture import Mixture, Points
+from gpuseg.model.intensity.mixture import Mixture, fitted_each
+from gpuseg.model.intensity.points import Points
 from gpuseg.model.intensity.sample import Sample
 
 _STEPS = 20
@@ -23,11 +24,11 @@ def search(sample: Sample, points: Points, count: int) -> Mixture:
     if count <= _MAX_GROWN:
         mixture = from_shares(points, np.ones((1, len(points.weights))))
         while mixture.count < count - 1:
-            mixture = best(sample, (m.fitted(points, _STEPS) for m in _grown(mixture, points)))
+            mixture = best(sample, fitted_each([*_grown(mixture, points)], points, _STEPS))
         starts += _grown(mixture, points)
     members = kmeans.cluster(points.values, points.weights, count)
     starts.append(from_shares(points, np.equal.outer(np.arange(count), members).astype(float)))
-    return best(sample, (start.fitted(points, _STEPS) for start in starts))
+    return best(sample, fitted_each(starts, points, _STEPS))
 
 
 def best(sample: Sample, mixtures: Iterable[Mixture]) -> Mixture:

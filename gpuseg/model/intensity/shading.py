@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base.arrays import Floats, Integers, trailing
-from gpuseg.model.intensity.mixture import Mixture, Points
+from gpuseg.model.intensity.mixture import Mixture
 from gpuseg.model.intensity.parameters import DEGREE, BiasField, polynomials
+from gpuseg.model.intensity.points import Points
 from gpuseg.model.intensity.sample import Sample
 
 _RIDGE = 2e-3  # times the square of a term's degree: scanners shade smoothly
