@@ -11,7 +11,7 @@ _HOMES = {
     "segment": "api.segmentation",
     "refine": "api.refinement",
     "compare": "api.comparison",
-    "solve": "potts.api",
+    "solve": "api.solving",
     "Segmentation": "api.results",
     "Refinement": "api.results",
     "Solution": "potts.solution",
@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from gpuseg.api.refinement import refine
     from gpuseg.api.results import Refinement, Segmentation
     from gpuseg.api.segmentation import segment
+    from gpuseg.api.solving import solve
     from gpuseg.base.errors import ConvergenceWarning
-    from gpuseg.potts.api import solve
     from gpuseg.potts.settings import Progress
     from gpuseg.potts.solution import Solution
 

@@ -1,35 +1,30 @@
 """`refine` and `solve` for a batch of arrays, (N, classes, *grid), on either device."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpuseg.api import devices
 from gpuseg.api.refinement import refine
 from gpuseg.base import checks, masks
-from gpuseg.base.arrays import (
-    Array,
-    Module,
-    contiguous,
-    count_true,
-    in_any_channel,
-    move,
-    namespace,
-)
+from gpuseg.base.arrays import Array, Module, contiguous, in_any_channel, move, namespace
 from gpuseg.base.errors import InputError
-from gpuseg.model import energy
-from gpuseg.model.costs import Costs
-from gpuseg.model.energy import Boundaries
+from gpuseg.base.inspection import count_true
+from gpuseg.model.costs import Boundaries, Costs
 from gpuseg.model.network import probabilities as network
+from gpuseg.model.network.costs import network_costs
 from gpuseg.model.network.term import NetworkTerm
 from gpuseg.model.scene import Scene
-from gpuseg.potts.batches import Batch, solve_items
-from gpuseg.potts.fallback import with_cpu_fallback
+from gpuseg.potts import backends
+from gpuseg.potts.batches import Batch, solve_joined
+from gpuseg.potts.loop import Certificate
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Settings
 
 
-@with_cpu_fallback
+@devices.with_cpu_fallback
 def refine_batch(
     maps: Array,
     images: Array | None,
@@ -77,16 +72,16 @@ def refine_batch(
                 Scene(contiguous(images[item]), contiguous(batch.part(inside, place)), steps)
                 for place, item in enumerate(some)
             ]
-            each = [energy.network_costs(s, data, boundaries, ()).weights(s.on(xp)) for s in scenes]
+            each = [network_costs(s, data, boundaries, ()).weights(s.on(xp)) for s in scenes]
             weights = batch.joined([xp.zeros(batch.grid, np.float32) + w for w in each], np.float32)
         costs = Costs(Scene(joined[:0], inside, steps), data, boundaries.alpha, boundaries.metric)
         return costs.on(xp, weights).problem()
 
-    solve_items(batch, list(insides), problem_of, settings, labels)
+    _solve_items(batch, list(insides), problem_of, settings, labels)
     return labels
 
 
-@with_cpu_fallback
+@devices.with_cpu_fallback
 def solve_batch(
     costs: Array,
     mask: Any,
@@ -107,8 +102,35 @@ def solve_batch(
         return Problem(inside.shape, len(joined), lambda rows: joined[:, rows], *given)
 
     memberships = batch.xp.zeros(costs.shape, np.float32)
-    solve_items(batch, list(insides), problem_of, replace(settings, backend=backend), memberships)
+    _solve_items(batch, list(insides), problem_of, replace(settings, backend=backend), memberships)
     return memberships
+
+
+def _solve_items(
+    batch: Batch,
+    waiting: list[int],
+    problem_of: Callable[[list[int], Module], Problem],
+    settings: Settings,
+    out: Array,
+) -> None:
+    """Solve each item to `tol`. The few that a solve leaves short start again among themselves.
+
+    `problem_of` joins some items on a device.
+    """
+    may_use_gpu = devices.is_worth_a_gpu((len(waiting), *batch.grid), batch.num_labels, batch.xp)
+
+    def job(name: str) -> Certificate:
+        problem = problem_of(some, backends.array_module(name))
+        return solve_joined(batch, some, problem, replace(settings, backend=name), out)
+
+    while waiting:
+        some, waiting = waiting[: batch.most_items], waiting[batch.most_items :]
+        shape = (len(some) * batch.pitch, *batch.grid[1:])
+        result = devices.dispatch(settings.backend, shape, batch.num_labels, may_use_gpu, job)
+        if result.iterations < settings.max_num_iter:
+            waiting += [k for k, own in zip(some, result.items, strict=True) if not own.converged]
+        else:
+            result.warn_if_capped(settings.tol)
 
 
 def _batch_of(maps: Array, fewest: int) -> Batch:

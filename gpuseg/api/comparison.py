@@ -10,8 +10,9 @@ from gpuseg.api.grid import Grid
 from gpuseg.api.images import Image, warn_of_axis_order
 from gpuseg.api.results import LabelMap
 from gpuseg.base.arguments import Map, Spacing
-from gpuseg.base.arrays import Booleans, Floats, Integers, bounding_box, to_host
+from gpuseg.base.arrays import Booleans, Floats, Integers, to_host
 from gpuseg.base.errors import InputError
+from gpuseg.base.inspection import bounding_box
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry, Layout
 

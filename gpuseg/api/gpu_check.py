@@ -11,11 +11,11 @@ from gpuseg.api import options
 from gpuseg.api.batches import refine_batch
 from gpuseg.api.refinement import refine
 from gpuseg.api.segmentation import segment
+from gpuseg.api.solving import solve
 from gpuseg.base.arrays import Array, move, to_host
 from gpuseg.base.cuda import launch, source
 from gpuseg.base.errors import collected_warnings
 from gpuseg.potts import backends, loop
-from gpuseg.potts.api import solve
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Settings
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from gpuseg.base import checks, memory
-from gpuseg.base.arrays import Array, Booleans, as_real_array, count_true, move, namespace
+from gpuseg.base.arrays import Array, Booleans, as_real_array, move, namespace
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.inspection import count_true
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.volume import Volume

@@ -1,73 +1,142 @@
-"""Check the options that the entry points share, and describe them for a report."""
+"""The options of `segment`, each declared once.
 
-from dataclasses import dataclass
+The viewer's cache keys, what blocks refuse and a report's parameters follow from the declarations.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from functools import cached_property, partial
 from typing import Any
 
-from gpuseg.api import presets
+from gpuseg import presets
 from gpuseg.base import checks, defaults
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.energy import Boundaries
+from gpuseg.model.costs import Boundaries
 from gpuseg.potts.settings import Settings
 
 
-def boundaries(alpha: object, metric: object, edge_weight: object = 0.0) -> Boundaries:
-    return Boundaries(
-        checks.number(alpha, "alpha"),
-        checks.choice(metric, "metric", defaults.METRICS),
-        checks.number(edge_weight, "edge_weight"),
+class Stage(IntEnum):
+    """The stages of `segment` in their order. An option bears on its stage and all later ones."""
+
+    REGION = 1
+    CLASSES = 2
+    FIT = 3
+    COSTS = 4
+    SOLVE = 5
+
+
+def _given(value: Any) -> bool:
+    return value is not None
+
+
+def _as_it_is(value: Any) -> Any:
+    return value
+
+
+def _option(
+    stage: Stage,
+    default: Any = None,
+    *,
+    in_blocks: bool,
+    check: Callable[[Any, str], Any] | None = None,
+    report: Callable[[Any], Any] | None = _as_it_is,
+) -> Any:
+    """Declare an option. `report` gives what a report says of it; with None it is left out."""
+    metadata = {"stage": stage, "in_blocks": in_blocks, "check": check, "report": report}
+    return field(default=default, metadata=metadata)
+
+
+_metric = partial(checks.choice, allowed=defaults.METRICS)
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The arguments of `segment` but the image. Making one checks all that needs no image.
+
+    Those whose default depends on others are then filled in.
+    """
+
+    preset: str | None = _option(Stage.REGION, in_blocks=False)
+    mask: Any = _option(Stage.REGION, in_blocks=True, report=_given)
+    spacing: Any = _option(Stage.REGION, in_blocks=True, report=None)
+    channel_axis: int | None = _option(Stage.REGION, in_blocks=True, report=None)
+
+    labels: Any = _option(Stage.CLASSES, in_blocks=True)
+    bias: bool = _option(Stage.CLASSES, in_blocks=True, check=checks.flag)
+    priors: Any = _option(Stage.CLASSES, in_blocks=False, report=_given)
+    prior_weight: float = _option(
+        Stage.CLASSES, defaults.PRIOR_WEIGHT, in_blocks=True, check=checks.number
     )
 
+    seeds: Any = _option(Stage.FIT, in_blocks=False, report=_given)
+    connected: Any = _option(Stage.FIT, in_blocks=False)
 
-@dataclass(frozen=True)
-class SegmentOptions:
-    """The arguments of `segment` that are not images, with the preset's defaults filled in."""
+    edge_weight: float = _option(Stage.COSTS, in_blocks=False, check=checks.number)
 
-    preset: presets.Preset
-    labels: Any
-    connected: Any
-    prior_weight: float
-    bias: bool
-    fractions: bool
-    boundaries: Boundaries
-    solver: Settings
+    alpha: float = _option(Stage.SOLVE, defaults.ALPHA, in_blocks=True, check=checks.number)
+    metric: str = _option(Stage.SOLVE, "euclidean", in_blocks=True, check=_metric)
+    fractions: bool = _option(Stage.SOLVE, in_blocks=False, check=checks.flag, report=None)
+    tau: float = _option(Stage.SOLVE, defaults.TAU, in_blocks=True)
+    tol: float = _option(Stage.SOLVE, defaults.TOL, in_blocks=True)
+    max_num_iter: int = _option(Stage.SOLVE, defaults.MAX_NUM_ITER, in_blocks=True)
+    backend: str = _option(Stage.SOLVE, "auto", in_blocks=True, report=None)
+    callback: Any = _option(Stage.SOLVE, in_blocks=True, report=None)
+
+    def __post_init__(self) -> None:
+        implied = self._implied()
+        for option in fields(self):
+            value, check = getattr(self, option.name), option.metadata["check"]
+            value = implied.get(option.name) if value is None else value
+            object.__setattr__(self, option.name, check(value, option.name) if check else value)
+        vars(self).update(self.solver.described())  # `Settings` checks these
+
+    def _implied(self) -> dict[str, Any]:
+        preset = presets.named(self.preset)
+        own = {"labels": preset.labels, "bias": preset.bias, "fractions": preset.fractions}
+        return own | {"edge_weight": float(self.seeds is not None)}
 
     @classmethod
-    def check(
-        cls,
-        solver: Settings,
-        *,
-        has_seeds: bool,
-        preset: object = None,
-        labels: object = None,
-        alpha: object = defaults.ALPHA,
-        connected: object = None,
-        prior_weight: object = defaults.PRIOR_WEIGHT,
-        bias: object = None,
-        fractions: object = None,
-        edge_weight: object = None,
-        metric: object = "euclidean",
-    ) -> "SegmentOptions":
-        chosen = presets.named(preset)
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Take the options from a mapping that holds other things too."""
         return cls(
-            chosen,
-            chosen.labels if labels is None else labels,
-            connected,
-            checks.number(prior_weight, "prior_weight"),
-            checks.flag(chosen.bias if bias is None else bias, "bias"),
-            checks.flag(chosen.fractions if fractions is None else fractions, "fractions"),
-            boundaries(alpha, metric, float(has_seeds) if edge_weight is None else edge_weight),
-            solver,
+            **{own.name: arguments[own.name] for own in fields(cls) if own.name in arguments}
         )
 
+    @cached_property
+    def solver(self) -> Settings:
+        return Settings(self.tau, self.tol, self.max_num_iter, self.backend, self.callback)
 
-def described(
-    boundaries: Boundaries, settings: Settings, request: ClassRequest | None, **given: object
-) -> dict[str, Any]:
-    """Return a report's `parameters`. Of the inputs in `given`, it says which there were."""
-    classes = request and {
-        "labels": request.count if request.means is None else request.means.tolist(),
-        "bias": request.bias,
-        "prior_weight": request.prior_weight,
-    }
-    inputs = {name: value is not None for name, value in given.items()}
-    return (classes or {}) | vars(boundaries) | inputs | settings.described()
+    @property
+    def boundaries(self) -> Boundaries:
+        return Boundaries(self.alpha, self.metric, self.edge_weight)
+
+    def up_to(self, stage: Stage) -> tuple[Any, ...]:
+        """Return all that bears on the result of a stage."""
+        own = (option for option in fields(self) if option.metadata["stage"] <= stage)
+        return tuple(getattr(self, option.name) for option in own)
+
+    def not_in_blocks(self) -> Iterator[str]:
+        """Yield the names of the options in use that blocks do not support."""
+        for option in fields(self):
+            value = getattr(self, option.name)
+            is_off = value is None or (isinstance(value, bool | float) and not value)
+            if not option.metadata["in_blocks"] and not is_off:
+                yield option.name
+
+    def described(self, request: ClassRequest, connected: tuple[int, ...]) -> dict[str, Any]:
+        """Return a report's `parameters`, with the classes that the call came to."""
+        reports = {option.name: option.metadata["report"] for option in fields(self)}
+        return {name: own(getattr(self, name)) for name, own in reports.items() if own} | {
+            "labels": request.count if request.means is None else request.means.tolist(),
+            "connected": [request.values[k] for k in connected],
+        }
+
+
+def boundaries(alpha: object, metric: object, edge_weight: object = 0.0) -> Boundaries:
+    """Check the settings of the total variation, for the calls that fit no model."""
+    return Boundaries(
+        checks.number(alpha, "alpha"),
+        _metric(metric, "metric"),
+        checks.number(edge_weight, "edge_weight"),
+    )

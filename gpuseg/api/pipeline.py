@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuseg.api import devices
 from gpuseg.api.grid import Grid
 from gpuseg.base.arrays import (
     Array,
@@ -64,7 +65,7 @@ def on_backend(
     def attempt(name: str) -> Result:
         return job(costs.on(backends.array_module(name)), replace(settings, backend=name))
 
-    return backends.dispatch(
+    return devices.dispatch(
         settings.backend, costs.scene.shape, costs.data.count, may_use_gpu, attempt
     )
 
@@ -77,7 +78,7 @@ def label(
     fractions: Fractions | None = None,
 ) -> Labelled:
     """Solve a whole scene, and place it on the caller's grid with `values` as its labels."""
-    may_use_gpu = backends.is_worth_a_gpu(costs.scene.shape, len(values), grid.xp)
+    may_use_gpu = devices.is_worth_a_gpu(costs.scene.shape, len(values), grid.xp)
     return on_backend(costs, settings, may_use_gpu, partial(_label, grid, values, fractions))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api import options, pipeline
+from gpuseg.api.devices import with_cpu_fallback
 from gpuseg.api.grid import Grid
 from gpuseg.api.images import (
     Image,
@@ -19,25 +20,18 @@ from gpuseg.api.images import (
 from gpuseg.api.results import Refinement
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Maps, Mask, Spacing
-from gpuseg.base.arrays import (
-    Array,
-    Integers,
-    bounding_box,
-    contiguous,
-    device_of,
-    move,
-    namespace,
-)
+from gpuseg.base.arrays import Array, Integers, contiguous, device_of, move, namespace
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.inspection import bounding_box
 from gpuseg.base.lazy import later
 from gpuseg.io.geometry import orientation
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.geometry.placement import align
-from gpuseg.model import classes, energy
+from gpuseg.model import classes
 from gpuseg.model.network import probabilities as network
+from gpuseg.model.network.costs import network_costs
 from gpuseg.model.network.term import NetworkTerm
 from gpuseg.model.scene import Scene
-from gpuseg.potts.fallback import with_cpu_fallback
 from gpuseg.potts.settings import Callback, Settings
 from gpuseg.reports.report import Record
 
@@ -155,7 +149,7 @@ def refine(
             cut = (0.0 if logits else 0.5) if regions or len(maps) == 1 else None
             orientation.warn_if_unlikely(maps, values[0], cut)
         named = classes.parse_connected(connected, labels, labels[1:])
-        costs = energy.network_costs(scene, data, boundaries, named)
+        costs = network_costs(scene, data, boundaries, named)
         solution, index, tally, changes, *_ = pipeline.label(costs, settings, grid, labels)
 
     assert changes is not None
@@ -169,7 +163,7 @@ def refine(
     record = Record(
         geometry,
         grid.spacing,
-        options.described(boundaries, settings, None, mask=mask) | more,
+        vars(boundaries) | {"mask": mask is not None} | settings.described() | more,
         sorted(labels),
         tally.voxels[order].tolist(),
         None if image is None else tally.means[order],

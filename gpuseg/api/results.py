@@ -97,16 +97,8 @@ class LabelMap(Solution):
         overwrite : bool
             Whether existing files may be replaced. If writing fails, they stay as they were.
         """
-        from gpuseg.io import atomic, writing
-
-        path, record = Path(path), self._record
-        labels, details = to_host(self.labels), record.report(self, names)
-        writers = {
-            path: writing.writer(path, labels, record.geometry, record.spacing, details["classes"]),
-            **report.sidecar_writers(path, details),
-        }
-        atomic.check(writers, record.inputs, overwrite)
-        atomic.write_all(writers, overwrite)
+        details = self._record.report(self, names)
+        report.write(Path(path), to_host(self.labels), self._record, details, overwrite)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +137,7 @@ class Segmentation(LabelMap):
 
     @property
     def icv_ml(self) -> float | None:
-        return self._record.icv_ml
+        return self._record.measurements.get("icv_ml")
 
     @property
     def connected(self) -> list[int]:

@@ -1,16 +1,14 @@
-"""`gpuseg.segment`, as a sequence of the stages in `stages.py`."""
+"""`gpuseg.segment`. Its stages are in `stages.py`."""
 
 from collections.abc import Sequence
 
 from gpuseg.api import stages
-from gpuseg.api.options import SegmentOptions
+from gpuseg.api.devices import with_cpu_fallback
+from gpuseg.api.options import Options
 from gpuseg.api.results import Segmentation
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Labels, Map, Maps, Mask, Spacing
-from gpuseg.base.arrays import device_of
-from gpuseg.model import energy
-from gpuseg.potts.fallback import with_cpu_fallback
-from gpuseg.potts.settings import Callback, Settings
+from gpuseg.potts.settings import Callback
 
 
 @with_cpu_fallback
@@ -118,26 +116,6 @@ def segment(
     >>> bool(np.mean(result.labels == square) > 0.99)
     True
     """
+    alpha = checks.one_spelling("alpha", alpha, α, defaults.ALPHA)
     tau = checks.one_spelling("tau", tau, τ, defaults.TAU)
-    options = SegmentOptions.check(
-        Settings(tau, tol, max_num_iter, backend, callback),
-        has_seeds=seeds is not None,
-        preset=preset,
-        labels=labels,
-        alpha=checks.one_spelling("alpha", alpha, α, defaults.ALPHA),
-        connected=connected,
-        prior_weight=prior_weight,
-        bias=bias,
-        fractions=fractions,
-        edge_weight=edge_weight,
-        metric=metric,
-    )
-    inputs = stages.read_inputs(image, mask, seeds, priors, spacing, channel_axis)
-    with device_of(inputs.image.values):
-        region = stages.find_region(inputs, options)
-        task = stages.make_task(inputs, region, options)
-        model = energy.fit_model(task.scene, task.request)
-        costs = energy.costs_of(task.scene, model, task.request, options.boundaries)
-        labelled = stages.solve(task, model, costs, options)
-        bias_maps = stages.correct_bias(inputs, task, model)
-        return stages.make_result(inputs, options, task, model, costs, labelled, bias_maps)
+    return stages.run(image, Options.among(locals()))

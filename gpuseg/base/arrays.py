@@ -1,7 +1,6 @@
 """The few things that differ between NumPy and CuPy arrays. Never imports CuPy unasked."""
 
 import functools
-import importlib
 import math
 import operator
 import re
@@ -39,10 +38,6 @@ def namespace(array: object) -> Module:
 
 def is_on_gpu(value: Any) -> bool:
     return hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA
-
-
-def _kernels() -> Any:
-    return importlib.import_module("gpuseg.base.cuda.arrays")
 
 
 def move(array: Array, xp: Module) -> Array:
@@ -96,40 +91,6 @@ def _from_foreign(value: Any, name: str) -> Array:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
 
 
-def all_finite(array: Array) -> bool:
-    """Test for NaN and infinity without a temporary of the array's size."""
-    if array.dtype.kind != "f":
-        return True
-    if namespace(array) is not np:
-        return not _kernels().inspect(array).non_finite
-    return bool(np.isfinite([float(array.min()), float(array.max())]).all())
-
-
-def count_true(mask: Array) -> int:
-    if namespace(mask) is not np:
-        return _kernels().inspect(mask).nonzero
-    return int(np.count_nonzero(mask))
-
-
-def extremes(array: Array, mask: Array | None = None) -> tuple[float, float]:
-    """Return the least and the greatest of 0 and the values in `mask`; NaN if any is not finite."""
-    if namespace(array) is not np:
-        found = _kernels().inspect(array, mask)
-        return (math.nan, math.nan) if found.non_finite else (found.least, found.greatest)
-    values = array if mask is None else array[..., mask]
-    low, high = float(values.min(initial=0)), float(values.max(initial=0))
-    return (low, high) if math.isfinite(high - low) else (math.nan, math.nan)
-
-
-def gather(fields: Array, index: Integers) -> NDArray[Any]:
-    """Return on the host (n, voxels) of (n, *grid), for the voxels with these flat indices."""
-    if namespace(fields) is not np:
-        return _kernels().gather(fields, index)
-    if fields[0].flags.c_contiguous:
-        return fields.reshape(len(fields), -1).take(index, axis=1)
-    return fields[:, *unravelled(index, fields.shape[1:])]
-
-
 def in_any_channel(marks: Array) -> Array:
     """Return `marks.any(axis=0)`, without the reduction that CuPy would compile for it."""
     return functools.reduce(operator.or_, marks)
@@ -147,20 +108,6 @@ def along(axis: int, part: slice | int) -> tuple[slice | int, ...]:
 def trailing(box: Iterable[slice | int]) -> tuple[Any, ...]:
     """Return the index that takes a box of an array's last axes."""
     return (..., *box)
-
-
-def bounding_box(mask: Array) -> Box:
-    """Return the smallest box that holds every true voxel of a mask that has one."""
-    if namespace(mask) is not np:
-        return _kernels().inspect(mask).box
-    box: list[slice] = []
-    for axis in range(mask.ndim):
-        others = tuple(other for other in range(mask.ndim) if other != axis)
-        line: Any = mask.any(axis=others) if others else mask
-        (present,) = np.nonzero(line)
-        box.append(slice(int(present[0]), int(present[-1]) + 1))
-        mask = mask[along(axis, box[-1])]
-    return tuple(box)
 
 
 def contiguous(array: Array) -> Array:

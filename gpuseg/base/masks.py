@@ -5,18 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpuseg.base import checks
-from gpuseg.base.arrays import (
-    Array,
-    Floats,
-    Module,
-    all_finite,
-    bounding_box,
-    count_true,
-    in_all_channels,
-    namespace,
-    to_host,
-)
+from gpuseg.base.arrays import Array, Floats, Module, in_all_channels, namespace, to_host
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.inspection import all_finite, bounding_box, count_true
 
 SAMPLE = 1 << 17
 _FULL_SCALES = (100, 255, 65535)

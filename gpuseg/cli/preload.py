@@ -66,6 +66,6 @@ def run_with_kernels(job: "Job", callback: "Callback") -> dict[str, Any]:
             )
 
     for_scipy()
-    is_on_cpu = job.settings().backend in ("auto", "cpu")
+    is_on_cpu = job.checked.backend in ("auto", "cpu")
     with ExitStack() as stack:
         return job.run(callback, on_read if is_on_cpu and limits.threads() > 1 else None)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.api import options
 from gpuseg.api.grid import Grid
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Labels, Spacing, Values
@@ -23,27 +22,16 @@ from gpuseg.distributed.tiling import Tiling
 from gpuseg.io import atomic, writing
 from gpuseg.io.formats import zarrs
 from gpuseg.jobs.job import NONZERO, Job
-from gpuseg.jobs.outputs import MAPS, Outputs
+from gpuseg.jobs.outputs import Outputs
 from gpuseg.jobs.workers import check as check_workers
-from gpuseg.model import classes
-from gpuseg.model.fit_warnings import fit_warnings
-from gpuseg.model.intensity.fit import fit
+from gpuseg.model import classes, fitting
 from gpuseg.potts.settings import Callback, Settings
 from gpuseg.potts.tally import Tally
 from gpuseg.reports import report
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_NOT_IN_BLOCKS = (
-    "preset",
-    "connected",
-    "seeds",
-    "priors",
-    "edge_weight",
-    "preview",
-    "resample",
-    *MAPS,
-)
+_OUTPUTS_IN_BLOCKS = ("labels", "names", "overwrite", "maps")
 
 
 def segment_blocks(
@@ -174,12 +162,16 @@ def run_in_blocks(
 
 
 def _check(job: Job, block_size: int) -> None:
-    given = vars(job) | vars(job.outputs) | job.outputs.maps | job.options
-    for name in _NOT_IN_BLOCKS:
-        if given.get(name):
-            raise InputError(
-                f"--{name.replace('_', '-')} does not work with --block-size; drop one"
-            )
+    outputs = [
+        key for key, own in vars(job.outputs).items() if own and key not in _OUTPUTS_IN_BLOCKS
+    ]
+    for name in (
+        *job.checked.not_in_blocks(),
+        *job.outputs.maps,
+        *outputs,
+        *["resample"] * job.resample,
+    ):
+        raise InputError(f"--{name.replace('_', '-')} does not work with --block-size; drop one")
     checks.integer(block_size, "block_size", _MIN_BLOCK)
     job.check()
     cluster.library(), zarrs.library()
@@ -195,18 +187,17 @@ def _solve(
     running: cluster.Cluster,
     callback: Callback | None,
 ) -> dict[str, Any]:
-    given, geometry, settings = job.options, reader.images[0].geometry, job.settings()
-    grid = Grid.of(geometry, given.get("spacing"), np)
-    request = classes.choose(given.get("labels"), reader.channels(len(grid.steps)), None, None)
-    request = replace(request, bias=checks.flag(given.get("bias", False), "bias"))
-    boundaries = options.boundaries(given["alpha"], given["metric"])
+    options, geometry = replace(job.checked, mask=reader.mask), reader.images[0].geometry
+    grid, settings = Grid.of(geometry, options.spacing, np), options.solver
+    request = classes.choose(options.labels, reader.channels(len(grid.steps)), None, None)
+    request, boundaries = replace(request, bias=options.bias), options.boundaries
     tiling = Tiling.of(geometry.shape, grid.layout, side)
     if np.prod([len(cuts) - 1 for cuts in tiling.edges]) > _MAX_BLOCKS:
         raise InputError(f"block_size={side} gives over {_MAX_BLOCKS} blocks; choose a larger one")
 
     report.check_names(job.outputs.names, request.count)
     source = BlockSource(reader, tiling, grid.steps, running)
-    model = fit(source, request)
+    model = fitting.fit(source, request)
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
     # A NIfTI is copied out of this in layers, which must be thin.
     depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
@@ -232,14 +223,13 @@ def _solve(
     result, outcomes, count = rounds.run(first, running, callback)
     result.warn_if_capped(settings.tol)
     tally = Tally.total([outcome.tally for outcome in outcomes])
-    for message in fit_warnings(request, model, tally.voxels, reader.mask is not None):
+    for message in model.warnings(request, tally.voxels, reader.mask is not None):
         warn(message)
 
     record = report.Record(
         geometry,
         grid.spacing,
-        options.described(boundaries, settings, request, mask=reader.mask, seeds=None, priors=None)
-        | {"block_size": side},
+        options.described(request, ()) | {"block_size": side},
         request.values,
         tally.voxels.tolist(),
         tally.means,
@@ -255,7 +245,5 @@ def _solve(
         else:
             writing.stream_labels(path, ending, labels, geometry, grid.spacing)
 
-    atomic.write_all(
-        {output: write} | report.sidecar_writers(output, details), job.outputs.overwrite
-    )
+    report.write(output, write, record, details, job.outputs.overwrite)
     return details

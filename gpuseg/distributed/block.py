@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.api import pipeline
+from gpuseg.api import devices, pipeline
 from gpuseg.api.grid import Grid
 from gpuseg.base.arrays import (
     Array,
@@ -28,11 +28,9 @@ from gpuseg.base.arrays import (
 )
 from gpuseg.distributed.source import Reader
 from gpuseg.distributed.tiling import Key, Tiling
-from gpuseg.model import energy
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import Costs, DeviceCosts
-from gpuseg.model.energy import Boundaries
-from gpuseg.model.intensity.parameters import IntensityModel
+from gpuseg.model.costs import Boundaries, Costs, DeviceCosts
+from gpuseg.model.fitted import FittedModel
 from gpuseg.model.scene import Scene
 from gpuseg.potts import backends, loop, steps
 from gpuseg.potts.backends import plain
@@ -65,7 +63,7 @@ class Round:
     keys: frozenset[Key]
     """The blocks that have something to segment."""
     grid: Grid
-    model: IntensityModel
+    model: FittedModel
     request: ClassRequest
     boundaries: Boundaries
     settings: Settings
@@ -87,7 +85,7 @@ class Round:
         """Return the whole volume's costs, cut to `box`."""
         corner = tuple(part.start for part in shifted(box, self.tiling.box))
         scene = Scene(values, None if inside.all() else inside, self.grid.steps, corner=corner)
-        return energy.intensity_costs(scene, self.model, self.request, self.boundaries)
+        return self.model.costs(scene, self.request, self.boundaries)
 
     def solve(self, key: Key) -> Outcome:
         core, (inner, layers) = self.tiling.core(key), self.tiling.peel(key)
@@ -97,7 +95,7 @@ class Round:
         name, iterations, sums, unit, summary, state, index = pipeline.on_backend(
             self.costs(box, values, inside),
             self.settings,
-            backends.is_worth_a_gpu(extent(self.tiling.box), count, np),
+            devices.is_worth_a_gpu(extent(self.tiling.box), count, np),
             partial(self._solve_box, box, shifted(inner, box)),
         )
         offsets = [summary.offset]

@@ -8,18 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpuseg.base import checks, masks
-from gpuseg.base.arrays import (
-    Array,
-    Box,
-    Integers,
-    all_finite,
-    bounding_box,
-    contiguous,
-    extent,
-    shifted,
-    whole,
-)
+from gpuseg.base.arrays import Array, Box, Integers, contiguous, extent, shifted, whole
 from gpuseg.base.errors import InputError
+from gpuseg.base.inspection import all_finite, bounding_box
 from gpuseg.distributed.cluster import Cluster
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.tiling import Key, Tiling

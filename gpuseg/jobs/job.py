@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuseg.api import presets
+from gpuseg.api.options import Options
 from gpuseg.api.refinement import refine
 from gpuseg.api.results import LabelMap
 from gpuseg.api.segmentation import segment
-from gpuseg.base import checks, defaults
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io import atomic, reading
 from gpuseg.io.formats import nnunet
@@ -19,7 +19,7 @@ from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.volume import Volume
 from gpuseg.jobs.outputs import Outputs
 from gpuseg.model import classes
-from gpuseg.potts.settings import Callback, Settings
+from gpuseg.potts.settings import Callback
 from gpuseg.reports import report
 
 NONZERO = "nonzero"
@@ -66,38 +66,29 @@ class Job:
 
     def check_options(self) -> None:
         """Refuse what would be wrong for any image."""
-        self.settings()
-        for key in ("alpha", "prior_weight", "edge_weight"):
-            checks.number(self.options.get(key, 0), key)
-        checks.choice(self.options.get("metric", "euclidean"), "metric", defaults.METRICS)
+        options = self.checked
         if self.volume is not None and self.channels:
             raise InputError("--volume and --channels exclude each other; give one")
         for name in ("bias_field", "corrected"):
-            if name in self.outputs.maps and not self.has_bias:
+            if name in self.outputs.maps and not options.bias:
                 raise InputError(f"--{name.replace('_', '-')} needs --bias")
         if (count := self.count) is not None:
             report.check_names(self.outputs.names, count)
 
-    @property
-    def preset(self) -> presets.Preset:
-        return presets.named(self.options.get("preset"))
-
-    @property
-    def has_bias(self) -> bool:
-        return self.options.get("bias", self.preset.bias)
+    @cached_property
+    def checked(self) -> Options:
+        """The options, in which the names of files stand for the images that they hold."""
+        files = {"mask": self.mask, "seeds": self.seeds, "priors": self.priors or None}
+        return Options.among(self.options | files)
 
     @property
     def count(self) -> int | None:
         """The number of classes, if it is known before any file is read."""
-        labels: Any = self.options.get("labels", self.preset.labels)
+        labels = self.checked.labels
         if labels is None and (self.seeds or self.priors or self.probabilities):
             return None
         channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
         return classes.parse_labels(labels, channels)[0] or 2
-
-    def settings(self) -> Settings:
-        keys = ("tau", "tol", "max_num_iter", "backend")
-        return Settings(**{key: self.options[key] for key in keys if key in self.options})
 
     def described(self) -> dict[str, Any]:
         sources = {role: list(map(str, paths)) for role, paths in self.sources().items()}

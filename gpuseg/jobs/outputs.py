@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api.results import LabelMap
-from gpuseg.io import atomic, writing
+from gpuseg.io import writing
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.jobs.bids import STANDARD_LABELS
 from gpuseg.reports import report
@@ -67,13 +67,11 @@ class Outputs:
             arrays |= zip(self.tissues, getattr(result, "fractions"), strict=True)  # noqa: B009
         if self.mask is not None:
             arrays[self.mask] = (result.labels > 0).view(np.uint8)
-        labels = writing.writer(self.labels, result.labels, geometry, spacing, details["classes"])
-        writers = {self.labels: labels}
-        writers |= {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
+        writers = {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
         if self.preview or self.picture:
             drawn = result._picture(details)
             for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):
                 if shown is not None:
                     writers[shown] = partial(drawn.save, format=kind, quality=88, subsampling=0)
-        atomic.write_all(writers | report.sidecar_writers(self.labels, details), self.overwrite)
+        report.write(self.labels, result.labels, record, details, self.overwrite, writers)
         return details

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from gpuseg import presets
 from gpuseg.base.errors import InputError, OutputExistsError
 from gpuseg.io import reading, writing
 from gpuseg.jobs import bids, receipts
@@ -130,7 +131,9 @@ def _bids_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         raise InputError(
             "a BIDS folder gets a file for each class; give their number with --labels"
         )
-    labels = bids.labels(template.outputs.names or template.preset.names, count)
+    labels = bids.labels(
+        template.outputs.names or presets.named(template.checked.preset).names, count
+    )
     return replace(
         template.outputs,
         labels=path("dseg"),

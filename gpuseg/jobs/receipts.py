@@ -105,7 +105,7 @@ def read(labels: Path) -> Receipt | None:
 def parameters_of(job: Job) -> dict[str, Any]:
     """Return all that bears on a result besides the files, as JSON would give it back."""
     options = {key: value for key, value in job.options.items() if key != "backend"}
-    options["bias"] = job.has_bias
+    options["bias"] = job.checked.bias
     more = {"volume": job.volume, "channels": job.channels, "names": job.outputs.names}
     more |= {"resample": True} if job.resample else {}
     return json.loads(json.dumps(options | more | {"mask nonzero": job.mask == NONZERO}))

@@ -12,7 +12,7 @@ import numpy as np
 from gpuseg.api.grid import Grid
 from gpuseg.api.results import Segmentation
 from gpuseg.base.errors import InputError, collected_warnings
-from gpuseg.io import atomic, reading, writing
+from gpuseg.io import reading, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.volume import Volume
 from gpuseg.jobs.live import Origin, Request
@@ -40,7 +40,7 @@ def save(request: Request, result: Segmentation, path: Path) -> str:
         own = writing.writer(paths[role], labels, record.geometry, record.spacing, classes)
         return {paths[role]: own}
 
-    writers, sources = of_labels("labels", result.labels, details["classes"]), {}
+    writers, sources = dict[Path, Writer](), {}
     if (origin := request.origin) is None or not _holds(origin, request.image):
         origin, writer = _copy_of(request.image, paths)
         writers[origin.path] = writer
@@ -60,11 +60,10 @@ def save(request: Request, result: Segmentation, path: Path) -> str:
     command = _command(replace(request, options=options), origin, sources, paths["again"])
     named = {role: [str(own)] for role, own in {"images": origin.path, **sources}.items()}
     details |= {"inputs": named | {"volume": origin.volume}, "command": command}
-    writers |= report.sidecar_writers(paths["labels"], details)
-    if taken := [own for own in writers if os.path.lexists(own)]:
+    every = (paths["labels"], *writers, paths["table"], paths["report"])
+    if taken := [own for own in every if os.path.lexists(own)]:
         raise InputError(f"{taken[0]} exists, and is kept; save under another name")
-    atomic.check(writers, [origin.path])
-    atomic.write_all(writers, overwrite=False)
+    report.write(paths["labels"], result.labels, record, details, False, writers)
     return command
 
 

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gpuseg.base.arrays import Booleans, Integers, bounding_box
+from gpuseg.base.arrays import Booleans, Integers
+from gpuseg.base.inspection import bounding_box
 
 
 def without_seeds(own: Booleans, anchors: Booleans | None) -> Booleans:

@@ -1,7 +1,7 @@
 """Turn a fitted model into the costs of a scene, some rows at a time, on either device."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -36,6 +36,19 @@ class DataTerm(Protocol):
 
 
 @dataclass(frozen=True)
+class Boundaries:
+    """The settings of the total variation term."""
+
+    alpha: float
+    metric: str
+    edge_weight: float = 0.0
+
+    @property
+    def follow_edges(self) -> bool:
+        return bool(self.alpha and self.edge_weight)
+
+
+@dataclass(frozen=True)
 class Costs:
     """The whole energy of a scene: its data term, priors and seeds, and the cost of boundaries."""
 
@@ -54,7 +67,16 @@ class Costs:
     def weights(self, scene: Scene) -> float | Array:
         """Return the weights of the total variation, for the scene on either device."""
         weigh = edges.of_image if scene.xp is np else cuda_edges.of_image
-        return self.alpha if self.edges is None else weigh(self.alpha, self.edges, scene)
+        if self.edges is None or not self.alpha:
+            return self.alpha
+        return weigh(self.alpha, self.edges, scene)
+
+    def with_edges_kept(self) -> "Costs":
+        """Compute the edge weights now, so that a change of alpha only has to scale them."""
+        if self.edges is None:
+            return self
+        relative = edges.relative_weights(self.edges, self.scene)
+        return replace(self, edges=replace(self.edges, relative=relative))
 
     def on(self, xp: Module, given: Array | None = None) -> "DeviceCosts":
         """Bring the scene to the device of `xp`, and weigh its edges unless that is `given`."""

@@ -15,13 +15,12 @@ from gpuseg.base.arrays import (
     Integers,
     Module,
     contiguous,
-    count_true,
-    gather,
     move,
     namespace,
     shifted,
     trailing,
 )
+from gpuseg.base.inspection import count_true, gather
 
 FAR = 1e4
 """In scaled units. A voxel so far out is in the outermost class anyway."""
@@ -104,6 +103,10 @@ class Scene:
         corner = tuple(part.start for part in shifted(box, self.box, 1))
         values = contiguous(self.values[trailing(box)])
         return Scene(values, inside, self.spacing, seeds, priors, corner)
+
+    def on_host(self) -> "Scene":
+        """Return what a fit to strokes reads."""
+        return replace(self, priors=None).on(np)
 
     def on(self, xp: Module) -> "Scene":
         """Return the scene with its arrays on the host or the device."""

@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from gpuseg.api import presets
+from gpuseg import presets
 from gpuseg.base import checks, defaults
 
 STROKES, COUNT = "strokes", "count"

@@ -5,13 +5,12 @@ difference is taken across the mask's edge, so this is exact.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuseg.base.arrays import Array, Module, along, move, namespace
-from gpuseg.potts import backends, loop
+from gpuseg.potts import loop
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.loop import Certificate
 from gpuseg.potts.problem import Problem
@@ -34,6 +33,12 @@ class Batch:
         """The rows that an item takes, with those that part it from the next."""
         return (self.grid[0] // _ROW_MULTIPLE + 1) * _ROW_MULTIPLE
 
+    @property
+    def most_items(self) -> int:
+        """The number of items that are solved at once."""
+        costs = self.num_labels * self.pitch * math.prod(self.grid[1:])
+        return min(_MAX_ITEMS, max(1, _MAX_COSTS // costs))
+
     def joined(self, items: list[Array], dtype: type) -> Array:
         """Join arrays of shape (..., *grid). The rows between them are zero."""
         lead = items[0].shape[: -len(self.grid)]
@@ -51,47 +56,28 @@ class Batch:
         return self.joined([full if mask is None else mask for mask in masks], bool)
 
 
-def solve_items(
-    batch: Batch,
-    items: list[int],
-    problem_of: Callable[[list[int], Module], Problem],
-    settings: Settings,
-    out: Array,
-) -> None:
-    """Solve each item to `tol`, and write its labels or, with a further axis, its memberships.
+def solve_joined(
+    batch: Batch, items: list[int], problem: Problem, settings: Settings, out: Array
+) -> Certificate:
+    """Solve joined items on a named back end, until only a few of them are short of `tol`.
 
-    `problem_of` joins some items on a device. A solve ends once only a few of its items are left,
-    and those start again among themselves.
+    Their labels go into `out`, or their memberships if it has a further axis.
     """
-    costs = batch.num_labels * batch.pitch * math.prod(batch.grid[1:])
-    most, waiting = min(_MAX_ITEMS, max(1, _MAX_COSTS // costs)), items
+    problem = replace(problem, items=len(items))
+    backend, certificate = loop.run(problem, settings)
     is_soft = out.ndim > 1 + len(batch.grid)
-    may_use_gpu = backends.is_worth_a_gpu((len(items), *batch.grid), batch.num_labels, batch.xp)
-
-    def job(name: str) -> Certificate:
-        problem = replace(problem_of(some, backends.array_module(name)), items=len(some))
-        backend, certificate = loop.run(problem, replace(settings, backend=name))
-        found = _memberships(backend, problem, batch) if is_soft else None
-        classes = move(backend.classes(), batch.xp)
-        for place, (item, own) in enumerate(zip(some, certificate.items, strict=True)):
-            labels = batch.part(classes, place)
-            if found is None:
-                out[item] = labels * (labels < batch.num_labels)
-            elif own.rounded:
-                for label in range(batch.num_labels):
-                    out[item, label] = labels == label
-            else:
-                out[item] = batch.part(found, place)
-        return certificate
-
-    while waiting:
-        some, waiting = waiting[:most], waiting[most:]
-        shape = (len(some) * batch.pitch, *batch.grid[1:])
-        result = backends.dispatch(settings.backend, shape, batch.num_labels, may_use_gpu, job)
-        if result.iterations < settings.max_num_iter:
-            waiting += [k for k, own in zip(some, result.items, strict=True) if not own.converged]
+    found = _memberships(backend, problem, batch) if is_soft else None
+    classes = move(backend.classes(), batch.xp)
+    for place, (item, own) in enumerate(zip(items, certificate.items, strict=True)):
+        labels = batch.part(classes, place)
+        if found is None:
+            out[item] = labels * (labels < batch.num_labels)
+        elif own.rounded:
+            for label in range(batch.num_labels):
+                out[item, label] = labels == label
         else:
-            result.warn_if_capped(settings.tol)
+            out[item] = batch.part(found, place)
+    return certificate
 
 
 def _memberships(backend: Backend, problem: Problem, batch: Batch) -> Array:

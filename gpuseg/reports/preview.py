@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from gpuseg.base.arrays import Array, Box, bounding_box, extent, trailing, whole
+from gpuseg.base.arrays import Array, Box, extent, trailing, whole
+from gpuseg.base.inspection import bounding_box
 from gpuseg.io.colours import colour, to_parts
 from gpuseg.io.geometry.affines import Geometry, Layout
 from gpuseg.reports import histogram

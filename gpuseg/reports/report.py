@@ -10,7 +10,7 @@ from typing import Any
 from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
 from gpuseg.base.version import __version__
-from gpuseg.io import writing
+from gpuseg.io import atomic, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry.affines import Geometry, stated
@@ -18,6 +18,7 @@ from gpuseg.io.volume import Entry
 from gpuseg.reports import tables
 
 FORMAT_VERSION = 1
+_IN_TABLE = ("icv_ml",)
 _CERTIFICATE = (
     "iterations",
     "gap",
@@ -52,12 +53,8 @@ class Record:
     """The voxels that each class has gained and lost against a network's argmax."""
     legend: Mapping[int, Entry] = field(default_factory=dict)
     """The names and colours that came with the strokes."""
-    icv_ml: float | None = None
-    """The intracranial volume, from the brain preset."""
-
-    @property
-    def _volumes(self) -> dict[str, float | None]:
-        return {"icv_ml": self.icv_ml} if self.parameters.get("preset") == "brain" else {}
+    measurements: Mapping[str, Any] = field(default_factory=dict)
+    """Those of a preset, such as the intracranial volume."""
 
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
         rows = named(self.values, check_names(names, len(self.values)) or self.names, self.legend)
@@ -70,7 +67,7 @@ class Record:
             if self.fraction_voxels is not None:
                 row["fraction_voxels"] = part = self.fraction_voxels[index]
                 row["fraction_volume_ml"] = millilitres and part * millilitres
-            row |= self._volumes
+            row |= {key: self.measurements[key] for key in _IN_TABLE if key in self.measurements}
             if self.changes is not None:
                 row["voxels_gained"], row["voxels_lost"] = self.changes[index]
         return rows
@@ -85,7 +82,7 @@ class Record:
             "spacing_mm": self.spacing and stated(self.spacing),
             "model": self.model,
             "classes": self.classes(names),
-            **self._volumes,
+            **self.measurements,
             **{key: getattr(certified, key) for key in _CERTIFICATE},
         }
 
@@ -137,10 +134,25 @@ def to_json(report: dict[str, Any]) -> str:
     return json.dumps(report, indent=2, allow_nan=False) + "\n"
 
 
-def sidecar_writers(output: Path, report: dict[str, Any]) -> dict[Path, Writer]:
-    """The report comes last, so that its presence says that the rest is complete."""
-    table, details = sidecars_of(output)
-    return {
-        table: lambda path: tables.write_tsv(path, report["classes"]),
-        details: lambda path: path.write_text(to_json(report), "utf-8"),
+def write(
+    path: Path,
+    labels: Array | Writer,
+    record: Record,
+    details: dict[str, Any],
+    overwrite: bool,
+    further: Mapping[Path, Writer] | None = None,
+) -> None:
+    """Write a label map with its table, its report `details` and any further files, or nothing.
+
+    The report comes last, so that its presence says that the rest is complete.
+    """
+    if not callable(labels):
+        labels = writing.writer(path, labels, record.geometry, record.spacing, details["classes"])
+    table, json_file = sidecars_of(path)
+    sidecars: dict[Path, Writer] = {
+        table: lambda temporary: tables.write_tsv(temporary, details["classes"]),
+        json_file: lambda temporary: temporary.write_text(to_json(details), "utf-8"),
     }
+    writers = {path: labels, **(further or {}), **sidecars}
+    atomic.check(writers, record.inputs, overwrite)
+    atomic.write_all(writers, overwrite)

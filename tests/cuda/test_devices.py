@@ -10,7 +10,7 @@ import pytest
 
 import gpuseg
 import simulated_gpu
-from gpuseg.api import gpu_check
+from gpuseg.api import devices, gpu_check
 from gpuseg.base.cuda import launch, source
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.intensity.fit import fit
@@ -24,7 +24,7 @@ COSTS, GIVEN = random_problem(0, (9, 10, 11), 3)
 
 @pytest.fixture
 def any_size(monkeypatch):
-    monkeypatch.setattr(backends, "_WORTH_A_GPU", 0)
+    monkeypatch.setattr(devices, "_WORTH_A_GPU", 0)
 
 
 def test_all_stays_on_the_callers_device_and_stream(gpu, cupy):
@@ -107,8 +107,8 @@ def test_auto_leaves_the_gpu_alone_for_a_small_problem_on_the_host(gpu, cupy):
     assert gpuseg.solve(COSTS, 0.3).backend == gpuseg.segment(blobs(count=2)[0]).backend == "cpu"
     assert not gpu.places
     assert gpuseg.solve(cupy.asarray(COSTS), 0.3).backend == "cuda"
-    assert backends.is_worth_a_gpu((256, 256, 128), 2, np)
-    assert not backends.is_worth_a_gpu((256, 256, 127), 2, np)
+    assert devices.is_worth_a_gpu((256, 256, 128), 2, np)
+    assert not devices.is_worth_a_gpu((256, 256, 127), 2, np)
     code = "import sys, gpuseg; gpuseg.solve([[[0, 1]], [[1, 0]]], 1); print('cupy' in sys.modules)"
     assert python(code).stdout == "False\n"
 

@@ -12,8 +12,8 @@ import pytest
 import zarr
 
 import gpuseg
+from gpuseg.api import devices
 from gpuseg.distributed import cluster, segment_blocks
-from gpuseg.potts import backends
 from support import agreement, blobs, energy, load, one_hot, reported_costs, save
 
 IMAGE, TRUTH = blobs((50, 45, 40), noise=0.4, size=4)
@@ -189,7 +189,7 @@ def test_a_worker_with_a_gpu_uses_it(run, cupy, monkeypatch):
     monkeypatch.setattr(cluster, "connect", lambda *_: nullcontext(here))
     image = blobs((60, 70), noise=0.6, size=12)[0]
     assert segment_blocks(image, "small.zarr", 3, block_size=32)["backend"] == "cpu"
-    monkeypatch.setattr(backends, "_WORTH_A_GPU", 3 * image.size)  # the whole, and no block
+    monkeypatch.setattr(devices, "_WORTH_A_GPU", 3 * image.size)  # the whole, and no block
     report = segment_blocks(image, "o.zarr", 3, 6.0, block_size=32)
     assert (report["backend"], report["rounds"] > 1) == ("cuda", True)
     assert_certified(report, gpuseg.segment(image, 3, 6.0, backend="cpu"))

@@ -20,7 +20,7 @@ from gpuseg.io.geometry.display import Display
 from gpuseg.io.volume import Volume
 from gpuseg.jobs import saving
 from gpuseg.jobs.live import LiveSegmenter, Request
-from gpuseg.model import edges, energy
+from gpuseg.model import edges, fitting
 from gpuseg.potts import loop
 from support import nested, python
 
@@ -70,7 +70,7 @@ def test_after_any_run_of_changes_the_result_is_that_of_segment(live):
 
 def test_what_has_not_changed_is_not_computed_again(live, monkeypatch):
     calls = Counter()
-    for module, name in ((energy, "fit_model"), (energy, "costs_of"), (edges, "_relative")):
+    for module, name in ((fitting, "field_for_strokes"), (fitting, "fit"), (edges, "_relative")):
         own = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, f=own: calls.update([f.__name__]) or f(*a))
     first = Request(volume(IMAGE), seeds=strokes(10), options={"bias": True})
@@ -80,7 +80,7 @@ def test_what_has_not_changed_is_not_computed_again(live, monkeypatch):
     live.ask(replace(first, options={"bias": True, "alpha": 2}))
     assert not calls
     live.ask(replace(first, seeds=strokes(11)))
-    assert set(calls) == {"costs_of", "_relative"}
+    assert set(calls) == {"fit", "_relative"}
 
 
 def test_a_newer_request_cancels_the_older(live, monkeypatch):

@@ -13,7 +13,7 @@ from PIL import Image
 
 import gpuseg
 from gpuseg.io import reading
-from gpuseg.model import energy
+from gpuseg.model import fitting
 from support import ROOT, nested
 
 # Those of napari and Qt. gpuseg's own go to the panel.
@@ -151,10 +151,8 @@ def test_a_result_that_was_painted_on_is_left_to_the_user(view, settled):
 
 
 def test_work_is_off_the_interfaces_thread_and_warnings_reach_the_panel(view, settled, monkeypatch):
-    threads, fit = [], energy.fit_model
-    monkeypatch.setattr(
-        energy, "fit_model", lambda *a: threads.append(threading.get_ident()) or fit(*a)
-    )
+    threads, fit = [], fitting.fit
+    monkeypatch.setattr(fitting, "fit", lambda *a: threads.append(threading.get_ident()) or fit(*a))
     holed = IMAGE.copy()
     holed[3, 4, 5] = np.nan
     panel = view(scan(data=holed))

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, along, first_greatest, gather, namespace, trailing
+from gpuseg.base.arrays import Array, along, first_greatest, namespace, trailing
 from gpuseg.base.cuda import arrays as cuda_arrays
 from gpuseg.base.errors import warn
+from gpuseg.base.inspection import gather
 from gpuseg.io.geometry.affines import Layout
 
 _ENTRIES = 1 << 21

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, bounding_box, whole
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, whole
 from gpuseg.base.errors import InputError
+from gpuseg.base.inspection import bounding_box
 from gpuseg.model.anatomy import extraction, template
 from gpuseg.model.anatomy.registration import Registration, register
 from gpuseg.model.lattice import Lattice, filled

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, count_true, to_host
+from gpuseg.base.arrays import Array, to_host
 from gpuseg.base.cuda.arrays import KERNELS
 from gpuseg.base.cuda.launch import cupy
 from gpuseg.base.cuda.structs import field, grid
+from gpuseg.base.inspection import count_true
 
 
 def check(

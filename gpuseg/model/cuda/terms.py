@@ -38,7 +38,7 @@ def ready(term: object, scene: Scene, alpha: float | Array) -> _Fused | Network:
     assert isinstance(term, IntensityTerm | StrokeTerm)
     shared = {"image": images.image(scene, term.scaling), "count": term.count}
     if isinstance(term, IntensityTerm):
-        planes = upload(term.model.planes, np.float32)
+        planes = upload(term.planes, np.float32)
         return _Fused("intensity.cu", "intensity_costs", shared | {"planes": planes})
     position = {
         "costs": upload(term.coarse_costs, np.float32),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuseg.base.arrays import Floats
-from gpuseg.model.intensity.parameters import IntensityModel
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
@@ -14,22 +13,20 @@ from gpuseg.model.scene import Scene
 class IntensityTerm:
     """How much less likely each class is than the likeliest, by the voxel's intensities."""
 
-    model: IntensityModel
+    scaling: Scaling
+    planes: Floats
+    """(classes, channels + 1): a class costs the value of its plane at (x, 1)."""
 
     @property
     def count(self) -> int:
-        return len(self.model.classes.means)
-
-    @property
-    def scaling(self) -> Scaling:
-        return Scaling(self.model.scale, self.model.field)
+        return len(self.planes)
 
     def ready(self, scene: Scene, alpha: float | Floats) -> "IntensityTerm":
         return self
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:
         values = self.scaling.of_rows(scene, rows)
-        planes = self.model.planes.T.astype(np.float32)
+        planes = self.planes.T.astype(np.float32)
         *slopes, levels = planes.reshape(*planes.shape, *(1,) * len(scene.shape))
         costs: Floats = slopes[0] * values[0]
         for slope, channel in zip(slopes[1:], values[1:], strict=True):

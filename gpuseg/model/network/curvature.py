@@ -12,17 +12,8 @@ import math
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import (
-    Booleans,
-    Box,
-    Floats,
-    Integers,
-    along,
-    bounding_box,
-    extent,
-    grown,
-    whole,
-)
+from gpuseg.base.arrays import Booleans, Box, Floats, Integers, along, extent, grown, whole
+from gpuseg.base.inspection import bounding_box
 from gpuseg.model.edges import differences, slope, smooth
 from gpuseg.model.scene import Scene
 

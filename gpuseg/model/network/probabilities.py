@@ -9,17 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base import checks, threads
-from gpuseg.base.arrays import (
-    Array,
-    Floats,
-    count_true,
-    extremes,
-    move,
-    namespace,
-    row_runs,
-    to_host,
-)
+from gpuseg.base.arrays import Array, Floats, move, namespace, row_runs, to_host
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.inspection import count_true, extremes
 from gpuseg.model.cuda import probabilities as cuda_probabilities
 
 FLOOR = 1e-8

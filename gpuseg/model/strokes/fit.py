@@ -26,16 +26,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base import blas, defaults
-from gpuseg.base.arrays import (
-    Box,
-    Floats,
-    Integers,
-    bounding_box,
-    extent,
-    grown,
-    shifted,
-    whole,
-)
+from gpuseg.base.arrays import Box, Floats, Integers, extent, grown, shifted, whole
+from gpuseg.base.inspection import bounding_box
 from gpuseg.model import components, edges
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scale, Scene

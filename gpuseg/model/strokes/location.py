@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gpuseg.base.arrays import Floats, bounding_box, extent, whole
+from gpuseg.base.arrays import Floats, extent, whole
+from gpuseg.base.inspection import bounding_box
 from gpuseg.model import edges
 from gpuseg.model.strokes import geodesic
 from gpuseg.model.strokes.coarse import Coarse

@@ -1,24 +1,18 @@
-"""Which back end runs. Each is imported only when it is wanted."""
+"""The back ends. Each is imported only when it is wanted."""
 
 import importlib
 import importlib.util
-import math
 import sys
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
-
 from gpuseg.base.arrays import Module
-from gpuseg.base.errors import BackendError, CompilationError, warn
+from gpuseg.base.errors import CompilationError, warn
 from gpuseg.potts.backends.base import Backend
 
 Result = TypeVar("Result")
 
 _CLASSES = {"cuda": ("cuda", "Cuda"), "cpu": ("cpu", "Cpu"), "numpy": ("plain", "Plain")}
-_WORTH_A_GPU = 1 << 24
-"""Voxels times labels. An estimate: two cores solve fewer in about the time that importing CuPy
-and starting a GPU take."""
 
 _warned: set[str] = set()
 
@@ -40,35 +34,6 @@ def load(name: str) -> type[Backend]:
 def array_module(name: str) -> Module:
     """Return the module whose arrays a back end works on."""
     return importlib.import_module("cupy" if name == "cuda" else "numpy")
-
-
-def is_worth_a_gpu(shape: tuple[int, ...], num_labels: int, xp: Module) -> bool:
-    """Tell whether "auto" tries the GPU for a problem whose arrays are those of `xp`."""
-    return xp is not np or math.prod(shape) * num_labels >= _WORTH_A_GPU
-
-
-def dispatch(
-    name: str,
-    shape: tuple[int, ...],
-    num_labels: int,
-    may_use_gpu: bool,
-    job: Callable[[str], Result],
-) -> Result:
-    """Call `job` with the name of the back end that is to solve a problem of this size."""
-    if name == "cuda" or (name == "auto" and may_use_gpu and cupy_is_installed()):
-        try:
-            load("cuda")
-            return importlib.import_module(f"{__name__}.cuda.check").within_memory(
-                shape, num_labels, lambda: job("cuda")
-            )
-        except BackendError as error:
-            if name == "cuda":
-                raise
-            warn_once(type(error).__name__, f"using the CPU, because {error}")
-    if name == "auto":
-        return on_cpu(job)
-    load(name)
-    return job(name)
 
 
 def on_cpu(job: Callable[[str], Result]) -> Result:

@@ -1,12 +1,10 @@
-"""Warnings about a poor fit. The duality gap cannot give them: it ignores the model's fit."""
+"""Warnings about classes that fit their image poorly."""
 
 from collections.abc import Iterator
 
 from gpuseg.base.arrays import Integers
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.intensity.parameters import IntensityModel
-from gpuseg.model.strokes import fit as stroke_fit
-from gpuseg.model.strokes.term import Evidence
 
 _MAX_RIM = 0.95
 _MAX_DIP = 0.55
@@ -27,7 +25,7 @@ def fit_warnings(
             "the class fit reached its iteration limit before it converged, so the class means "
             "may be inaccurate; try fewer labels, or give the intensities as labels"
         )
-    if request.means is not None or request.from_strokes:
+    if request.means is not None:
         return
     if empty := [label for label, size in zip(labels, voxels, strict=True) if not size]:
         yield (
@@ -49,21 +47,4 @@ def fit_warnings(
         yield (
             f"class {labels[found.dip.index(max(found.dip))]} holds two clearly different "
             "intensities; try more labels, or give the intensities"
-        )
-
-
-def stroke_warnings(evidence: Evidence, are_objects: bool) -> Iterator[str]:
-    """Yield warnings where the strokes do not determine the result."""
-    settings, (_, accuracy, undecided) = stroke_fit.SETTINGS, evidence
-    if not are_objects and accuracy is not None and accuracy < settings.min_accuracy:
-        yield (
-            f"the other strokes predict only {accuracy:.0%} of a stroke that is held out, where "
-            f"over {settings.min_accuracy:.0%} is expected, so the classes look too much alike; "
-            "add strokes where the labels are wrong"
-        )
-    is_chance = accuracy is not None and accuracy <= 0.5
-    if undecided is not None and undecided > settings.max_undecided[is_chance]:
-        yield (
-            f"{undecided:.0%} of an object could nearly as well belong to another label, so its "
-            "outline is uncertain; add strokes on both sides of its boundary"
         )

@@ -12,10 +12,13 @@ class StageCache:
     """Arrays and images count as unchanged if they are the same objects, so do not alter them."""
 
     def __init__(self) -> None:
+        self.checkpoint: Callable[[], object] = lambda: None
+        """Is called before each stage, and may raise to give up the run."""
         self._stages: dict[str, tuple[Any, Any, list[str]]] = {}
 
     def get(self, name: str, key: tuple[Any, ...], compute: Callable[[], Result]) -> Result:
         """Call `compute` unless the stage last ran with this key. Its warnings are repeated."""
+        self.checkpoint()
         if name not in self._stages or not _same(self._stages[name][0], key):
             self._stages.pop(name, None)  # free the old result first
             with collected_warnings() as messages:

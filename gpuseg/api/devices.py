@@ -1,6 +1,7 @@
-"""Finish a call on the CPU if its arrays are on a GPU that runs out of memory."""
+"""Choose the device for a call, and finish it on the CPU if a GPU fails or runs out of memory."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
@@ -8,16 +9,50 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import as_real_array, device_of, is_on_gpu, move, namespace, to_host
+from gpuseg.base.arrays import Module, as_real_array, device_of, is_on_gpu, move, namespace, to_host
+from gpuseg.base.errors import BackendError
 from gpuseg.base.lazy import later
 from gpuseg.potts import backends
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_WORTH_A_GPU = 1 << 24
+"""Voxels times labels. An estimate: two cores solve fewer in about the time that importing CuPy
+and starting a GPU take."""
+
+
+def is_worth_a_gpu(shape: tuple[int, ...], num_labels: int, xp: Module) -> bool:
+    """Tell whether "auto" tries the GPU for a problem whose arrays are those of `xp`."""
+    return xp is not np or math.prod(shape) * num_labels >= _WORTH_A_GPU
+
+
+def dispatch(
+    name: str,
+    shape: tuple[int, ...],
+    num_labels: int,
+    may_use_gpu: bool,
+    job: Callable[[str], Result],
+) -> Result:
+    """Call `job` with the name of the back end that is to solve a problem of this size."""
+    if name == "cuda" or (name == "auto" and may_use_gpu and backends.cupy_is_installed()):
+        try:
+            backends.load("cuda")
+            from gpuseg.potts.backends.cuda import check
+
+            return check.within_memory(shape, num_labels, lambda: job("cuda"))
+        except BackendError as error:
+            if name == "cuda":
+                raise
+            backends.warn_once(type(error).__name__, f"using the CPU, because {error}")
+    if name == "auto":
+        return backends.on_cpu(job)
+    backends.load(name)
+    return job(name)
+
 
 def with_cpu_fallback(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Cover the checks and the model's fit too, which `backends.dispatch` does not.
+    """Cover the checks and the model's fit too, which `dispatch` does not.
 
     This wraps every entry point, so it also fixes the number of threads for the whole call.
     """

@@ -4,28 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuseg.api import devices
 from gpuseg.base import checks, defaults, masks
 from gpuseg.base.arguments import Spacing, Values
-from gpuseg.base.arrays import (
-    Array,
-    as_real_array,
-    bounding_box,
-    device_of,
-    extent,
-    extremes,
-    namespace,
-    trailing,
-    whole,
-)
+from gpuseg.base.arrays import Array, as_real_array, device_of, extent, namespace, trailing, whole
 from gpuseg.base.errors import InputError
-from gpuseg.potts import backends
-from gpuseg.potts.fallback import with_cpu_fallback
+from gpuseg.base.inspection import bounding_box, extremes
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import Callback, Settings
 from gpuseg.potts.solution import Frame, Solution, solve_in
 
 
-@with_cpu_fallback
+@devices.with_cpu_fallback
 def solve(
     costs: Values,
     alpha: float | Values | None = None,
@@ -125,11 +115,11 @@ def solve(
         frame = Frame(
             shape, lambda array: array[trailing(box)], np.arange(count, dtype=np.int16), -1, xp
         )
-        return backends.dispatch(
+        return devices.dispatch(
             backend,
             problem.shape,
             count,
-            backends.is_worth_a_gpu(problem.shape, count, xp),
+            devices.is_worth_a_gpu(problem.shape, count, xp),
             lambda name: solve_in(frame, problem, replace(settings, backend=name))[0],
         )
 
