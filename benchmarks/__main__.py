@@ -16,6 +16,8 @@ SUITES = (
     "ablation",
     "strokes",
     "scribbles",
+    "reading",
+    "transfer",
     "live",
     "accuracy",
     "cluster",

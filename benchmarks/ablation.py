@@ -17,8 +17,9 @@ import gpuseg
 from benchmarks import cases, scribbles
 from benchmarks.common import header, row
 from benchmarks.real import recall
+from gpuseg.model.classifier import fit as classifier
 from gpuseg.model.intensity import fit
-from gpuseg.model.strokes import fit as stroke_fit
+from gpuseg.model.objects import fit as objects
 
 Score = Callable[[Path], Iterator[float]]
 
@@ -36,14 +37,22 @@ CLASS_MODEL = {
     "the shift of thresholds": {"threshold_shift": 0},
 }
 
-STROKE_MODEL = {
-    "the discriminant": {"sample_weights": (0, 1), "object_weights": (0, 0.65)},
-    "the mixture": {"sample_weights": (1, 0), "object_weights": (0.65, 0)},
+CLASSIFIER = {
+    "the features": {"feature_weight": 0, "mixture_weight": 1},
+    "the perceptron": {"linear_weight": 1},
+    "the linear discriminant": {"linear_weight": 0},
+    "the mixture": {"feature_weight": 1, "mixture_weight": 0},
     "the larger scales": {"scales": (1.0,)},
     "the cost of a small class": {"size_weight": 0},
+}
+
+OBJECT_MODEL = {
+    "the mixture of intensities": {"mixture_weight": 0},
+    "the mixture of textures": {"texture_weight": 0},
     "the geodesic distance": {"location_weight": 0},
     "its high power: 1 for 4": {"edge_power": 1},
     "the distance from the strokes' box": {"outside_weight": 0},
+    "the surface between slices": {"surface_weight": 0},
     "the compression of intensities": {"window": 1e3},
 }
 
@@ -134,4 +143,5 @@ def main(data: Path | None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ablate(fit, CLASS_MODEL, CLASS_SCORES, data)
-        ablate(stroke_fit, STROKE_MODEL, scribbles.SCORES, data)
+        ablate(classifier, CLASSIFIER, scribbles.SAMPLE_SCORES, data)
+        ablate(objects, OBJECT_MODEL, scribbles.OBJECT_SCORES, data)

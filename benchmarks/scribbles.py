@@ -27,16 +27,17 @@ def _line(allowed: np.ndarray, start: np.ndarray, angle: float, length: float) -
     return pieces == pieces[*start]
 
 
-def _samples(truth: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def samples(truth: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     seeds = np.zeros(truth.shape, np.uint8)
-    for label in (1, 2):
+    for label in range(1, int(truth.max()) + 2):
         core = ndimage.binary_erosion(truth == label - 1)
+        core = core if core.any() else truth == label - 1
         for start in rng.choice(np.argwhere(core), count):
             seeds[_line(core, start, rng.uniform(0, np.pi), 40)] = label
     return seeds
 
 
-def _around(truth: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def around(truth: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return a stroke along the object, and `count` spread around it."""
     seeds, points = np.zeros(truth.shape, np.uint8), np.argwhere(truth)
     depth, away = (ndimage.distance_transform_edt(side) for side in (truth, ~truth))
@@ -51,20 +52,27 @@ def _around(truth: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
     return seeds
 
 
-def _results(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[float, bool, bool]]:
-    """Yield the Dice, whether the strokes were read as they were meant, and whether it warned."""
+def _cases(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield an image, its truth and strokes. With no kinds, they are those that people drew."""
+    for path in sorted(data.glob("real/more/drawn/*_strokes?.png")) if not kinds else ():
+        if not path.name.startswith("OCTA"):  # vessels are neither one object nor plainly samples
+            files = cases.beside(path, "image"), cases.beside(path, "truth"), path
+            yield tuple(np.array(Image.open(own)) for own in files)
     for kind in kinds:
         for path in sorted(data.glob(f"real/wide/{kind}/*_image.png")):
             image, truth = (np.array(Image.open(p)) for p in (path, cases.beside(path, "truth")))
             rng = np.random.default_rng(zlib.crc32(path.name.encode()))
-            seeds = (_around if kind in _OBJECTS else _samples)(truth > 0, count, rng)
-            with warnings.catch_warnings(record=True) as said:
-                warnings.simplefilter("always")
-                found = gpuseg.segment(
-                    image, seeds=seeds, channel_axis=-1 if image.ndim > 2 else None
-                )
-            dice = cases.dice(found.labels, 1 + (truth > 0), (2,))
-            yield dice, bool(found.connected) == (kind in _OBJECTS), bool(said)
+            yield image, truth, (around if kind in _OBJECTS else samples)(truth > 0, count, rng)
+
+
+def _results(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[float, bool, bool]]:
+    """Yield the Dice, whether the strokes were read as they were meant, and whether it warned."""
+    for image, truth, seeds in _cases(kinds, count, data):
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            found = gpuseg.segment(image, seeds=seeds, channel_axis=-1 if image.ndim > 2 else None)
+        dice = cases.dice(found.labels, 1 + (truth > 0), (2,))
+        yield dice, found.connected == [2] * (kinds != _SAMPLES), bool(said)
 
 
 def _dice(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[float]:
@@ -82,9 +90,14 @@ _TASKS = {
     "samples, 10 a class": (_SAMPLES, 10),
     "an object, 2 strokes outside": (_OBJECTS, 2),
     "an object, 4 strokes outside": (_OBJECTS, 4),
+    "an object, drawn by people": ((), 0),
 }
-SCORES = {name: partial(_dice, *_TASKS[name]) for name in list(_TASKS)[::2]}
-SCORES |= {"organs": partial(_loops, "organs", 8), "hippocampi": partial(_loops, "hippocampi", 3)}
+SAMPLE_SCORES = {name: partial(_dice, *_TASKS[name]) for name in list(_TASKS)[:2]}
+OBJECT_SCORES = {name: partial(_dice, *_TASKS[name]) for name in list(_TASKS)[2:3]}
+OBJECT_SCORES |= {
+    kind: partial(_loops, kind, gap)
+    for kind, gap in (("organs", 8), ("tumours", 10), ("hippocampi", 3))
+}
 
 
 def main(data: Path | None) -> None:

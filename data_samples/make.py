@@ -46,6 +46,19 @@ def strokes() -> Image.Image:
     return picture
 
 
+def stain_strokes() -> Image.Image:
+    """Return short strokes on the micrograph: 1 on the stain, 2 on nuclei and 3 on the rest."""
+    nuclei, _, stain = np.moveaxis(color.rgb2hed(data.immunohistochemistry()), -1, 0)
+    nuclei, stain = (ndimage.gaussian_filter(own, 1.5) for own in (nuclei, stain))
+    low, high = np.quantile(stain, [0.4, 0.65])
+    is_dark = nuclei > np.quantile(nuclei[stain < low], 0.75)
+    classes = np.select([stain > high, (stain < low) & is_dark, stain < low], [1, 2, 3])
+    rows, columns = np.indices(stain.shape)
+    picture = Image.fromarray(np.uint8(classes * (rows % 64 // 3 == 10) * (columns % 128 < 70)))
+    picture.putpalette([0, 0, 0, 86, 180, 233, 230, 159, 0, 0, 158, 115])
+    return picture
+
+
 def probability() -> np.ndarray:
     """Return how likely each pixel of the micrograph is to be stained, by its colour alone."""
     stain = color.rgb2hed(data.immunohistochemistry())[..., 2]
@@ -60,4 +73,5 @@ if __name__ == "__main__":
     Image.fromarray(data.immunohistochemistry()).save(HERE / "stain.jpg", quality=92)
     shutil.copyfile(get_testdata_file("CT_small.dcm", download=False), HERE / "ct.dcm")
     strokes().save(HERE / "camera_strokes.png", optimize=True)
+    stain_strokes().save(HERE / "stain_strokes.png", optimize=True)
     tifffile.imwrite(HERE / "stain_probability.tif", probability(), compression="zlib")

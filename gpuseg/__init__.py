@@ -9,6 +9,9 @@ from gpuseg.base.version import __version__ as __version__
 _HOMES = {
     "load": "api.loading",
     "segment": "api.segmentation",
+    "train": "api.training",
+    "load_model": "api.models",
+    "Model": "api.models",
     "refine": "api.refinement",
     "compare": "api.comparison",
     "solve": "api.solving",
@@ -20,24 +23,29 @@ _HOMES = {
 }
 __all__ = [
     "ConvergenceWarning",
+    "Model",
     "Progress",
     "Refinement",
     "Segmentation",
     "Solution",
     "compare",
     "load",
+    "load_model",
     "refine",
     "segment",
     "solve",
+    "train",
 ]
 
 if TYPE_CHECKING:
     from gpuseg.api.comparison import compare
     from gpuseg.api.loading import load
+    from gpuseg.api.models import Model, load_model
     from gpuseg.api.refinement import refine
     from gpuseg.api.results import Refinement, Segmentation
     from gpuseg.api.segmentation import segment
     from gpuseg.api.solving import solve
+    from gpuseg.api.training import train
     from gpuseg.base.errors import ConvergenceWarning
     from gpuseg.potts.settings import Progress
     from gpuseg.potts.solution import Solution

@@ -90,3 +90,22 @@ def organs(shape):
         organ = 1 / (1 + np.exp(20 * (radius - 0.7) + rng.standard_normal(cell)))
         maps[label][box], maps[0][box] = organ, 1 - organ
     return maps
+
+
+def rock(shape=(48, 48, 48), pores=(0.15, 0.35), seed=0):
+    """Return a porous volume or slice, and its three phases, which part at these quantiles."""
+    rng = np.random.default_rng(seed)
+    field = ndimage.gaussian_filter(rng.standard_normal(shape), 4)
+    truth = np.uint8(1 + np.digitize(field, np.quantile(field, pores)))
+    image = ndimage.gaussian_filter(np.float32([0, 60, 110, 160])[truth], 0.6)
+    return np.float32(image + 10 * rng.standard_normal(shape)), truth
+
+
+def lines_of(truth):
+    """Return the truth along every eighth line of a slice, or of a volume's middle slice."""
+    seeds, lines = (
+        np.zeros_like(truth),
+        (len(truth) // 2,) * (truth.ndim - 2) + (slice(4, None, 8),),
+    )
+    seeds[lines] = truth[lines]
+    return seeds

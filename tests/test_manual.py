@@ -13,7 +13,8 @@ from gpuseg import cli
 from support import ROOT
 
 PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
-TASKS = ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
+TASKS = ["train.md"]
+TASKS += ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
 
 
 def blocks(page, language):
@@ -38,7 +39,7 @@ def test_python_examples(page):
 @pytest.mark.parametrize(
     "name",
     [
-        *("load", "segment", "refine", "solve", "compare"),
+        *("load", "segment", "refine", "solve", "compare", "train"),
         *("optimize.minimize", "optimize.LinearSVM", "distributed.segment_blocks"),
     ],
 )

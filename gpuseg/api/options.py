@@ -4,16 +4,23 @@ The viewer's cache keys, what blocks refuse and a report's parameters follow fro
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property, partial
 from typing import Any
 
 from gpuseg import presets
+from gpuseg.api.grid import Grid
+from gpuseg.api.models import Model, Training, load_model
 from gpuseg.base import checks, defaults
+from gpuseg.base.errors import InputError
+from gpuseg.io.volume import Entry
+from gpuseg.model import classes
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import Boundaries
+from gpuseg.model.fitted import FittedModel
 from gpuseg.potts.settings import Settings
+from gpuseg.reports.report import Record
 
 
 class Stage(IntEnum):
@@ -57,6 +64,7 @@ class Options:
     Those whose default depends on others are then filled in.
     """
 
+    model: Model | None = _option(Stage.REGION, in_blocks=True, report=_given)
     preset: str | None = _option(Stage.REGION, in_blocks=False)
     mask: Any = _option(Stage.REGION, in_blocks=True, report=_given)
     spacing: Any = _option(Stage.REGION, in_blocks=True, report=None)
@@ -72,7 +80,7 @@ class Options:
     seeds: Any = _option(Stage.FIT, in_blocks=False, report=_given)
     connected: Any = _option(Stage.FIT, in_blocks=False)
 
-    edge_weight: float = _option(Stage.COSTS, in_blocks=False, check=checks.number)
+    edge_weight: float = _option(Stage.COSTS, in_blocks=True, check=checks.number)
 
     alpha: float = _option(Stage.SOLVE, defaults.ALPHA, in_blocks=True, check=checks.number)
     metric: str = _option(Stage.SOLVE, "euclidean", in_blocks=True, check=_metric)
@@ -84,6 +92,8 @@ class Options:
     callback: Any = _option(Stage.SOLVE, in_blocks=True, report=None)
 
     def __post_init__(self) -> None:
+        if self.model is not None and not isinstance(self.model, Model):
+            vars(self)["model"] = load_model(self.model)
         implied = self._implied()
         for option in fields(self):
             value, check = getattr(self, option.name), option.metadata["check"]
@@ -92,9 +102,15 @@ class Options:
         vars(self).update(self.solver.described())  # `Settings` checks these
 
     def _implied(self) -> dict[str, Any]:
-        preset = presets.named(self.preset)
-        own = {"labels": preset.labels, "bias": preset.bias, "fractions": preset.fractions}
-        return own | {"edge_weight": float(self.seeds is not None)}
+        model = self.model
+        preset = presets.named(
+            model._training.preset if model and self.preset is None else self.preset
+        )
+        own = {"preset": preset.name, "fractions": preset.fractions}
+        if model is not None:
+            return own | {"bias": model._training.bias, "edge_weight": model._fitted.edge_weight}
+        edge_weight = float(self.seeds is not None)
+        return own | {"labels": preset.labels, "bias": preset.bias, "edge_weight": edge_weight}
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -110,6 +126,47 @@ class Options:
     @property
     def boundaries(self) -> Boundaries:
         return Boundaries(self.alpha, self.metric, self.edge_weight)
+
+    def count(self, channels: int) -> int | None:
+        """Return the number of classes, unless only the seeds or the priors can tell it."""
+        count, means = classes.parse_labels(self.labels, channels)
+        if self.model is None:
+            return count
+        if means is not None or count not in (None, len(self.model.labels)):
+            raise InputError(
+                f"the model has {len(self.model.labels)} classes of its own; leave labels out"
+            )
+        return len(self.model.labels)
+
+    def request(
+        self, channels: int, seeded: list[int] | None = None, priors: int | None = None
+    ) -> ClassRequest:
+        """Reconcile the labels or the model with the seeds' values and the number of priors."""
+        if self.model is None:
+            request = classes.choose(self.labels, channels, seeded, priors)
+        else:
+            request = classes.of_model(list(self.model.labels), seeded, priors)
+        return replace(request, bias=self.bias, prior_weight=self.prior_weight)
+
+    def check_image(self, channels: int, grid: Grid) -> None:
+        """Refuse an image that does not suit the labels or the model."""
+        if self.model is not None:
+            self.model._check(channels, grid)
+        self.count(channels)
+
+    @property
+    def legend(self) -> Mapping[int, Entry]:
+        """The names and colours that came with the model or the strokes."""
+        return self.model._legend if self.model else getattr(self.seeds, "legend", {})
+
+    def reusable(
+        self, fitted: FittedModel, record: Record, grid: Grid, channels: int
+    ) -> Model | None:
+        """Return the model of a result, unless it belongs to its image."""
+        if self.model is not None or fitted.reusable is None:
+            return self.model
+        training = Training.of(grid, channels, self.preset, self.bias, self.priors is not None)
+        return Model._of(fitted.reusable, record.classes(None), training)
 
     def up_to(self, stage: Stage) -> tuple[Any, ...]:
         """Return all that bears on the result of a stage."""

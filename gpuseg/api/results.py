@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from nibabel import Nifti1Image
     from PIL.Image import Image
 
+    from gpuseg.api.models import Model
+
 
 _IN_A_LINE = 4  # classes
 
@@ -27,6 +29,7 @@ class LabelMap(Solution):
     _record: report.Record
     _image: Array | None = field(default=None, kw_only=True)
     """(channels, *grid), for the preview. It may be the caller's own array."""
+    model: "Model | None" = field(default=None, kw_only=True)
 
     @property
     def affine(self) -> Array | None:
@@ -128,6 +131,9 @@ class Segmentation(LabelMap):
     connected : list of int
         The labels whose strokes were taken to mark objects. It is empty if the strokes were taken
         as samples of classes that recur.
+    model : Model or None
+        The model that was fitted or given, for use on other images. It is None if the strokes
+        marked objects, whose model belongs to this image.
     """
 
     means: Array

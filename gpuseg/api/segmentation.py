@@ -1,9 +1,11 @@
 """`gpuseg.segment`. Its stages are in `stages.py`."""
 
+import os
 from collections.abc import Sequence
 
 from gpuseg.api import stages
 from gpuseg.api.devices import with_cpu_fallback
+from gpuseg.api.models import Model
 from gpuseg.api.options import Options
 from gpuseg.api.results import Segmentation
 from gpuseg.base import checks, defaults
@@ -19,6 +21,7 @@ def segment(
     tau: float = defaults.TAU,
     *,
     preset: str | None = None,
+    model: Model | str | os.PathLike[str] | None = None,
     mask: Mask | None = None,
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
@@ -39,7 +42,7 @@ def segment(
 ) -> Segmentation:
     """Segment an image or a volume with the convex Potts model.
 
-    A class model is fitted to the intensities, or to the strokes in `seeds`. The labels then
+    A model is fitted to the intensities or to the strokes in `seeds`, or is given. The labels then
     minimise the cost of each voxel's class plus `alpha` times their total variation. This is solved
     as a continuous max-flow problem [2]_ by the I-IDL-ALM [1]_.
 
@@ -61,6 +64,9 @@ def segment(
         and gives 1 CSF, 2 grey and 3 white matter, with `bias`, `fractions` and `icv_ml`.
         "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from
         Hounsfield units, and leaves out padding and table. Any other argument overrides it.
+    model : Model, or the path of a saved one, optional
+        Apply this model instead of fitting one. It brings its classes, and the defaults of
+        `preset`, `bias` and `edge_weight`. Any `seeds` only correct the result.
     mask : array, nibabel image or "nonzero", optional
         Only its non-zero voxels are segmented, and nothing outside it affects the result.
         A soft mask is cut at its half, with a warning.
@@ -74,8 +80,8 @@ def segment(
         white.
     connected : bool or list of labels, optional
         The labels whose strokes mark an object, so that each of its connected components touches
-        one of them. The other strokes are samples of classes that may recur. By default the image
-        decides, and the result's `connected` says how.
+        one of them. The other strokes are samples of classes that may recur. By default their
+        geometry and the image decide, and the result's `connected` says how.
     priors : array of shape (classes, *grid), 4-D nibabel image, or a list of maps, optional
         The probability of each class at each voxel, as from an atlas. They fix the class order.
     prior_weight : float

@@ -9,6 +9,7 @@ import numpy as np
 from gpuseg import presets
 from gpuseg.api import pipeline, tasks
 from gpuseg.api.cache import StageCache
+from gpuseg.api.grid import Grid
 from gpuseg.api.options import Options, Stage
 from gpuseg.api.pipeline import Labelled
 from gpuseg.api.results import Segmentation
@@ -17,11 +18,13 @@ from gpuseg.base.arguments import Maps
 from gpuseg.base.arrays import Array, device_of, move
 from gpuseg.base.errors import warn
 from gpuseg.model import fitting
+from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import Costs
 from gpuseg.model.cuda import images as cuda_images
 from gpuseg.model.fitted import FittedModel
 from gpuseg.model.intensity.parameters import BiasField
 from gpuseg.model.scaling import bias_field
+from gpuseg.model.scene import Source
 from gpuseg.presets.base import Found, Prepared
 from gpuseg.reports.report import Record
 
@@ -57,7 +60,7 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
             request.from_strokes,
             request.count,
         )
-        model = stage("fit", Stage.FIT, lambda: fitting.fit(scene, request, field))
+        model = stage("fit", Stage.FIT, lambda: fit_or_apply(scene, request, grid, options, field))
         costs = stage("costs", Stage.COSTS, find_costs)
         costs = replace(costs, alpha=options.alpha, metric=options.metric)
         fractions = model.fractions(scene, request) if options.fractions else None
@@ -66,6 +69,19 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
             "correction", Stage.REGION, lambda: _corrected(inputs, task, model.field), model.field
         )
         return _result(inputs, options, region.prepared, task, model, costs, labelled, maps)
+
+
+def fit_or_apply(
+    source: Source,
+    request: ClassRequest,
+    grid: Grid,
+    options: Options,
+    field: BiasField | None = None,
+) -> FittedModel:
+    """Fit a model to an image, or match the given one to it."""
+    if options.model is None:
+        return fitting.fit(source, request, field)
+    return options.model._applied(source, request, grid, options.priors is not None)
 
 
 def _corrected(inputs: Inputs, task: Task, fitted: BiasField | None) -> BiasMaps | None:
@@ -117,8 +133,8 @@ def _result(
         model.described(),
         inputs.files,
         labelled.fraction_voxels,
-        names,
-        legend=getattr(options.seeds, "legend", {}),
+        None if options.model else names,
+        legend=options.legend,
         measurements=prepared.measurements,
     )
     return Segmentation(
@@ -129,4 +145,5 @@ def _result(
         bias_field=None if bias is None else image.like_input(bias.field),
         corrected=None if bias is None else image.like_input(bias.corrected),
         fractions=labelled.fractions,
+        model=options.reusable(model, record, grid, len(image.values)),
     )

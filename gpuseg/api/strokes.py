@@ -1,7 +1,7 @@
 """Read strokes, whether they are numbers or painted in colours."""
 
 import colorsys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,24 @@ from gpuseg.base.errors import InputError
 _SEED_SLACK = 0.1  # integer maps saved with a scale factor come back a little off
 _MAX_SEED = 65535
 _SAME_COLOUR = np.cos(np.radians(12))  # a soft brush's edge is its colour, only fainter
+_SAME_HUE = 0.03  # of a turn
 _MAX_COLOURS = 12
 
 
-def read(value: Any, grid: Grid) -> Array:
-    """Return one map of numbers on the stored grid."""
+class Strokes(NamedTuple):
+    numbers: Array
+    """One map on the stored grid."""
+    hues: list[float] | None = None
+    """If they were painted in colours, that of each number from 1."""
+
+
+def read(value: Any, grid: Grid) -> Strokes:
     shape = grid.geometry.shape
     if not hasattr(value, "affine") and getattr(value, "shape", None) in ((*shape, 3), (*shape, 4)):
         value = [value[..., channel] for channel in range(value.shape[-1])]
     fields = grid.fields(value, "seeds")
     if len(fields) == 1:
-        return fields[0]
+        return Strokes(fields[0])
     if len(fields) not in (3, 4):
         raise InputError(
             f"seeds has {len(fields)} channels or volumes; it must be one map of class numbers, "
@@ -32,11 +39,26 @@ def read(value: Any, grid: Grid) -> Array:
     pixels = to_host(fields).astype(np.float32)
     if len(pixels) == 4:  # the fourth is the opacity
         pixels = pixels[:3] * (pixels[3] > pixels[3].max() / 2)
-    return move(_by_colour(pixels.reshape(3, -1)).reshape(shape), grid.xp)
+    numbers, hues = _by_colour(pixels.reshape(3, -1))
+    return Strokes(move(numbers.reshape(shape), grid.xp), hues)
 
 
-def _by_colour(pixels: Floats) -> Integers:
-    """Number the colours of (3, n) by their hue, with greys last. The canvas gets 0."""
+def numbered_alike(each: list[Strokes]) -> list[Array]:
+    """Give a colour the same number in all images, even if some of them lack other colours."""
+    if all(own.hues is None for own in each):
+        return [own.numbers for own in each]
+    if any(own.hues is None for own in each):
+        raise InputError("some strokes are in colours and others are numbers; use one kind")
+    hues = np.sort([hue for own in each for hue in own.hues or ()])
+    firsts = hues[np.diff(hues, prepend=-1) > _SAME_HUE]
+    tables = (
+        np.r_[0, firsts.searchsorted(own.hues or [], "right")].astype(np.uint8) for own in each
+    )
+    return [table[to_host(own.numbers)] for table, own in zip(tables, each, strict=True)]
+
+
+def _by_colour(pixels: Floats) -> tuple[Integers, list[float]]:
+    """Number the colours of (3, n) by their hue, with greys last, and the canvas as 0."""
     sample = pixels[:, :: 1 + pixels.shape[1] // 20000 | 1]
     colours, counts = np.unique(sample, axis=1, return_counts=True)
     is_black = ~pixels.any(axis=0)
@@ -61,7 +83,7 @@ def _by_colour(pixels: Floats) -> Integers:
     order = sorted(range(len(brushes)), key=lambda index: _hue(brushes[index]))
     out = np.zeros(pixels.shape[1], np.uint8)
     out[painted] = np.array([0, *(1 + np.argsort(order))])[numbers]
-    return out
+    return out, sorted(map(_hue, brushes))
 
 
 def _hue(colour: Floats) -> float:
@@ -97,3 +119,11 @@ def numbered(seeds: Array, inside: Array | None) -> tuple[Array, list[int]]:
     ranks = np.zeros(drawn.shape, np.uint8)
     ranks[drawn] = np.searchsorted([0.0, *values], numbers).astype(np.uint8)
     return move(ranks, xp), values
+
+
+def as_classes(ranks: Array, seeded: list[int], labels: list[int]) -> Array:
+    """Turn what `numbered` gave into 0, or 1 + the index of each seed's value in `labels`."""
+    if seeded == labels:
+        return ranks
+    table = np.array([0, *(labels.index(value) + 1 for value in seeded)], np.uint8)
+    return move(table, namespace(ranks)).take(ranks)

@@ -54,13 +54,15 @@ def read_inputs(image: Maps, options: Options) -> Inputs:
     is_like_rgb = len(shape) == 4 and shape[0] == 1 and shape[3] in (3, 4) and min(shape[1:3]) > 31
     if is_like_rgb and checked.values.dtype == np.uint8 and grid.spacing is None:
         warn("image is taken as a volume; for a colour picture, pass channel_axis=-1")
-    return Inputs(checked, grid, images.files_of(*given))
+    options.check_image(len(checked.values), grid)
+    files = images.files_of(*given) + (options.model._files if options.model else ())
+    return Inputs(checked, grid, files)
 
 
 def find_region(inputs: Inputs, options: Options) -> Region:
     """Return the voxels to segment: the mask or the preset's, without padding and NaN."""
     values, grid = inputs.image.values, inputs.grid
-    count = classes.parse_labels(options.labels, len(values))[0]
+    count = options.count(len(values))
     if grid.xp is np:  # refuse what cannot fit before any pass over the image
         is_whole = options.mask is None and options.seeds is None and options.preset is None
         memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
@@ -84,17 +86,11 @@ def make_task(inputs: Inputs, region: Region, options: Options) -> Task:
     values, grid, (inside, prepared) = inputs.image.values, inputs.grid, region
     seeds, seeded = None, None
     if options.seeds is not None:
-        seeds, seeded = strokes.numbered(strokes.read(options.seeds, grid), inside)
+        seeds, seeded = strokes.numbered(strokes.read(options.seeds, grid).numbers, inside)
     priors = None if options.priors is None else grid.fields(options.priors, "priors")
-    request = replace(
-        classes.choose(
-            options.labels, len(values), seeded, None if priors is None else len(priors)
-        ),
-        bias=options.bias,
-        prior_weight=options.prior_weight,
-    )
-    if seeds is not None and seeded and seeded != request.values:
-        seeds = move(np.array([0, *seeded], np.uint8), grid.xp).take(seeds)
+    request = options.request(len(values), seeded, None if priors is None else len(priors))
+    if seeds is not None and seeded:
+        seeds = strokes.as_classes(seeds, seeded, request.values)
     if options.connected is not None:
         request = replace(request, connected=_connected(options.connected, request, seeded or []))
 

@@ -9,4 +9,5 @@ BLOCK_SIZE = 192
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 PRESETS = ("brain", "ct")
+FEATURES = ("filters",)
 METRICS = ("euclidean", "grid")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gpuseg.base import defaults
 from gpuseg.base.errors import InputError
 from gpuseg.cli import options, preload
 from gpuseg.cli.console import Console
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
 
 _OF_OUTPUTS = ("preview", "names")
-_OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "resample", "probabilities")
+_OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "resample", "probabilities", "model")
 
 
 def _job(
@@ -31,9 +32,8 @@ def _job(
         output = writing.default_name(source, reading.kind_of(source))
     given = {key: value for key, value in given.items() if value is not None}
     maps = {name: given.pop(name) for name in MAPS if name in given}
-    outputs = Outputs(
-        output, maps, overwrite=force, **{k: given.pop(k) for k in _OF_OUTPUTS if k in given}
-    )
+    named = {key: given.pop(key) for key in _OF_OUTPUTS if key in given}
+    outputs = Outputs(output, maps, overwrite=force, model=given.pop("save_model", None), **named)
     return Job(outputs, images, **{k: given.pop(k) for k in _OF_JOB if k in given}, options=given)
 
 
@@ -51,6 +51,12 @@ def _job(
 @click.option("--bias-field", type=options.FILE, help="Write the bias field that --bias finds.")
 @click.option("--corrected", type=options.FILE, help="Write the bias-corrected image.")
 @click.option("--fractions", type=options.FILE, help="Write the partial-volume fractions.")
+@click.option(
+    "--save-model",
+    type=options.FILE,
+    metavar="FILE.json",
+    help="Write the fitted model, which --model applies to other images.",
+)
 @options.solver
 @click.option(
     "--block-size",
@@ -87,6 +93,49 @@ def segment(
 
             details = run_in_blocks(job, block_size, workers, scheduler, console.progress)
         console.summary(details, job.outputs.labels)
+
+
+@click.command(
+    cls=Command,
+    epilog="gpuseg train a.tif a_strokes.tif b.tif b_strokes.tif -o model.json\n"
+    'gpuseg batch "slices/*.tif" --model model.json -o results',
+)
+@click.argument("paths", metavar="IMAGE STROKES...", nargs=-1, required=True, type=options.FILE)
+@click.option(
+    "-o", "--output", type=options.FILE, metavar="FILE.json", required=True, help="The model."
+)
+@click.option(
+    "--features",
+    type=click.Choice(defaults.FEATURES),
+    default="filters",
+    show_default=True,
+    help="What the classifier sees of each voxel's surroundings.",
+)
+@click.option(
+    "--background",
+    type=int,
+    metavar="LABEL",
+    help="For label maps in which 0 is a class: the label to give it.  [default: 0 is unknown]",
+)
+@click.option("--bias", is_flag=True, help="Correct the bias field, here and wherever it is used.")
+@options.mask
+@options.spacing
+@options.resample
+@options.series
+@options.names
+@options.force
+@options.quiet
+def train(paths: tuple[Path, ...], output: Path, force: bool, quiet: bool, **given: Any) -> None:
+    """Train a pixel classifier, which segment and batch apply with --model.
+
+    Each IMAGE is followed by its STROKES: samples of the classes, or a full label map.
+    """
+    with Console(quiet, as_json=False) as console:
+        preload.for_nibabel()
+        from gpuseg.jobs import training
+
+        model = training.run(paths, output, force, **given)
+        console.model_summary(dict(zip(model.labels, model.names, strict=True)), output)
 
 
 @click.command(

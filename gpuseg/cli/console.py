@@ -89,11 +89,19 @@ class Console(logging.Handler):
             click.echo(json.dumps(details, indent=2))
         elif not self.quiet:
             click.echo(_table(details["classes"]))
+            if reading := _reading(details):
+                click.echo(reading)
             blocks = f", {details['blocks']} blocks" if "blocks" in details else ""
             click.echo(
                 f"{details['iterations']} iterations, gap {details['gap']:.1e}{blocks}, back end "
                 f"{details['backend']}, {time.perf_counter() - self.began:.1f} s; wrote {output}"
             )
+
+    def model_summary(self, classes: dict[int, str], output: Path) -> None:
+        if not self.quiet:
+            rows = [(str(label), " ".join(name.split())) for label, name in classes.items()]
+            click.echo(_aligned([("label", "name"), *rows], "><"))
+            click.echo(f"trained in {time.perf_counter() - self.began:.1f} s; wrote {output}")
 
     def comparison(self, rows: list[dict[str, Any]]) -> None:
         if self.as_json:
@@ -127,6 +135,15 @@ class Console(logging.Handler):
                 f"{counts}, {time.perf_counter() - self.began:.1f} s; wrote {table} and index.html"
             )
         return int("failed" in statuses or set(statuses) == {"missing"})
+
+
+def _reading(details: dict[str, Any]) -> str | None:
+    """Say what the strokes were taken to mark, if the model came from strokes."""
+    if "reading" not in details["model"]:
+        return None
+    if objects := details["parameters"]["connected"]:
+        return f"The strokes were taken as objects (--connected {','.join(map(str, objects))})."
+    return "The strokes were taken as samples of classes that recur (--connected none)."
 
 
 def _table(classes: list[dict[str, Any]]) -> str:

@@ -113,6 +113,13 @@ series = _together(
     click.option("--channels", is_flag=True, help="Read the volumes of a series as channels."),
 )
 
+names = click.option(
+    "--names",
+    metavar="A,B,...",
+    callback=_parsed(parse_names),
+    help="The names of the classes.",
+)
+
 classes = _together(
     click.option(
         "--preset",
@@ -120,6 +127,12 @@ classes = _together(
         help="brain runs brain extraction on a T1-weighted head, corrects the bias field and "
         "labels CSF, grey matter and white matter. ct labels air, fat, soft tissue and bone. "
         "Other options override the preset.",
+    ),
+    click.option(
+        "--model",
+        type=FILE,
+        metavar="FILE.json",
+        help="Apply a model from train or --save-model, instead of fitting one.",
     ),
     click.option(
         "--labels",
@@ -164,17 +177,12 @@ model = _together(
         "--edge-weight",
         type=float,
         help="How much cheaper boundaries are along the image's edges. 0 turns this off.  "
-        "[default: 1 with --seeds or --image, otherwise 0]",
+        "[default: 1 with --seeds, a pixel classifier or --image, otherwise 0]",
     ),
     spacing,
     resample,
     series,
-    click.option(
-        "--names",
-        metavar="A,B,...",
-        callback=_parsed(parse_names),
-        help="The names of the classes.",
-    ),
+    names,
 )
 
 solver = _together(
@@ -209,8 +217,8 @@ cluster = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster."),
 )
 
+force = click.option("-f", "--force", is_flag=True, help="Replace existing files.")
+quiet = click.option("-q", "--quiet", is_flag=True, help="Print nothing but errors.")
 behaviour = _together(
-    click.option("-f", "--force", is_flag=True, help="Replace existing files."),
-    click.option("--json", "as_json", is_flag=True, help="Print the report as JSON."),
-    click.option("-q", "--quiet", is_flag=True, help="Print nothing but errors."),
+    force, click.option("--json", "as_json", is_flag=True, help="Print the report as JSON."), quiet
 )

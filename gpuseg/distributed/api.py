@@ -1,4 +1,4 @@
-"""`segment_blocks`: check, fit one class model, solve in blocks, write."""
+"""`segment_blocks`: check, fit or apply one model, solve in blocks, write."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.api import stages
 from gpuseg.api.grid import Grid
+from gpuseg.api.models import Model
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Labels, Spacing, Values
 from gpuseg.base.errors import InputError, warn
@@ -24,14 +26,15 @@ from gpuseg.io.formats import zarrs
 from gpuseg.jobs.job import NONZERO, Job
 from gpuseg.jobs.outputs import Outputs
 from gpuseg.jobs.workers import check as check_workers
-from gpuseg.model import classes, fitting
+from gpuseg.model import patches
+from gpuseg.model.edges import Edges
 from gpuseg.potts.settings import Callback, Settings
 from gpuseg.potts.tally import Tally
 from gpuseg.reports import report
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_OUTPUTS_IN_BLOCKS = ("labels", "names", "overwrite", "maps")
+_OUTPUTS_IN_BLOCKS = ("labels", "names", "model", "overwrite", "maps")
 
 
 def segment_blocks(
@@ -42,10 +45,12 @@ def segment_blocks(
     tau: float = defaults.TAU,
     *,
     block_size: int = defaults.BLOCK_SIZE,
+    model: Model | str | os.PathLike[str] | None = None,
     mask: Values | str | os.PathLike[str] | None = None,
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
-    bias: bool = False,
+    bias: bool | None = None,
+    edge_weight: float | None = None,
     metric: str = "euclidean",
     tol: float = defaults.TOL,
     max_num_iter: int = defaults.MAX_NUM_ITER,
@@ -108,9 +113,11 @@ def segment_blocks(
         Outputs(Path(output), names=report.check_names(names), overwrite=overwrite),
         (image,) if isinstance(image, Path) else (),
         mask=mask if isinstance(mask, Path | str) else None,
+        model=Path(model) if isinstance(model, str | os.PathLike) else model,
         channels=channel_axis is not None,
         options={"labels": labels, "alpha": alpha, "tau": tau, "spacing": spacing, "bias": bias}
-        | {"metric": metric, "tol": tol, "max_num_iter": max_num_iter, "backend": backend},
+        | {"metric": metric, "tol": tol, "max_num_iter": max_num_iter, "backend": backend}
+        | {"edge_weight": edge_weight},
     )
     atomic.check(job.outputs.paths(), filter(None, map(stores.root_of, (image, mask))), overwrite)
 
@@ -189,21 +196,29 @@ def _solve(
 ) -> dict[str, Any]:
     options, geometry = replace(job.checked, mask=reader.mask), reader.images[0].geometry
     grid, settings = Grid.of(geometry, options.spacing, np), options.solver
-    request = classes.choose(options.labels, reader.channels(len(grid.steps)), None, None)
-    request, boundaries = replace(request, bias=options.bias), options.boundaries
+    channels, boundaries = reader.channels(len(grid.steps)), options.boundaries
+    options.check_image(channels, grid)
+    request = options.request(channels)
     tiling = Tiling.of(geometry.shape, grid.layout, side)
     if np.prod([len(cuts) - 1 for cuts in tiling.edges]) > _MAX_BLOCKS:
         raise InputError(f"block_size={side} gives over {_MAX_BLOCKS} blocks; choose a larger one")
 
     report.check_names(job.outputs.names, request.count)
     source = BlockSource(reader, tiling, grid.steps, running)
-    model = fitting.fit(source, request)
+    model, edges = stages.fit_or_apply(source, request, grid, options).reusable, None
+    assert model is not None  # only strokes give another kind
+    if options.edge_weight and options.alpha:
+        parts = patches.spread_over(source, (1,) * len(grid.steps))
+        edges = Edges(options.edge_weight, model.scaling).measured_on(parts)
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
     # A NIfTI is copied out of this in layers, which must be thin.
     depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
     chunks = tuple(map(min, (*(side,) * (len(geometry.shape) - 1), depth), geometry.shape))
     staged = scratch / "labels"
-    rows, as_ome = report.named(request.values, job.outputs.names, {}), writing.is_ome(output)
+    rows, as_ome = (
+        report.named(request.values, job.outputs.names, options.legend),
+        writing.is_ome(output),
+    )
     labels = zarrs.create(
         staged, geometry.shape, np.uint8, geometry, grid.spacing, as_ome, rows, chunks
     )
@@ -215,6 +230,7 @@ def _solve(
         model,
         request,
         boundaries,
+        edges,
         settings,
         labels,
         scratch,
@@ -234,6 +250,7 @@ def _solve(
         tally.voxels.tolist(),
         tally.means,
         model.described(),
+        legend=options.legend,
     )
     backend = "+".join(sorted({outcome.backend for outcome in outcomes}))
     details = record.report(SimpleNamespace(**vars(result), backend=backend), job.outputs.names)
@@ -245,5 +262,6 @@ def _solve(
         else:
             writing.stream_labels(path, ending, labels, geometry, grid.spacing)
 
-    report.write(output, write, record, details, job.outputs.overwrite)
+    further = job.outputs.model_writers(options.reusable(model, record, grid, channels))
+    report.write(output, write, record, details, job.outputs.overwrite, further)
     return details

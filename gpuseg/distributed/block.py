@@ -25,12 +25,16 @@ from gpuseg.base.arrays import (
     shifted,
     to_host,
     trailing,
+    whole,
 )
 from gpuseg.distributed.source import Reader
 from gpuseg.distributed.tiling import Key, Tiling
+from gpuseg.model import edges
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import Boundaries, Costs, DeviceCosts
-from gpuseg.model.fitted import FittedModel
+from gpuseg.model.dense import DenseTerm
+from gpuseg.model.edges import Edges
+from gpuseg.model.fitted import ReusableModel
 from gpuseg.model.scene import Scene
 from gpuseg.potts import backends, loop, steps
 from gpuseg.potts.backends import plain
@@ -63,9 +67,10 @@ class Round:
     keys: frozenset[Key]
     """The blocks that have something to segment."""
     grid: Grid
-    model: FittedModel
+    model: ReusableModel
     request: ClassRequest
     boundaries: Boundaries
+    edges: Edges | None
     settings: Settings
     labels: Any
     """The Zarr array of the result."""
@@ -81,19 +86,34 @@ class Round:
     def folder(self) -> Path:
         return self.scratch / f"round_{self.number}"
 
-    def costs(self, box: Box, values: Array, inside: Array) -> Costs:
+    @property
+    def alpha_bound(self) -> float:
+        levels = self.edges and self.edges.levels
+        return self.boundaries.alpha / (levels.mean_weight if levels else 1)
+
+    def costs(self, box: Box) -> Costs:
         """Return the whole volume's costs, cut to `box`."""
-        corner = tuple(part.start for part in shifted(box, self.tiling.box))
+        volume = self.tiling.box
+        wanted = grown(box, 0 if self.edges is None else edges.REACH, volume)
+        support = self.model.support(shifted(wanted, volume), whole(extent(volume)))
+        values, inside, _ = self.reader.read(shifted(support, volume, 1))
+        corner = tuple(part.start for part in support)
         scene = Scene(values, None if inside.all() else inside, self.grid.steps, corner=corner)
-        return self.model.costs(scene, self.request, self.boundaries)
+        costs = self.model.costs(scene, self.request, replace(self.boundaries, edge_weight=0.0))
+        costs = replace(costs, edges=self.edges).with_edges_kept()
+        return costs.cropped(shifted(shifted(box, volume), support))
+
+    def _problem(self, costs: DeviceCosts, scored: Box) -> Problem:
+        return replace(costs.problem(scored), alpha_bound=self.alpha_bound)
 
     def solve(self, key: Key) -> Outcome:
         core, (inner, layers) = self.tiling.core(key), self.tiling.peel(key)
         box = grown(core, self.margin, self.tiling.box)
-        values, inside, _ = self.reader.read(box)
-        count, own = self.request.count, shifted(core, box)
+        costs, count, own = self.costs(box), self.request.count, shifted(core, box)
+        values, inside = costs.scene.values, costs.scene.inside
+        inside = np.ones(extent(box), bool) if inside is None else inside
         name, iterations, sums, unit, summary, state, index = pipeline.on_backend(
-            self.costs(box, values, inside),
+            costs,
             self.settings,
             devices.is_worth_a_gpu(extent(self.tiling.box), count, np),
             partial(self._solve_box, box, shifted(inner, box)),
@@ -102,14 +122,12 @@ class Round:
         for place, layer in enumerate(layers):
             rim = grown(layer, 1, core)
             part = trailing(shifted(rim, box))
-            problem = (
-                self.costs(rim, values[part], inside[part]).on(np).problem(shifted(layer, rim))
-            )
-            costs, reduced, _ = problem.reduce_all(problem.flags(), 1 << 20)
-            offsets.append(reduced.offset)
-            _save(
-                self._file(key, place), len(box), inside[part], costs, state.u[part], state.q[part]
-            )
+            problem = self._problem(costs.cropped(shifted(rim, box)).on(np), shifted(layer, rim))
+            reduced, taken, _ = problem.reduce_all(problem.flags(), 1 << 20)
+            offsets.append(taken.offset)
+            radii = np.broadcast_to(problem.radius(), problem.shape)
+            fields = inside[part], radii, reduced, state.u[part], state.q[part]
+            _save(self._file(key, place), len(box), *fields)
         saved = self.save or iterations > _HARD
         if saved:
             _save(self._file(key, "state"), len(box), *(field[trailing(own)] for field in state))
@@ -124,7 +142,7 @@ class Round:
     def _solve_box(
         self, box: Box, scored: Box, costs: DeviceCosts, settings: Settings
     ) -> "_Solved":
-        problem = costs.problem(scored)
+        problem = self._problem(costs, scored)
         backend, iterations = self._iterate(problem, box, settings)
         sums, index = backend.measure(SCORED), to_host(backend.classes())
         state = State(*map(to_host, backend.state()))
@@ -148,7 +166,7 @@ class Round:
 
         backend = backends.load(settings.backend)(problem, steps.Scheme(), start)
         # Every block takes the steps of the whole, so that they agree where they overlap.
-        everything = replace(problem, shape=extent(self.tiling.box))
+        everything = replace(problem, shape=extent(self.tiling.box), alpha=self.boundaries.alpha)
         backend.iterate(self.iterations, steps.choose(everything, settings, self.spread))
         return backend, self.iterations
 
@@ -162,9 +180,19 @@ class Round:
         ]
         for layer in tiling.peel(key)[1]:
             box = grown(layer, 1, tiling.box)
-            fields = _gather(box, pieces, count * (len(box) + 2) + 1)
-            inside, costs, u, q = np.split(fields, [1, count + 1, 2 * count + 1])
-            problem = self.costs(box, inside, inside[0] != 0).on(np).problem(shifted(layer, box))
+            fields = _gather(box, pieces, count * (len(box) + 2) + 2)
+            inside, radii, costs, u, q = np.split(fields, [1, 2, count + 2, 2 * count + 2])
+            problem = Problem(  # in the blocks' `Problem.unit`, which is thus 1
+                extent(box),
+                count,
+                DenseTerm(costs).rows,
+                radii[0],
+                self.grid.steps,
+                inside[0] != 0,
+                self.boundaries.metric,
+                shifted(layer, box),
+                alpha_bound=1.0,
+            )
             grid = plain.Grid(problem, problem.flags())
             parts.extend(grid.sums(costs, u, q.reshape(-1, *u.shape), SCORED))
         return Sums(*np.sum(parts, axis=0).tolist())

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg import presets
+from gpuseg.api.models import Model
 from gpuseg.api.options import Options
 from gpuseg.api.refinement import refine
 from gpuseg.api.results import LabelMap
@@ -18,7 +20,6 @@ from gpuseg.io.formats import nnunet
 from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.volume import Volume
 from gpuseg.jobs.outputs import Outputs
-from gpuseg.model import classes
 from gpuseg.potts.settings import Callback
 from gpuseg.reports import report
 
@@ -34,6 +35,7 @@ class Job:
     mask: Path | str | None = None
     seeds: Path | None = None
     priors: tuple[Path, ...] = ()
+    model: Path | Model | None = None
     volume: int | None = None
     channels: bool = False
     resample: bool = False
@@ -47,6 +49,7 @@ class Job:
             "mask": [self.mask],
             "seeds": [self.seeds],
             "priors": self.priors,
+            "model": [self.model],
         }
         found = {role: [p for p in paths if isinstance(p, Path)] for role, paths in named.items()}
         return {role: paths for role, paths in found.items() if paths}
@@ -57,8 +60,8 @@ class Job:
 
     def check(self) -> None:
         """Refuse what can be refused without reading a voxel."""
-        for paths in self.sources().values():
-            for path in paths:
+        for role, paths in self.sources().items():
+            for path in paths if role != "model" else ():
                 reading.kind_of(path)
         self.check_options()
         self.outputs.check_formats()
@@ -79,16 +82,21 @@ class Job:
     def checked(self) -> Options:
         """The options, in which the names of files stand for the images that they hold."""
         files = {"mask": self.mask, "seeds": self.seeds, "priors": self.priors or None}
-        return Options.among(self.options | files)
+        return Options.among(self.options | files | {"model": self.model})
 
     @property
     def count(self) -> int | None:
         """The number of classes, if it is known before any file is read."""
         labels = self.checked.labels
-        if labels is None and (self.seeds or self.priors or self.probabilities):
-            return None
-        channels = np.shape(labels)[1] if np.ndim(labels) > 1 else 1
-        return classes.parse_labels(labels, channels)[0] or 2
+        count = self.checked.count(np.shape(labels)[1] if np.ndim(labels) > 1 else 1)
+        return count or (None if self.seeds or self.priors or self.probabilities else 2)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the classes, if they are known before any file is read."""
+        options = self.checked
+        own = options.model.names if options.model else presets.named(options.preset).names
+        return self.outputs.names or own
 
     def described(self) -> dict[str, Any]:
         sources = {role: list(map(str, paths)) for role, paths in self.sources().items()}
@@ -132,6 +140,7 @@ class Job:
         priors = [self._onto(images[0], nnunet.read_maps(path, images[0])) for path in self.priors]
         if "fractions" in self.outputs.maps or self.outputs.tissues:
             options = options | {"fractions": True}
+        options = options | {"model": self.checked.model}
         return segment(images, mask=mask, seeds=seeds, priors=priors or None, **options)
 
     def _refine(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> LabelMap:

@@ -46,6 +46,29 @@ class Outcome:
     seconds: float
 
 
+class KeptReading:
+    """Holds on to what the strokes were first taken to mark, so that no later stroke flips it."""
+
+    def __init__(self) -> None:
+        self._owner: object = None
+        self._background: set[int] | None = None
+        self._are_objects = False
+
+    def forget(self, *_: object) -> None:
+        self._background = None
+
+    def keep(self, connected: list[int], labels: list[int]) -> None:
+        self._background, self._are_objects = set(labels) - set(connected), bool(connected)
+
+    def connected(self, owner: object, labels: list[int]) -> bool | list[int] | None:
+        """Return that option for the present labels. Another `owner` of the strokes starts anew."""
+        if owner != self._owner or not (self._background or set()) & set(labels):
+            self._owner, self._background = owner, None
+        if self._background is None:
+            return None
+        return self._are_objects and [own for own in labels if own not in self._background]
+
+
 class _SupersededError(Exception):
     pass
 

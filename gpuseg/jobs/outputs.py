@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.api import models
+from gpuseg.api.models import Model
 from gpuseg.api.results import LabelMap
+from gpuseg.base.errors import InputError
 from gpuseg.io import writing
+from gpuseg.io.atomic import Writer
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.jobs.bids import STANDARD_LABELS
 from gpuseg.reports import report
@@ -33,11 +37,12 @@ class Outputs:
     tissues: tuple[Path, ...] = ()
     """For each class, a file with its fractions alone."""
     mask: Path | None = None
+    model: Path | None = None
     picture: Path | None = None
     """The preview as a JPEG, for a cohort's page. It is not part of the result."""
 
     def paths(self) -> list[Path]:
-        extras = (*self.maps.values(), *self.tissues, self.mask, self.preview)
+        extras = (*self.maps.values(), *self.tissues, self.mask, self.preview, self.model)
         return [self.labels, *report.sidecars_of(self.labels), *filter(None, extras)]
 
     def check_formats(self, geometry: Geometry | None = None) -> None:
@@ -49,6 +54,15 @@ class Outputs:
             writing.ending_of(path, ndim, labels=False)
         if self.preview is not None:
             writing.check_preview(self.preview)
+        if self.model is not None:
+            models.check_path(self.model)
+
+    def model_writers(self, model: Model | None) -> dict[Path, Writer]:
+        if self.model is None:
+            return {}
+        if model is None:
+            raise InputError(f"{models.OF_OBJECTS}; give --connected none, or use gpuseg train")
+        return {self.model: model._writer(self.names)}
 
     def write(self, result: LabelMap, extra: dict[str, Any]) -> dict[str, Any]:
         """Write every file, or none. Returns the report."""
@@ -68,6 +82,7 @@ class Outputs:
         if self.mask is not None:
             arrays[self.mask] = (result.labels > 0).view(np.uint8)
         writers = {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
+        writers |= self.model_writers(result.model)
         if self.preview or self.picture:
             drawn = result._picture(details)
             for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):

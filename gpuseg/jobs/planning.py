@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from gpuseg import presets
 from gpuseg.base.errors import InputError, OutputExistsError
 from gpuseg.io import reading, writing
 from gpuseg.jobs import bids, receipts
@@ -99,6 +98,7 @@ def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
         images=subject.images,
         mask=mask.absolute() if isinstance(mask, Path) else mask,
         seeds=seeds and seeds.absolute(),
+        model=template.model.absolute() if isinstance(template.model, Path) else template.model,
         priors=tuple(path.absolute() for path in template.priors),
     )
 
@@ -131,14 +131,12 @@ def _bids_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         raise InputError(
             "a BIDS folder gets a file for each class; give their number with --labels"
         )
-    labels = bids.labels(
-        template.outputs.names or presets.named(template.checked.preset).names, count
-    )
+    labels = bids.labels(template.names, count)
     return replace(
         template.outputs,
         labels=path("dseg"),
         maps={name: further(name) for name in MAPS if name in wanted},
         tissues=tuple(path("probseg", label=label) for label in labels),
-        mask=further("mask") if template.options.get("preset") == "brain" else None,
+        mask=further("mask") if template.checked.preset == "brain" else None,
         preview=further("preview", ".png") if "preview" in wanted else None,
     )

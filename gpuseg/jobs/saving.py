@@ -3,6 +3,7 @@
 import itertools
 import os
 import shlex
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api.grid import Grid
+from gpuseg.api.models import Model
 from gpuseg.api.results import Segmentation
 from gpuseg.base.errors import InputError, collected_warnings
 from gpuseg.io import reading, writing
@@ -60,11 +62,19 @@ def save(request: Request, result: Segmentation, path: Path) -> str:
     command = _command(replace(request, options=options), origin, sources, paths["again"])
     named = {role: [str(own)] for role, own in {"images": origin.path, **sources}.items()}
     details |= {"inputs": named | {"volume": origin.volume}, "command": command}
-    every = (paths["labels"], *writers, paths["table"], paths["report"])
-    if taken := [own for own in every if os.path.lexists(own)]:
-        raise InputError(f"{taken[0]} exists, and is kept; save under another name")
+    _require_free([paths["labels"], *writers, paths["table"], paths["report"]])
     report.write(paths["labels"], result.labels, record, details, False, writers)
     return command
+
+
+def save_model(model: Model, path: Path) -> None:
+    _require_free([path])
+    model.save(path)
+
+
+def _require_free(paths: Iterable[Path]) -> None:
+    if taken := [own for own in paths if os.path.lexists(own)]:
+        raise InputError(f"{taken[0]} exists, and is kept; save under another name")
 
 
 def _paths(labels: Path) -> dict[str, Path]:
@@ -109,6 +119,8 @@ def _save_array(path: Path, array: Any) -> None:
 def _command(request: Request, origin: Origin, sources: dict[str, Path], output: Path) -> str:
     given: dict[str, Any] = {"mask": request.mask, **sources, **request.options}
     given |= {"volume": origin.volume, "channels": origin.channels or None}
+    if model := given.get("model"):
+        given["model"] = model._files[0]
     words = ["gpuseg", "segment", str(origin.path)]
     for name, value in given.items():
         if name == "connected" and isinstance(value, bool):
@@ -116,6 +128,6 @@ def _command(request: Request, origin: Origin, sources: dict[str, Path], output:
         if isinstance(value, bool):
             words.append(f"--{name}" if value else f"--no-{name}")
         elif value is not None:
-            text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+            text = ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
             words += [f"--{name}", text]
     return shlex.join([*words, "-o", str(output)])

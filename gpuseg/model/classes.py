@@ -63,6 +63,15 @@ def choose(
     return ClassRequest(list(range(1, count + 1)), means, False)  # the seeds correct some of them
 
 
+def of_model(labels: list[int], seeded: list[int] | None, priors: int | None) -> ClassRequest:
+    """Return the classes of a fitted model. Seeds only correct its result."""
+    if priors not in (None, len(labels)):
+        raise InputError(f"the model has {len(labels)} classes, but priors has {priors} maps")
+    if unknown := set(seeded or ()) - set(labels):
+        raise InputError(f"seeds has the value {min(unknown)}, but the model's labels are {labels}")
+    return ClassRequest(labels)
+
+
 def parse_connected(connected: Any, values: list[int], every: list[int]) -> tuple[int, ...]:
     """Return the classes that `connected` names. Their labels are `values`; True means `every`."""
     if isinstance(connected, bool | np.bool_):

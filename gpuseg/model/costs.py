@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, Module
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, Module, move, whole
 from gpuseg.model import constraints, edges
 from gpuseg.model.cuda import constraints as cuda_constraints
 from gpuseg.model.cuda import edges as cuda_edges
@@ -33,6 +33,12 @@ class DataTerm(Protocol):
 
     def ready(self, scene: Scene, alpha: float | Floats) -> ReadyTerm:
         """Do on the host what all rows and all solves share. `model.cuda` does so on a GPU."""
+
+
+@runtime_checkable
+class Croppable(Protocol):
+    def cropped(self, box: Box) -> DataTerm:
+        """Return the term for a box of its scene."""
 
 
 @dataclass(frozen=True)
@@ -69,14 +75,28 @@ class Costs:
         weigh = edges.of_image if scene.xp is np else cuda_edges.of_image
         if self.edges is None or not self.alpha:
             return self.alpha
+        if self.edges.relative is not None:
+            return move(edges.with_mean(self.alpha, *self.edges.relative), scene.xp)
         return weigh(self.alpha, self.edges, scene)
 
     def with_edges_kept(self) -> "Costs":
         """Compute the edge weights now, so that a change of alpha only has to scale them."""
-        if self.edges is None:
+        if self.edges is None or self.edges.relative is not None:
             return self
         relative = edges.relative_weights(self.edges, self.scene)
         return replace(self, edges=replace(self.edges, relative=relative))
+
+    def cropped(self, box: Box) -> "Costs":
+        """Return the costs within a box of a scene on the host, as they are in all of it."""
+        if box == whole(self.scene.shape):
+            return self
+        assert isinstance(self.data, Croppable)
+        costs = self.with_edges_kept()
+        part = replace(self, scene=self.scene.cropped(box), data=self.data.cropped(box))
+        if costs.edges is None or costs.edges.relative is None:
+            return part
+        weights, mean = costs.edges.relative
+        return replace(part, edges=replace(costs.edges, relative=(weights[box], mean)))
 
     def on(self, xp: Module, given: Array | None = None) -> "DeviceCosts":
         """Bring the scene to the device of `xp`, and weigh its edges unless that is `given`."""

@@ -1,7 +1,9 @@
 """Edge weights for the total variation, which make boundaries cheaper along the image's edges."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,16 @@ LEAST = 0.1
 MOST = 8.0  # in scaled units; a stray voxel must not make all other edges look faint
 CAP = 100.0  # times the mean gradient, so that an outlier does not set the scale
 SMOOTHING = 1 / 3
+REACH = 2  # the voxels around it on which a weight depends
 _TYPICAL = 1.3  # the strength at which a weight of 1 takes away half
+
+
+class Levels(NamedTuple):
+    """The figures of a whole image that its edge weights are relative to."""
+
+    slopes: list[float]
+    """The typical one of the smoothed image, and of the raw one."""
+    mean_weight: float
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,20 @@ class Edges:
     """Where the image counts, if that is less than the scene's mask."""
     relative: tuple[Floats, float] | None = None
     """What `relative_weights` gives, for a caller who tries several values of alpha."""
+    levels: Levels | None = None
+    """For a block: those of the whole image."""
+
+    def measured_on(self, parts: Iterable[Scene]) -> "Edges":
+        """Return the edges with the levels that some parts of an image have together."""
+        scaled = (replace(own, values=self.scaling.apply(own)) for own in parts)
+        found = [
+            [own.ravel() if part.inside is None else own[part.inside] for own in _slopes(part)]
+            for part in scaled
+        ]
+        slopes = [np.concatenate(own) for own in zip(*found, strict=True)]
+        typical = [_typical(own, own.size) for own in slopes]
+        mean = float(_weights(self.weight, slopes, typical).mean(dtype=np.float64))
+        return replace(self, levels=Levels(typical, mean))
 
     def image(self, scene: Scene) -> Scene:
         return scene if self.finite is None else replace(scene, inside=move(self.finite, scene.xp))
@@ -94,11 +119,15 @@ def edge_strength(values: Floats, inside: Booleans | None, spacing: tuple[float,
     """Return the slope of an image as a multiple of its mean, which has no unit."""
     strength = slope(values, inside, spacing)
     count = strength.size if inside is None else int(inside.sum())
-    mean = float(strength.sum(dtype=np.float64)) / count
+    return strength / np.float32(_typical(strength, count))
+
+
+def _typical(slopes: Floats, count: int) -> float:
+    """Return the capped mean of `count` slopes, which any zeros do not add to; 1 if it is 0."""
+    mean = float(slopes.sum(dtype=np.float64)) / count
     if mean > 0:
-        capped = np.minimum(strength, np.float32(CAP * mean))
-        mean = float(capped.sum(dtype=np.float64)) / count
-    return strength / np.float32(mean) if mean > 0 else strength
+        mean = float(np.minimum(slopes, np.float32(CAP * mean)).sum(dtype=np.float64)) / count
+    return mean or 1.0
 
 
 def steepness(edge_weight: float) -> float:
@@ -111,13 +140,13 @@ def fits_single(alpha: float) -> bool:
 
 def of_image(alpha: float, edges: Edges, scene: Scene) -> Floats:
     """Return what `weigh` does, for a scene on the CPU whose image is not yet scaled."""
-    return _with_mean(alpha, *(edges.relative or relative_weights(edges, scene)))
+    return with_mean(alpha, *relative_weights(edges, scene))
 
 
 def relative_weights(edges: Edges, scene: Scene) -> tuple[Floats, float]:
     """Return weights of at most 1, which do not depend on alpha, and their mean."""
     image = edges.image(scene)
-    return _relative(edges.weight, replace(image, values=edges.scaling.apply(image)))
+    return _relative(edges.weight, replace(image, values=edges.scaling.apply(image)), edges.levels)
 
 
 def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
@@ -125,20 +154,33 @@ def weigh(alpha: float, edge_weight: float, scene: Scene) -> Floats:
 
     The scene is scaled, and on the host.
     """
-    return _with_mean(alpha, *_relative(edge_weight, scene))
+    return with_mean(alpha, *_relative(edge_weight, scene))
 
 
-def _relative(edge_weight: float, scene: Scene) -> tuple[Floats, float]:
+def _relative(
+    edge_weight: float, scene: Scene, levels: Levels | None = None
+) -> tuple[Floats, float]:
     """Return weights of at most 1, and their mean."""
-    values, inside, spacing = np.clip(scene.values, -MOST, MOST), scene.inside, scene.spacing
-    # The smoothed image tells an edge from noise, and the raw one says exactly where it lies.
-    images = smooth(values, inside, spacing), values
-    strength = np.minimum(*threads.each(lambda own: edge_strength(own, inside, spacing), images))
-    weights = LEAST + (1 - LEAST) / (1 + steepness(edge_weight) * strength**2)
+    slopes, inside = _slopes(scene), scene.inside
+    if levels is not None:
+        return _weights(edge_weight, slopes, levels.slopes), levels.mean_weight
+    weights = _weights(edge_weight, slopes, [_typical(own, scene.count) for own in slopes])
     return weights, float((weights if inside is None else weights[inside]).mean(dtype=np.float64))
 
 
-def _with_mean(alpha: float, weights: Floats, mean: float) -> Floats:
+def _slopes(scene: Scene) -> list[Floats]:
+    """The smoothed image tells an edge from noise, and the raw one says exactly where it lies."""
+    values, inside, spacing = np.clip(scene.values, -MOST, MOST), scene.inside, scene.spacing
+    images = smooth(values, inside, spacing), values
+    return threads.each(lambda own: slope(own, inside, spacing), images)
+
+
+def _weights(edge_weight: float, slopes: list[Floats], typical: list[float]) -> Floats:
+    strength = np.minimum(*(own / np.float32(by) for own, by in zip(slopes, typical, strict=True)))
+    return LEAST + (1 - LEAST) / (1 + steepness(edge_weight) * strength**2)
+
+
+def with_mean(alpha: float, weights: Floats, mean: float) -> Floats:
     return weights * (alpha / mean) if fits_single(alpha) else weights * np.float64(alpha / mean)
 
 

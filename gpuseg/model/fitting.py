@@ -1,30 +1,60 @@
-"""Fit the kind of model that a call asks for."""
+"""Fit the kind of model that a call asks for, or make one from its stored parameters."""
 
-from gpuseg.base.arrays import whole
-from gpuseg.base.errors import InputError
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from gpuseg.model import reading
 from gpuseg.model.classes import ClassRequest
-from gpuseg.model.fitted import FittedModel
-from gpuseg.model.intensity.fit import fit as fit_intensities
+from gpuseg.model.classifier import fit as classifier
+from gpuseg.model.classifier.fit import Example
+from gpuseg.model.classifier.model import PixelClassifier
+from gpuseg.model.fitted import FittedModel, ReusableModel
+from gpuseg.model.intensity.correction import field_beside_strokes
 from gpuseg.model.intensity.model import ClassModel
 from gpuseg.model.intensity.parameters import BiasField
+from gpuseg.model.objects import fit as objects
+from gpuseg.model.scaling import bias_field
 from gpuseg.model.scene import Scene, Source
-from gpuseg.model.strokes.model import Scribbles
+from gpuseg.model.strokes.coarse import places_of
+from gpuseg.model.strokes.evidence import Evidence
+
+_KINDS: tuple[type[ReusableModel], ...] = (ClassModel, PixelClassifier)
 
 
 def field_for_strokes(scene: Scene, request: ClassRequest) -> BiasField | None:
     """Estimate the bias field that `fit` takes. It depends only on the number of classes."""
-    if not (request.from_strokes and request.bias):
-        return None
-    plain = Scene(scene.values, scene.inside, scene.spacing).cropped(whole(scene.shape))
-    try:  # a stroke's class may mix tissues, so allow one more
-        wanted = ClassRequest([*range(min(request.count + 1, 8))], bias=True)
-        return fit_intensities(plain, wanted).field
-    except InputError:
-        return fit_intensities(plain, ClassRequest([0, 1], bias=True)).field
+    is_wanted = request.from_strokes and request.bias
+    return field_beside_strokes(scene, request.count) if is_wanted else None
 
 
 def fit(source: Source, request: ClassRequest, field: BiasField | None = None) -> FittedModel:
     if not request.from_strokes:
         return ClassModel.fit(source, request)
     assert isinstance(source, Scene)  # strokes come only with an image in memory
-    return Scribbles.fit(source, request, field)
+    example = _example(source, request, field)
+    scene, places = example.scene, example.places
+    if field is not None and request.connected != ():
+        scene = replace(scene, values=scene.values / bias_field(field, scene.box))
+    found = reading.read(scene, places, request.connected)
+    if not found.objects:
+        return classifier.fit([example], found.evidence)
+    model = objects.fit(scene, places, *found)
+    return replace(model, scaling=replace(model.scaling, field=field))
+
+
+def train(scenes: Sequence[Scene], request: ClassRequest, is_measured: bool) -> ReusableModel:
+    """Train a pixel classifier. Unless each voxel size `is_measured`, all count as the first."""
+    examples = (_example(own, request, field_for_strokes(own, request)) for own in scenes)
+    sized = [own._replace(spacing=own.scene.spacing if is_measured else None) for own in examples]
+    return classifier.fit(sized, Evidence())
+
+
+def from_json(kind: str, parameters: dict[str, Any]) -> ReusableModel:
+    return {own.kind: own for own in _KINDS}[kind].from_json(parameters)
+
+
+def _example(scene: Scene, request: ClassRequest, field: BiasField | None) -> Example:
+    scene = scene.on_host()
+    assert scene.seeds is not None
+    return Example(scene, places_of(scene.seeds, request.count), field)

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import (
     QDoubleSpinBox,
     QFormLayout,
     QHBoxLayout,
+    QLabel,
     QPushButton,
     QSlider,
     QSpinBox,
@@ -19,12 +20,14 @@ from qtpy.QtWidgets import (
 )
 
 from gpuseg import presets
+from gpuseg.api.models import Model
 from gpuseg.base import checks, defaults
 
-STROKES, COUNT = "strokes", "count"
+STROKES, COUNT, MODEL = "strokes", "count", "model"
 _WAYS = {
     "from strokes": STROKES,
     "a number of classes": COUNT,
+    "a saved model": MODEL,
     "preset: brain": "brain",
     "preset: CT": "ct",
 }
@@ -94,6 +97,10 @@ class Controls(QWidget):
         self.count.setRange(2, checks.MAX_LABELS)
         self.count.setValue(3)
         self.count.setKeyboardTracking(False)
+        self.model: Model | None = None
+        self.model_name, self.load_model = QLabel("none"), QPushButton("Load…")
+        self.model_name.setTextFormat(Qt.TextFormat.PlainText)
+        self._model_row = _row(self.model_name, self.load_model)
         self.alpha, self.slider = _alpha_inputs()
         self.bias = QCheckBox("correct the bias field")
 
@@ -106,13 +113,14 @@ class Controls(QWidget):
             ("Mask", self.mask),
             ("Classes", self.way),
             ("Number", self.count),
+            ("Model", self._model_row),
             ("Strokes", self._strokes_row),
             ("They mark", self.meaning),
             ("Alpha", _row(self.slider, self.alpha)),
             ("", self.bias),
         ):
             form.addRow(label, field)
-        self._preset: str | None = None
+        self._brought_bias = False
         self._fit_to_way()
         self.offer_windows(False)
         self.way.currentIndexChanged.connect(self._fit_to_way)
@@ -127,9 +135,22 @@ class Controls(QWidget):
 
     def options(self) -> dict[str, Any]:
         """Return them as arguments of `segment`."""
+        own: dict[str, dict[str, Any]]
         own = {STROKES: {"connected": self.meaning.value}, COUNT: {"labels": self.count.value()}}
+        own[MODEL] = {"model": self.model}
         shared = {"alpha": self.alpha.value(), "bias": self.bias.isChecked()}
         return own.get(self.way.value, {"preset": self.way.value}) | shared
+
+    @property
+    def lacks_model(self) -> bool:
+        return self.way.value == MODEL and self.model is None
+
+    def use_model(self, model: Model, name: str) -> None:
+        self.model = model
+        self.model_name.setText(name)
+        self.way.choose(MODEL)
+        self._fit_to_way()
+        self.changed.emit()
 
     def offer_windows(self, is_ct: bool) -> None:
         self.ct_window.setVisible(is_ct)
@@ -153,15 +174,18 @@ class Controls(QWidget):
         way = self.way.value
         for field, owner in (
             (self.count, COUNT),
+            (self._model_row, MODEL),
             (self._strokes_row, STROKES),
             (self.meaning, STROKES),
         ):
             field.setVisible(way == owner)
             self._form.labelForField(field).setVisible(way == owner)
-        preset = way if way in defaults.PRESETS else None
-        if preset or self._preset:  # a preset brings its own choice, which ends with it
-            self.bias.setChecked(presets.named(preset).bias)
-        self._preset = preset
+        bias = presets.named(way).bias if way in defaults.PRESETS else None
+        if way == MODEL and self.model is not None:
+            bias = self.model._training.bias
+        if bias is not None or self._brought_bias:  # such a choice ends with its preset or model
+            self.bias.setChecked(bool(bias))
+        self._brought_bias = bias is not None
 
 
 def _stored() -> QSettings:

@@ -1,5 +1,6 @@
 """The panel: it turns each change into a request, and each outcome into a layer and a table."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,12 @@ from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import QEvent, QObject, QTimer, Signal
 from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QVBoxLayout, QWidget
 
+from gpuseg.api import models
+from gpuseg.base.errors import InputError
 from gpuseg.io.geometry import display
 from gpuseg.jobs import saving
 from gpuseg.jobs.job import NONZERO
-from gpuseg.jobs.live import LiveSegmenter, Outcome, Request, message_of
+from gpuseg.jobs.live import KeptReading, LiveSegmenter, Outcome, Request, message_of
 from gpuseg.napari import overlays, sources
 from gpuseg.napari.controls import Controls
 from gpuseg.napari.findings import Message, Volumes
@@ -22,6 +25,7 @@ _HOW_TO_PAINT = (
     "Paint label 1 on an object, and label 2 around it; or mark each class with a label "
     "of its own. The keys - and = change the label."
 )
+_KEPT = " This is kept as you add strokes, until you press Segment again."
 
 
 class _Messenger(QObject):
@@ -40,7 +44,10 @@ class Panel(QWidget):
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controls, self.message, self.volumes = Controls(), Message(), Volumes()
         self.again, self.saver = QPushButton("Segment again"), QPushButton("Save…")
-        self.again.setToolTip("Only needed after an image's array has been changed in place.")
+        self.again.setToolTip("Read the image and decide what the strokes mark once more.")
+        self.model_saver = QPushButton("Save model…")
+        self.model_saver.setToolTip("Save the fitted model, for use on other images.")
+        self._reading = KeptReading()
         self.result = overlays.ResultLayer(self.viewer)
         self.outcome: Outcome | None = None
         self._source: Source | None = None
@@ -54,6 +61,7 @@ class Panel(QWidget):
         layout, buttons = QVBoxLayout(self), QHBoxLayout()
         buttons.addWidget(self.again)
         buttons.addWidget(self.saver)
+        buttons.addWidget(self.model_saver)
         layout.addWidget(self.controls)
         layout.addLayout(buttons)
         layout.addWidget(self.message, 1)
@@ -66,6 +74,9 @@ class Panel(QWidget):
         self.controls.new_strokes.clicked.connect(self.add_strokes)
         self.again.clicked.connect(self._start_afresh)
         self.saver.clicked.connect(self._ask_and_save)
+        self.model_saver.clicked.connect(self._ask_and_save_model)
+        self.controls.load_model.clicked.connect(self._ask_and_load_model)
+        self.controls.meaning.currentIndexChanged.connect(self._reading.forget)
         events = self.viewer.layers.events
         for event in (events.inserted, events.removed, events.renamed):
             event.connect(self._list_layers)
@@ -109,16 +120,45 @@ class Panel(QWidget):
             troubles=unsaved * self.result.is_edited + outcome.messages,
         )
 
+    def save_model(self, path: Path) -> None:
+        """Write the model of the result that is shown. An error is a message."""
+        result = None if self.is_busy or self.outcome is None else self.outcome.result
+        try:
+            if result is None:
+                raise InputError("there is no finished result")
+            if result.model is None:
+                raise InputError(f'{models.OF_OBJECTS}; choose "classes everywhere"')
+            saving.save_model(result.model, path)
+        except Exception as error:
+            self.message.say(troubles=[f"Not saved: {message_of(error)}"])
+            return
+        self.message.say(f"Saved {path.name}. The command applies it with --model.")
+
+    def load_model(self, path: Path) -> None:
+        try:
+            self.controls.use_model(models.load_model(path), path.name)
+        except Exception as error:
+            self.message.say(troubles=[f"Not loaded: {message_of(error)}"])
+
     def _ask_and_save(self) -> None:
         if self.outcome is not None:
-            name, _ = QFileDialog.getSaveFileName(
-                self,
-                "Save the labels",
-                str(saving.free_name(self.outcome.request)),
-                options=QFileDialog.Option.DontConfirmOverwrite,
-            )
-            if name:
-                self.save(Path(name))
+            self._ask_where("Save the labels", saving.free_name(self.outcome.request), self.save)
+
+    def _ask_and_save_model(self) -> None:
+        if self.outcome is not None:
+            name = saving.free_name(self.outcome.request).with_name("model.json")
+            self._ask_where("Save the model", name, self.save_model)
+
+    def _ask_where(self, title: str, suggested: Path, save: Callable[[Path], None]) -> None:
+        unconfirmed = QFileDialog.Option.DontConfirmOverwrite  # no file is ever replaced
+        name, _ = QFileDialog.getSaveFileName(self, title, str(suggested), options=unconfirmed)
+        if name:
+            save(Path(name))
+
+    def _ask_and_load_model(self) -> None:
+        name, _ = QFileDialog.getOpenFileName(self, "Load a model", filter="Models (*.json)")
+        if name:
+            self.load_model(Path(name))
 
     def _list_layers(self, *_: object) -> None:
         controls = self.controls
@@ -141,6 +181,7 @@ class Panel(QWidget):
 
     def _start_afresh(self) -> None:
         self._source = None
+        self._reading.forget()
         self._changed()
 
     def _watch(self, image: Image | None, *marks: Any) -> None:
@@ -166,7 +207,7 @@ class Panel(QWidget):
         if isinstance(request, str):
             self._rest(request)
         elif self._live.newest is None or vars(request) != vars(self._live.newest):
-            self.saver.setEnabled(False)
+            self._offer_saving(False)
             self.message.say("Working…")
             self._live.submit(request)
 
@@ -180,16 +221,21 @@ class Panel(QWidget):
             self.controls.offer_windows(display.is_ct(self._source.volume.data[0, 0]))
         if self.controls.uses_strokes and strokes is None:
             return "Press New for a layer to paint strokes on, or choose other classes."
+        if self.controls.lacks_model:
+            return "Press Load to choose a model."
         source, seeds = self._source, None
         for layer in (self.result.layer, strokes):
             overlays.follow(layer, image)
         if strokes is not None:
             seeds = self._strokes.volume(strokes, source)
-            if not self._strokes.has_two_labels:
+            if len(self._strokes.labels) < 2:
+                self._reading.forget()
                 return _HOW_TO_PAINT
         if isinstance(mask, Layer):
             mask = self._mask.volume(mask, source)
         options = self.controls.options() | {"spacing": source.spacing()}
+        if strokes is not None and options["connected"] is None:
+            options["connected"] = self._reading.connected((image, strokes), self._strokes.labels)
         return Request(source.volume, source.origin, mask, seeds, options)
 
     def _rest(self, *lines: str, troubles: Any = ()) -> None:
@@ -198,10 +244,14 @@ class Panel(QWidget):
         self.outcome = None
         self._show_nothing(*lines, troubles=troubles)
 
+    def _offer_saving(self, is_done: bool) -> None:
+        self.saver.setEnabled(is_done)
+        self.model_saver.setEnabled(is_done)
+
     def _show_nothing(self, *lines: str, troubles: Any) -> None:
         self.result.clear()
         self.volumes.fill([])
-        self.saver.setEnabled(False)
+        self._offer_saving(False)
         self.message.say(*lines, troubles=troubles)
 
     def _show(self, outcome: Outcome) -> None:
@@ -218,18 +268,19 @@ class Panel(QWidget):
         colours = {row["index"]: row["color"] for row in rows}
         self.result.show(source.layer, source.shown(result.labels), colours)
         self.volumes.fill(rows)
-        self.saver.setEnabled(True)
+        self._offer_saving(True)
         done = f"Done in {outcome.seconds:.2f} s, within {result.gap:.2%} of the least energy."
-        self.message.say(done, *_reading(outcome), troubles=outcome.messages)
+        lines = [done]
+        if outcome.request.seeds is not None:
+            is_automatic = self.controls.meaning.value is None
+            if is_automatic:
+                self._reading.keep(result.connected, [row["index"] for row in rows])
+            lines.append(_reading(result.connected) + _KEPT * is_automatic)
+        self.message.say(*lines, troubles=outcome.messages)
 
 
-def _reading(outcome: Outcome) -> list[str]:
+def _reading(connected: list[int]) -> str:
     """Say what the strokes were taken to mark."""
-    if outcome.result is None or outcome.request.seeds is None:
-        return []
-    objects = ", ".join(map(str, outcome.result.connected))
-    return [
-        f"Taken as objects: label {objects}."
-        if objects
-        else "Taken as classes that occur everywhere."
-    ]
+    if connected:
+        return f"Taken as objects: label {', '.join(map(str, connected))}."
+    return "Taken as classes that occur everywhere."

@@ -121,7 +121,7 @@ def marks_on(image: Volume, path: Path, role: str) -> LayerData:
     """Read a "mask", "seeds" or other "labels" as the command does, onto the grid of `image`."""
     volume, geometry = reading.read(path, indices=True), image.geometry
     grid = Grid.of(geometry, (1.0,) * len(geometry.shape), np)
-    marks = np.asarray(grid.mask(volume) if role == "mask" else strokes.read(volume, grid))
+    marks = np.asarray(grid.mask(volume) if role == "mask" else strokes.read(volume, grid).numbers)
     if marks.any():
         ranks, values = strokes.numbered(marks, None)
         marks = np.array([0, *values], np.min_scalar_type(max(values)))[ranks]

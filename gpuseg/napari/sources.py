@@ -103,7 +103,7 @@ class Marks:
     def __init__(self, role: str) -> None:
         self._role = role
         self._last: tuple[Layer, Volume, Array, Volume] | None = None
-        self.has_two_labels = False
+        self.labels: list[int] = []
 
     def volume(self, layer: Layer, source: Source) -> Volume:
         now, last = array_of(_finest(layer), layer.name), self._last
@@ -128,6 +128,6 @@ class Marks:
                 f"choose other {self._role}"
             )
         self._last = layer, source.volume, copy, volume
-        values = copy[copy != 0]
-        self.has_two_labels = bool((values != values[:1]).any())
+        if self._role == "strokes":
+            self.labels = np.unique(copy[copy != 0]).astype(int).tolist()
         return volume

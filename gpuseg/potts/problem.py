@@ -118,6 +118,8 @@ class Problem:
     """If this is a piece of a larger problem, the voxels that count towards that one's sums."""
     items: int = 1
     """For a batch, the number of equal runs of the first axis that are problems of their own."""
+    alpha_bound: float | None = None
+    """If this is a piece of a larger problem, a bound on that one's alpha."""
 
     @property
     def ndim(self) -> int:
@@ -134,7 +136,7 @@ class Problem:
 
     @property
     def max_alpha(self) -> float:
-        return self._mean_and_max_alpha[1]
+        return self.alpha_bound or self._mean_and_max_alpha[1]
 
     @property
     def mean_alpha(self) -> float:

@@ -9,11 +9,11 @@ from scipy.sparse import csgraph
 
 from gpuseg.base import threads
 from gpuseg.base.arrays import first_greatest, unravelled
-from gpuseg.model import edges, kmeans
+from gpuseg.model import edges
 from gpuseg.model.intensity import clustering
 from gpuseg.model.intensity.settings import Settings
 from gpuseg.model.network import curvature
-from gpuseg.model.strokes import geodesic
+from gpuseg.model.objects import geodesic
 from gpuseg.potts import backends
 
 RNG = np.random.default_rng(0)
@@ -54,19 +54,6 @@ def test_each_keeps_the_order_and_passes_on_an_error():
         assert threads.each(lambda k: k * k, range(50)) == [k * k for k in range(50)]
         with pytest.raises(ZeroDivisionError):
             threads.each(lambda k: 1 / k, range(-20, 20))
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_k_means_on_one_channel_is_as_good_as_on_that_channel_beside_a_constant(seed):
-    rng = np.random.default_rng(seed)
-    values, weights = rng.gamma(2, size=(1, 500)).round(seed), rng.random(500)
-    line, plane = (kmeans.cluster(own, weights, 2 + seed) for own in (values, [[1], [0]] * values))
-
-    def error(members):
-        means = np.bincount(members, weights * values[0]) / np.bincount(members, weights)
-        return weights @ (values[0] - means[members]) ** 2
-
-    assert error(line) == pytest.approx(error(plane), rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(14, 17), (7, 8, 6), (1, 9)])

@@ -81,11 +81,11 @@ def test_only_a_bounded_sample_comes_to_the_host(gpu, cupy):
     for image in (small, np.tile(small, (2, 2, 2))):
         scene, request = Scene(cupy.asarray(image[None]), None, (1, 1, 1)), ClassRequest([1, 2, 3])
         gpu.forget()
-        model = fit(scene, replace(request, bias=True))
+        model = fit(scene, replace(request, bias=True)).model
         assert len(gpu.read_backs) <= 2
         fetched.append(sum(gpu.read_backs))
     assert fetched[0] == fetched[1] < 8 << 20
-    assert model.described() == fit(scene.on(np), replace(request, bias=True)).described()
+    assert model.described() == fit(scene.on(np), replace(request, bias=True)).model.described()
 
 
 @pytest.mark.parametrize("name", ["cuda", "cpu", "numpy"])

@@ -9,12 +9,16 @@ import gpuseg
 import simulated_gpu
 from gpuseg.api import pipeline
 from gpuseg.base.arrays import to_host
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.costs import Boundaries
 from gpuseg.model.cuda import network
+from gpuseg.model.scene import Scene
 from gpuseg.potts import coarse, steps
 from gpuseg.potts.backends import cuda
 from gpuseg.potts.backends.cuda import packing
 from gpuseg.potts.backends.plain import Plain
 from gpuseg.potts.problem import Problem
+from phantoms import rock
 from support import agreement, blobs, nested, random_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -203,3 +207,13 @@ def test_costs_that_are_not_finite_are_refused_only_in_the_mask(cupy, bad):
     assert gpuseg.solve(costs, 0.1, mask=mask, backend="cuda").converged
     with pytest.raises(ValueError, match="NaN or infinity"):
         gpuseg.solve(costs, 0.1, backend="cuda")
+
+
+def test_a_part_of_a_classifiers_costs_is_uploaded(cupy):
+    image, truth = rock((60, 50))
+    model = gpuseg.train([(image, truth)])._fitted
+    scene, box = Scene(image[None], None, (1.0, 1.0)), (slice(7, 40), slice(3, 50))
+    costs = model.costs(scene, ClassRequest([1, 2, 3]), Boundaries(0.5, "euclidean", 1.0))
+    whole, part = costs.on(np).problem(), costs.cropped(box).on(cupy).problem()
+    np.testing.assert_array_equal(part.alpha.get(), whole.alpha[box])
+    np.testing.assert_array_equal(part.costs(slice(0, 33)).get(), whole.costs(box[0])[..., 3:])

@@ -163,7 +163,7 @@ def test_zarr_arrays_from_python(run, scheduler):
         ("--seeds", "in.nii"),
         ("--priors", "in.nii"),
         ("--connected", "2"),
-        ("--edge-weight", 1),
+        ("--resample",),
         ("--memberships", "u.nii"),
         ("--preview", "p.png"),
         ("--fractions", "f.nii"),

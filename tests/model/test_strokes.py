@@ -212,3 +212,77 @@ def test_strokes_in_colours_are_numbered_by_hue(run, canvas):
 def test_bad_strokes_are_named(more, words):
     with pytest.raises(ValueError, match=words):
         segment(DISCS, **{"seeds": STROKES} | more)
+
+
+@pytest.mark.parametrize("gap", [0, 0.6])
+@pytest.mark.parametrize("labels", [(1, 2), (2, 1)])
+def test_a_loop_means_an_object_however_many_others_look_like_it(labels, gap):
+    image, numbers, _ = cells()
+    rows, columns = np.indices(image.shape) - 75
+    seeds = (
+        labels[0]
+        * (abs(np.hypot(rows, columns) - 14) < 1)
+        * (np.arctan2(rows, columns) < 3.2 - gap)
+    )
+    seeds[75, 70:80], seeds[[30, 150], 5:175] = labels[1], labels[0]
+    result = segment(image, seeds=seeds)
+    assert (result.connected, result._record.model["reason"]) == ([labels[1]], "loop")
+    assert agreement(result.labels == labels[1], numbers == numbers[75, 75]) > 0.998
+
+
+def test_many_numbered_marks_are_objects():
+    image, numbers, seeds = cells()
+    seeds[seeds == 2] = 0
+    for number, (row, column) in enumerate(np.argwhere(np.ones((3, 3))) * 30 + 45, 2):
+        seeds[row, column - 4 : column + 4] = number
+        image[numbers == numbers[row, column]] += number  # so that no two look alike
+    result = segment(image, seeds=seeds)
+    assert result.connected == [*range(2, 11)]
+    assert result._record.model["reason"] == "numbered marks"
+
+
+def test_a_fully_labelled_slice_is_no_loop():
+    image, numbers, _ = cells()
+    seeds = np.zeros((5, *image.shape), int)
+    seeds[2] = 1 + (numbers > 0)
+    assert segment(image + 0.1 * noise(seeds.shape), seeds=seeds).connected == []
+
+
+@pytest.mark.filterwarnings("ignore:.*the choice was close")
+def test_a_long_stroke_on_an_object_is_not_taken_for_the_background():
+    truth, seeds = np.ones((120, 200), int), np.zeros((120, 200), int)
+    truth[48:72, 25:175], seeds[60, 35:165], seeds[[25, 95], 80:120] = 2, 2, 1
+    result = segment(truth + 0.2 * noise(truth.shape), seeds=seeds)
+    assert result.connected == [2] and worst_dice(result, truth) > 0.97
+
+
+def test_a_close_choice_gets_a_warning_and_the_command_names_its_reading(run):
+    image, numbers, seeds = cells()
+    np.save("many.npy", image), np.save("s.npy", seeds)
+    done = run("segment", "many.npy", "--seeds", "s.npy")
+    assert "taken as samples of classes that recur" in done.out and not done.err
+    seeds[:] = 0
+    seeds[75, 70:80], seeds[60, 70:80] = 2, 1  # either could be the background of the other
+    (
+        np.save("one.npy", image - (numbers > 0) + (np.indices(image.shape)[0] > 67)),
+        np.save("s.npy", seeds),
+    )
+    done = run("segment", "one.npy", "--seeds", "s.npy")
+    assert "taken as objects (--connected " in done.out and "choice was close" in done.err
+
+
+def test_an_object_that_shrinks_to_its_stroke_gets_a_warning():
+    seeds = np.zeros(RADIUS.shape, int)
+    seeds[24, 24, 22:27], seeds[24, [14, 34], 9:39], seeds[[14, 34], 24, 9:39] = 2, 1, 1
+    with pytest.warns(UserWarning, match="label 2 covers hardly more than its strokes"):
+        segment((RADIUS < 4) + 0.5 * noise(), alpha=6, seeds=seeds, connected=[2])
+
+
+def test_loops_on_three_slices_hold_an_object_with_edges_inside_it():
+    x, y, z = np.indices(RADIUS.shape) - 24
+    planes, truth = (x == 0) * 1 + (y == 0) + (z == 0), 1 + (RADIUS < 15)
+    image = (truth == 2) * (1 + 2.0 * (x * y * z > 60)) + 0.1 * noise()
+    seeds = np.select(
+        [(planes > 1) & (RADIUS < 11), (planes > 0) & (abs(RADIUS - 19) < 0.6)], [2, 1]
+    )
+    assert worst_dice(segment(image, seeds=seeds), truth) > 0.95

@@ -1,4 +1,4 @@
-"""A batch folder that release 0.1.0 wrote, with the subjects a and b finished and c still to do."""
+"""A batch folder from each release, with the subjects a and b finished and c still to do."""
 
 import csv
 import json
@@ -15,9 +15,14 @@ from make_batch import OPTIONS
 from support import agreement, load
 
 
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def batch(run, scheduler):
-    shutil.copytree(Path(__file__).with_name("batch_0.1.0"), ".", dirs_exist_ok=True)
+def batch(run, scheduler, release):
+    shutil.copytree(Path(__file__).with_name(f"batch_{release}"), ".", dirs_exist_ok=True)
     return lambda *more: run("batch", *more, "-o", "results", *OPTIONS, "--scheduler", scheduler)
 
 
@@ -32,14 +37,14 @@ def table():
 
 
 @pytest.mark.parametrize("more", [(), ("--force",)])
-def test_finished_subjects_are_left_untouched_and_the_rest_is_done(batch, more):
+def test_finished_subjects_are_left_untouched_and_the_rest_is_done(batch, release, more):
     before, old_rows = stored(), table()
     outcome = batch("scans/*.nii.gz", *more)
     assert (outcome.status, len(before), stored()) == (0, 10, before)
     rows = table()
     assert [(row["status"], row["gpuseg_version"]) for row in rows] == [
-        ("skipped", "0.1.0"),
-        ("skipped", "0.1.0"),
+        ("skipped", release),
+        ("skipped", release),
         ("done", gpuseg.__version__),
     ]
     assert agreement(load("results/c_dseg.nii.gz"), load("results/a_dseg.nii.gz")) == 1
@@ -47,7 +52,7 @@ def test_finished_subjects_are_left_untouched_and_the_rest_is_done(batch, more):
     assert all(rows[0][key] == old_rows[0][key] for key in ("gap", "volume_ml_gm", "voxels_wm"))
     assert len(list(Path("results/index_files").glob("[abc].jpg"))) == 3
     assert outcome.err.count("different releases") == 1
-    assert f"2 from 0.1.0, 1 from {gpuseg.__version__}" in outcome.err
+    assert f"2 from {release}, 1 from {gpuseg.__version__}" in outcome.err
 
 
 def test_releases_are_told_of_only_if_the_folder_mixes_them(batch):
@@ -55,10 +60,10 @@ def test_releases_are_told_of_only_if_the_folder_mixes_them(batch):
     assert "different releases" in batch("scans/c.nii.gz").err
 
 
-def test_further_files_do_not_replace_a_result_of_another_release_unasked(batch):
+def test_further_files_do_not_replace_a_result_of_another_release_unasked(batch, release):
     before = stored()
     assert (batch("scans/a.nii.gz", "--preview").status, stored()) == (1, before)
-    assert "from gpuseg 0.1.0" in table()[0]["message"]
+    assert f"from gpuseg {release}" in table()[0]["message"]
     assert batch("scans/a.nii.gz", "--preview", "--force").status == 0
     Path("results/b_dseg.nii.gz").unlink()
     assert batch("scans/b.nii.gz").status == 0

@@ -243,3 +243,44 @@ def test_closing_the_panel_in_mid_work_leaves_the_viewer_sound(view, settled, mo
     viewer.dims.set_current_step(0, 3)
     QTest.qWait(1500)
     assert not faults and [layer.name for layer in viewer.layers] == names
+
+
+def test_the_reading_is_kept_as_strokes_are_added(view, settled):
+    rows, columns = np.indices((180, 180))
+    cells = np.hypot(rows % 30 - 15, columns % 30 - 15) < 9
+    np.save("cells.npy", cells + np.random.default_rng(0).normal(0, 0.15, cells.shape))
+    panel = view("cells.npy")
+    panel.controls.meaning.choose(None)
+    strokes, seeds = panel.controls.strokes.value, np.zeros(cells.shape, np.uint8)
+    seeds[[60, 90], 20:150], seeds[75, 70:80] = 1, 2
+    strokes.data = seeds.copy()
+    assert settled(panel).connected == []
+    seeds[60:90, [60, 90]] = 1  # now a loop
+    strokes.data = seeds.copy()
+    assert (
+        settled(panel).connected == [] and "everywhere. This is kept" in panel.message.toPlainText()
+    )
+    panel.again.click()
+    assert settled(panel).connected == [2]
+    seeds[135, 130:140] = 3
+    strokes.data = seeds
+    assert settled(panel).connected == [2, 3]
+    panel.save_model(Path("m.json"))
+    assert "Not saved: the strokes were taken as objects" in panel.message.toPlainText()
+
+
+def test_a_model_is_saved_and_loaded(view, settled, run):
+    panel = view(scan())
+    panel.controls.way.choose("count")
+    first = settled(panel)
+    for words in ("Saved m.json", "m.json exists"):
+        panel.save_model(Path("m.json"))
+        assert words in panel.message.toPlainText()
+    panel.controls.way.choose("model")
+    assert settled(panel) is None and "Press Load" in panel.message.toPlainText()
+    panel.load_model(Path("scan.nii.gz"))
+    assert "is not a gpuseg model" in panel.message.toPlainText()
+    panel.load_model(Path("m.json"))
+    np.testing.assert_array_equal(settled(panel), first)
+    panel.save(Path("scan_dseg.nii.gz"))
+    assert_the_command_repeats(run, "scan_dseg.nii.gz")

@@ -10,6 +10,7 @@ from gpuseg.base.cuda.launch import Kernels, cupy, upload
 from gpuseg.base.cuda.structs import Struct
 from gpuseg.model.cuda import images
 from gpuseg.model.cuda.network import Network
+from gpuseg.model.dense import DenseTerm
 from gpuseg.model.intensity.term import IntensityTerm
 from gpuseg.model.network.term import NetworkTerm
 from gpuseg.model.scene import Scene
@@ -32,7 +33,19 @@ class _Fused:
         return costs
 
 
-def ready(term: object, scene: Scene, alpha: float | Array) -> _Fused | Network:
+@dataclass(frozen=True)
+class _Uploaded:
+    """A term that has no kernel."""
+
+    term: DenseTerm
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array:
+        return upload(self.term.values[:, rows], np.float32)
+
+
+def ready(term: object, scene: Scene, alpha: float | Array) -> _Fused | _Uploaded | Network:
+    if isinstance(term, DenseTerm):
+        return _Uploaded(term)
     if isinstance(term, NetworkTerm):
         return Network(term, scene, alpha)
     assert isinstance(term, IntensityTerm | StrokeTerm)

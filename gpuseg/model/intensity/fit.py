@@ -20,11 +20,12 @@ classes are initialised by repeated splitting [3], and splits are compared by th
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Floats
+from gpuseg.base.arrays import Floats, Integers
 from gpuseg.base.errors import InputError
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.constraints import prior_costs
@@ -40,16 +41,24 @@ from gpuseg.model.scene import Source
 SETTINGS = Settings()
 
 
+class Fit(NamedTuple):
+    model: IntensityModel
+    sample: Sample
+    """Corrected for any bias field."""
+    labels: Integers
+    """The class of each of its voxels."""
+
+
 @blas.single_threaded()
-def fit(source: Source, request: ClassRequest) -> IntensityModel:
+def fit(source: Source, request: ClassRequest) -> Fit:
     """Fit the model to a sample of the image's voxels."""
     distinct = request.count if request.means is None else 1
     sample = draw(source, distinct, SETTINGS)
-    model = _Fit(sample, request, SETTINGS).run()
-    if model.diagnostics.collapsed and sample.padding and not sample.padding.is_background:
+    found = _Fit(sample, request, SETTINGS).run()
+    if found.model.diagnostics.collapsed and sample.padding and not sample.padding.is_background:
         # The rest of the image has too few classes, so what looked like padding is one of them.
         return _Fit(draw(source, distinct, SETTINGS, with_padding=True), request, SETTINGS).run()
-    return model
+    return found
 
 
 @dataclass(frozen=True)
@@ -70,7 +79,7 @@ class _Fit:
         trust = self.request.prior_trust or self.settings.min_prior_trust
         return trust * self.request.prior_weight * prior_costs(self.sample.priors).astype(float)
 
-    def run(self) -> IntensityModel:
+    def run(self) -> Fit:
         sample, settings, field = self.sample, self.settings, None
         if self.request.bias:
             sample, classes, field = self._with_bias_field()
@@ -92,7 +101,8 @@ class _Fit:
         planes[:, -1] += size_costs
         if len(sample.values) == 1 and self.is_free:
             planes[1:, 1] += _threshold_shifts(classes, found.covariances, settings)
-        return IntensityModel(sample.scale, classes, field, found, trust, planes, size_costs)
+        model = IntensityModel(sample.scale, classes, field, found, trust, planes, size_costs)
+        return Fit(model, sample, labels)
 
     def _initial(self, sample: Sample) -> Classes:
         """Fit the classes from the given means, from the priors, or from the image alone."""

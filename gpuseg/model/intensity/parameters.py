@@ -104,17 +104,15 @@ class IntensityModel:
 
     def described(self) -> dict[str, Any]:
         """Return the model for a report, in the image's unit."""
-        classes, found, (origin, unit) = self.classes, self.diagnostics, self.scale
+        classes, found, unit = self.classes, self.diagnostics, self.scale.unit
         with np.errstate(over="ignore", invalid="ignore"):
-            slopes = self.planes[:, :-1] / unit
-            planes = np.column_stack([slopes, self.planes[:, -1] - slopes @ origin])
             arrays = {
                 "means": self.scale.restore(classes.means),
                 "covariance": classes.covariance * unit * unit[:, None],
                 "class_costs": self.size_costs,
                 "covariances": found.covariances * unit * unit[:, None],
                 "pure_shares": np.array(found.purity),
-                "cost_planes": planes[:, None],
+                "cost_planes": planes_in_unit(self.planes, self.scale),
             }
         padding = found.padding
         return {
@@ -130,3 +128,11 @@ class IntensityModel:
                 "unexplained": found.unexplained,
             },
         }
+
+
+def planes_in_unit(planes: Floats, scale: Scale) -> Floats:
+    """Return a report's `cost_planes`, which take the image's own intensities."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        slopes = planes[:, :-1] / scale.unit
+        levels = planes[:, -1] - slopes @ scale.origin
+    return np.nan_to_num(np.column_stack([slopes, levels])[:, None])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuseg.base.arrays import Floats
+from gpuseg.base.arrays import Box, Floats
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
@@ -22,6 +22,9 @@ class IntensityTerm:
         return len(self.planes)
 
     def ready(self, scene: Scene, alpha: float | Floats) -> "IntensityTerm":
+        return self
+
+    def cropped(self, box: Box) -> "IntensityTerm":
         return self
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:

@@ -1,1 +1,1 @@
-"""The scribble model: classes that are given by strokes. `fit` states it."""
+"""What the two models from strokes share, and the choice between them."""

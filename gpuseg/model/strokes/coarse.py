@@ -9,6 +9,9 @@ from gpuseg.model.lattice import Lattice
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
+TRUNCATE = 2.5
+"""The standard deviations at which a Gaussian ends."""
+
 
 @dataclass(frozen=True)
 class Coarse:
@@ -24,12 +27,9 @@ class Coarse:
 
     @classmethod
     def of(
-        cls, scene: Scene, box: Box, places: list[Integers], scaling: Scaling, nodes: int
+        cls, part: Scene, places: list[Integers], scaling: Scaling, lattice: Lattice
     ) -> "Coarse":
-        fine = scene.cropped(box)
-        fine = replace(fine, values=scaling.apply(fine))
-        places = [own - [part.start for part in box] for own in places]
-        lattice = Lattice.within(fine.shape, fine.spacing, nodes)
+        fine = replace(part, values=scaling.apply(part))
         pooled, inside = np.array([lattice.pooled(channel) for channel in fine.values]), None
         if fine.inside is not None:
             filled = lattice.pooled(fine.inside)
@@ -39,20 +39,29 @@ class Coarse:
             marks[tuple((own // lattice.factors).T)] = True
         return cls(fine, places, scaling, lattice, Scene(pooled, inside, lattice.spacing), seeds)
 
+    @classmethod
+    def around(
+        cls, scene: Scene, box: Box, places: list[Integers], scaling: Scaling, nodes: int
+    ) -> "Coarse":
+        """Return a box of the scene, with at most so many coarse voxels."""
+        part, corner = scene.cropped(box), [own.start for own in box]
+        lattice = Lattice.within(part.shape, part.spacing, nodes)
+        return cls.of(part, [own - corner for own in places], scaling, lattice)
+
     @property
     def steps(self) -> Floats:
         """The length of the shortest voxel side along each axis, in voxels."""
         return min(self.scene.spacing) / np.array(self.scene.spacing)
 
-    def blurred(self, values: Floats, sigma: float) -> Floats:
+    def blurred(self, values: Floats, widths: Floats) -> Floats:
         """Smooth (n, *coarse grid) with a Gaussian, to which only the mask contributes."""
         from scipy import ndimage
 
-        inside, widths = self.scene.inside, (0, *(sigma * self.steps))
+        inside, sigmas = self.scene.inside, (0, *widths)
         if inside is None:
-            return ndimage.gaussian_filter(values, widths, truncate=2.5)
+            return ndimage.gaussian_filter(values, sigmas, truncate=TRUNCATE)
         stack = np.concatenate([values * inside, inside[None]], dtype=np.float32)
-        stack = ndimage.gaussian_filter(stack, widths, truncate=2.5)
+        stack = ndimage.gaussian_filter(stack, sigmas, truncate=TRUNCATE)
         return stack[:-1] / np.maximum(stack[-1], 1e-6)
 
 

@@ -1,13 +1,13 @@
 """A Gaussian mixture of the intensities that each class has under its strokes."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.base.arrays import Floats, row_runs
-from gpuseg.model import kmeans
+from gpuseg.base.arrays import Floats, Integers, row_runs
 
+_BLUR = 0.4  # of the spread; it widens each Gaussian, as strokes show only a part of a class
 _MAX_PARTS = 5
 _VOXELS_PER_PART = 20
 _MAX_VOXELS = 1 << 11
@@ -22,13 +22,13 @@ class Mixture:
 
     means: Floats
     whitenings: Floats
-    shares: Floats
+    weights: Floats
 
     @classmethod
     def fit(cls, values: Floats, blur: Floats) -> "Mixture":
         """Fit (channels, n) by expectation-maximisation. `blur` is added to each covariance."""
         count = min(_MAX_PARTS, -(-values.shape[1] // _VOXELS_PER_PART))
-        members = kmeans.cluster(values, np.ones(values.shape[1]), count)
+        members = _clusters(values, count)
         weights = np.equal.outer(np.unique(members), members).astype(float)
         for _ in range(6):
             sizes = weights.sum(axis=1) + 1e-9
@@ -44,7 +44,7 @@ class Mixture:
 
     def gaussians(self) -> list[tuple[Floats, Floats, float]]:
         """Return each one's mean, whitening, and the log of its density at the mean."""
-        levels = np.log(self.shares) + np.linalg.slogdet(self.whitenings)[1]
+        levels = np.log(self.weights) + np.linalg.slogdet(self.whitenings)[1]
         return list(zip(self.means, self.whitenings, levels.tolist(), strict=True))
 
     def _part_costs(self, values: Floats) -> Floats:
@@ -78,16 +78,21 @@ class Appearance:
     mixtures: tuple[Mixture, ...]
 
     @classmethod
-    def fit(cls, drawn: list[Floats], blur: float) -> "Appearance":
-        """Fit to a sample of each class, (channels, n).
-
-        A sample shows a class only in part, so each Gaussian widens by `blur` times the spread.
-        """
+    def fit(cls, drawn: list[Floats]) -> "Appearance":
+        """Fit to a sample of each class, (channels, n)."""
         drawn = [_trimmed(own[:, :: -(-own.shape[1] // _MAX_VOXELS)]) for own in drawn]
         within = np.mean([own.var(axis=1) for own in drawn], axis=0, dtype=float)
         between = np.var([own.mean(axis=1) for own in drawn], axis=0, dtype=float)
-        added = np.diag(blur**2 * (within + between * (2 / len(drawn)) ** 2))
+        added = np.diag(_BLUR**2 * (within + between * (2 / len(drawn)) ** 2))
         return cls(tuple(Mixture.fit(own, added) for own in drawn))
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [{name: part.tolist() for name, part in vars(own).items()} for own in self.mixtures]
+
+    @classmethod
+    def from_json(cls, stored: list[dict[str, Any]]) -> "Appearance":
+        arrays = ({name: np.array(part, float) for name, part in own.items()} for own in stored)
+        return cls(tuple(Mixture(**own) for own in arrays))
 
     def probabilities(self, values: Floats) -> Floats:
         """Return each class's, for (channels, ...)."""
@@ -110,6 +115,18 @@ class Appearance:
         for rows in row_runs(values.shape[1:], 1 << 16):
             costs[:, rows] = -np.log(self.probabilities(values[:, rows]) + FLOOR)
         return costs
+
+
+def _clusters(values: Floats, count: int) -> Integers:
+    """Return the k-means cluster of each of (channels, n), starting from equal quantiles."""
+    from scipy.cluster import vq
+
+    if count == 1:
+        return np.zeros(values.shape[1], int)
+    points = values.T.astype(float)
+    ranks = (np.arange(count) + 0.5) / count * len(points)
+    starts = points[np.argsort(points.sum(axis=1), kind="stable")[ranks.astype(int)]]
+    return vq.vq(points, vq.kmeans(points, starts, thresh=1e-4)[0])[0]
 
 
 def _trimmed(values: Floats) -> Floats:

@@ -2,24 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Floats
+from gpuseg.base.arrays import Box, Floats
+from gpuseg.model.dense import DenseTerm
 from gpuseg.model.lattice import Lattice
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 from gpuseg.model.strokes.mixture import Appearance
-
-
-class Evidence(NamedTuple):
-    """The figures behind the reading of the strokes, and behind the warnings."""
-
-    recurrence: float | None
-    """How scattered the classes look. None if the caller said what the strokes mark."""
-    held_out_accuracy: float | None
-    undecided: float | None = None
-    """For objects: the fraction of one in which another class costs nearly as little."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +22,6 @@ class StrokeTerm:
     lattice: Lattice
     coarse_costs: Floats
     """(classes, *coarse grid). The first class has 0."""
-    evidence: Evidence
 
     @property
     def count(self) -> int:
@@ -44,6 +33,9 @@ class StrokeTerm:
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:
         return self._dense[:, rows]
+
+    def cropped(self, box: Box) -> DenseTerm:
+        return DenseTerm(self._dense).cropped(box)
 
     @cached_property
     @blas.single_threaded()

@@ -5,9 +5,9 @@ import numpy as np
 from gpuseg.base.arrays import Floats, extent, whole
 from gpuseg.base.inspection import bounding_box
 from gpuseg.model import edges
-from gpuseg.model.strokes import geodesic
+from gpuseg.model.objects import geodesic, surface
+from gpuseg.model.objects.settings import Settings
 from gpuseg.model.strokes.coarse import Coarse
-from gpuseg.model.strokes.settings import Settings
 
 
 def distances(coarse: Coarse, regions: list[list[int]], settings: Settings) -> Floats:
@@ -16,7 +16,9 @@ def distances(coarse: Coarse, regions: list[list[int]], settings: Settings) -> F
     The classes of one of the `regions` share their strokes.
     """
     scene, seeds = coarse.scene, coarse.seeds
-    slopes = edges.edge_strength(coarse.blurred(scene.values, 1), scene.inside, scene.spacing)
+    slopes = edges.edge_strength(
+        coarse.blurred(scene.values, coarse.steps), scene.inside, scene.spacing
+    )
     lengths = settings.flat_cost + np.minimum(slopes, 30) ** settings.edge_power
     if scene.inside is not None:
         lengths[~scene.inside] = lengths.max()
@@ -27,6 +29,21 @@ def distances(coarse: Coarse, regions: list[list[int]], settings: Settings) -> F
     for region, own in zip(regions, found, strict=True):
         relative[region] = np.minimum(own, 2)
     return relative
+
+
+def off_surface(
+    coarse: Coarse, regions: list[list[int]], background: int, settings: Settings
+) -> Floats:
+    """Return how far each class is on the wrong side of the surface that the strokes imply.
+
+    Between drawn slices, a geodesic distance stops at the first edge within an uneven object, such
+    as a tumour, or leaks where there is none. A wide band around the surface costs nothing.
+    """
+    marks = np.array([coarse.seeds[region].any(axis=0) for region in regions])
+    shortfalls = np.empty(coarse.seeds.shape, np.float32)
+    for region, own in zip(regions, surface.interpolated(marks, coarse.scene.spacing), strict=True):
+        shortfalls[region] = (settings.surface_levels[background in region] - own.clip(-1)).clip(0)
+    return shortfalls
 
 
 def outside(coarse: Coarse) -> Floats:

@@ -1,0 +1,175 @@
+"""`gpuseg.train`: a pixel classifier from the strokes on several images."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuseg.api import strokes, tasks
+from gpuseg.api.models import Model, Training
+from gpuseg.api.options import Options
+from gpuseg.api.tasks import Inputs
+from gpuseg.base import checks, defaults, threads
+from gpuseg.base.arguments import Map, Maps, Mask, Spacing
+from gpuseg.base.arrays import Array, device_of, move, to_host
+from gpuseg.base.errors import InputError, warn
+from gpuseg.base.inspection import bounding_box
+from gpuseg.io.volume import Entry
+from gpuseg.model import fitting
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.scene import Scene
+from gpuseg.reports import report
+
+_DENSE = 0.3  # the marked fraction of an image from which its strokes are probably a label map
+_GAP = 0.02  # and the unmarked fraction from which 0 is probably one of that map's classes
+
+
+def train(
+    examples: Sequence[tuple[Maps, Map]],
+    features: str = "filters",
+    spacing: Spacing | None = None,
+    channel_axis: int | None = None,
+    *,
+    mask: Mask | None = None,
+    bias: bool = False,
+    background: int | None = None,
+    names: Sequence[str] | None = None,
+) -> Model:
+    """Train a pixel classifier on strokes, for `segment` to apply to other images.
+
+    It learns each class's intensities and multiscale features, much as ilastik does [1]_.
+
+    Parameters
+    ----------
+    examples : list of (image, seeds)
+        Each is as for `segment`. The seeds are samples of the classes: sparse strokes, or a full
+        label map. A class has the same number, or colour, in all of them, and need not be in each.
+    features : {"filters"}
+        What the classifier sees of each voxel's surroundings.
+    spacing, channel_axis, mask, bias
+        As for `segment`, and the same for every image. With `bias`, the model estimates the bias
+        field of each image that it is applied to.
+    background : int, optional
+        For label maps in which 0 is a class: the label that this class gets. Without it, 0 means
+        that a voxel's class is unknown.
+    names : one string for each class, optional
+        By default those that came with the seeds, as from 3D Slicer.
+
+    Returns
+    -------
+    Model
+
+    References
+    ----------
+    .. [1] S. Berg and others, "ilastik: interactive machine learning for (bio)image analysis",
+       Nature Methods 16, 2019.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpuseg
+    >>> rng, truth = np.random.default_rng(0), np.pad(np.ones((20, 20), int), 20) + 1
+    >>> image, other = truth + rng.normal(0, 0.2, (2, 60, 60))
+    >>> strokes = np.zeros_like(truth)
+    >>> strokes[5, 5:55], strokes[30, 24:36] = 1, 2
+    >>> model = gpuseg.train([(image, strokes)], names=["matrix", "grain"])
+    >>> bool(np.mean(gpuseg.segment(other, model=model).labels == truth) > 0.98)
+    True
+    """
+    checks.choice(features, "features", defaults.FEATURES)
+    names, pairs = report.check_names(names), _pairs(examples)
+    if background is not None:
+        checks.integer(background, "background", 1, 65535)
+    shared: dict[str, Any] = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask}
+    each = [Options(seeds=seeds, bias=bias, **shared) for _, seeds in pairs]
+    inputs = [tasks.read_inputs(image, own) for (image, _), own in zip(pairs, each, strict=True)]
+    training = Training.of(inputs[0].grid, len(inputs[0].image.values), None, each[0].bias)
+    for number, own in enumerate(inputs[1:], 2):
+        training.check(len(own.image.values), own.grid, True, f"image {number}", "the first has")
+
+    read = [
+        strokes.read(options.seeds, own.grid) for options, own in zip(each, inputs, strict=True)
+    ]
+    marked = [
+        _marked(*parts, background, number)
+        for number, parts in enumerate(
+            zip(inputs, each, strokes.numbered_alike(read), strict=True), 1
+        )
+    ]
+    labels = sorted({label for *_, seeded in marked for label in seeded})
+    if len(labels) < 2:
+        raise InputError(
+            f"the seeds mark only one class, {labels[0]}; mark at least two, or if they are masks "
+            "in which 0 is the background, give that a label with --background (in Python, "
+            "background=)"
+        )
+    checks.integer(len(labels), "the number of different seeds", 2, checks.MAX_LABELS)
+    classes = report.named(labels, report.check_names(names, len(labels)), _legend(pairs))
+    scenes = [
+        _scene(own, inside, strokes.as_classes(ranks, seeded, labels))
+        for own, (inside, ranks, seeded) in zip(inputs, marked, strict=True)
+    ]
+    request = ClassRequest(labels, from_strokes=True, bias=training.bias)
+    with threads.limit(threads.count()):
+        fitted = fitting.train(scenes, request, all(own.grid.spacing for own in inputs))
+    for message in fitted.warnings(request, np.zeros(len(labels), int), False):
+        warn(message)
+    return Model._of(fitted, classes, training)
+
+
+def _pairs(examples: Any) -> list[tuple[Maps, Map]]:
+    is_list = hasattr(examples, "__iter__") and not hasattr(examples, "shape")
+    pairs = list(examples) if is_list else []
+    is_paired = all(isinstance(own, tuple | list) and len(own) == 2 for own in pairs)
+    if not pairs or not is_paired or any(seeds is None for _, seeds in pairs):
+        raise InputError("train needs a list of pairs, as in train([(image, seeds)])")
+    return pairs
+
+
+def _marked(
+    inputs: Inputs, options: Options, seeds: Array, background: int | None, number: int
+) -> tuple[Array | None, Array, list[int]]:
+    """Return an image's mask, and what `strokes.numbered` gives for its seeds, on the host."""
+    with device_of(inputs.image.values):
+        inside, seeds = tasks.find_region(inputs, options).inside, to_host(seeds)
+    inside = None if inside is None else to_host(inside)
+    if background is not None:
+        if (seeds == background).any():
+            raise InputError(
+                f"the seeds of image {number} already have the label {background}; give the "
+                "background a number that is free"
+            )
+        seeds = np.where(seeds == 0, np.uint16(background), seeds)
+        seeds = seeds if inside is None else seeds * inside
+    try:
+        ranks, seeded = strokes.numbered(seeds, inside)
+    except InputError as error:
+        raise InputError(f"image {number}: {error}") from error
+    covered = np.count_nonzero(ranks) / (ranks.size if inside is None else inside.sum())
+    if _DENSE < covered < 1 - _GAP and len(seeded) > 1:
+        warn(
+            f"the seeds of image {number} look like a label map, but {1 - covered:.0%} of it is 0, "
+            "which means unknown; if 0 is a class, give it a label with --background (in Python, "
+            "background=)"
+        )
+    return inside, ranks, seeded
+
+
+def _scene(inputs: Inputs, inside: Array | None, seeds: Array) -> Scene:
+    grid = inputs.grid
+    if inside is not None:
+        grid = grid.cropped(bounding_box(grid.view(inside)))
+    return grid.scene(move(inputs.image.values, np), inside, seeds)
+
+
+def _legend(pairs: list[tuple[Maps, Map]]) -> dict[int, Entry]:
+    """Join the names that came with the seeds. A name must have the same label in all of them."""
+    entries = [pair for _, seeds in pairs for pair in getattr(seeds, "legend", {}).items()]
+    legend = dict(reversed(entries))
+    for label, entry in entries:
+        if entry.name and legend[label].name and entry.name != legend[label].name:
+            raise InputError(
+                f"label {label} is {legend[label].name!r} in the seeds of one image and "
+                f"{entry.name!r} in those of another; number the classes alike in all of them"
+            )
+    return legend

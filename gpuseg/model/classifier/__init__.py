@@ -1,0 +1,1 @@
+"""The pixel classifier, which is trained on strokes that are samples of classes."""

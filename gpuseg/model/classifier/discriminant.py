@@ -1,0 +1,71 @@
+"""A linear discriminant on standardised features, and its accuracy on held-out strokes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.base.arrays import Booleans, Floats, Integers
+
+_FOLDS = 4
+_MAX_EXAMPLES = 4096  # of each class in each image
+_LIMIT = 5  # standard deviations
+
+
+class Standardisation(NamedTuple):
+    mean: Floats
+    deviation: Floats
+
+    @classmethod
+    def of(cls, features: Floats) -> "Standardisation":
+        return cls(features.mean(axis=1, dtype=float), features.std(axis=1, dtype=float) + 1e-4)
+
+    def apply(self, features: Floats) -> Floats:
+        mean, deviation = np.array(self, np.float32)[..., None]
+        out = (features - mean) / deviation
+        return out.clip(-_LIMIT, _LIMIT, out=out)
+
+
+def marked(seeds: Booleans) -> tuple[Integers, Integers]:
+    """Return flat indices of one class's seeds, and the number from 0 of the stroke of each."""
+    from scipy import ndimage
+
+    index = np.flatnonzero(seeds)
+    index = index[:: 1 + len(index) // _MAX_EXAMPLES]
+    return index, ndimage.label(seeds, np.ones((3,) * seeds.ndim))[0].ravel()[index] - 1
+
+
+def fit(examples: list[Floats], shrinkage: float) -> Floats:
+    """Fit to (features, n) of each class. A class scores its row of the result at (x, 1)."""
+    means = np.array([own.mean(axis=1, dtype=float) for own in examples])
+    covariance = np.mean([np.cov(own, bias=True) for own in examples], axis=0)
+    slopes = np.linalg.solve(covariance + shrinkage * np.eye(len(covariance)), means.T).T
+    return np.column_stack([slopes, -(slopes * means).sum(axis=1) / 2])
+
+
+def scores(planes: Floats, features: Floats) -> Floats:
+    planes = planes.astype(features.dtype)
+    return planes[:, :-1] @ features + planes[:, -1:]
+
+
+def probabilities(scores: Floats) -> Floats:
+    """Return them for classes that are equally likely beforehand."""
+    odds = np.exp(np.maximum(scores - scores.max(axis=0), -30))
+    return odds / odds.sum(axis=0)
+
+
+def held_out_accuracy(
+    examples: list[Floats], strokes: list[Integers], shrinkage: float
+) -> float | None:
+    """Return the fraction of a stroke that is labelled rightly by all the other strokes.
+
+    It is the mean over the classes that have several strokes, and None if no class has.
+    """
+    accuracies = []
+    for k, (own, numbers) in enumerate(zip(examples, strokes, strict=True)):
+        folds, hits = np.unique(numbers, return_inverse=True)[1] % _FOLDS, 0
+        if folds.any():
+            for fold in range(folds.max() + 1):
+                planes = fit([*examples[:k], own[:, folds != fold], *examples[k + 1 :]], shrinkage)
+                hits += int(np.count_nonzero(scores(planes, own[:, folds == fold]).argmax(0) == k))
+            accuracies.append(hits / len(folds))
+    return float(np.mean(accuracies)) if accuracies else None

@@ -1,0 +1,147 @@
+"""Train the pixel classifier of `model.py` on the strokes of one or more images."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuseg.base import blas
+from gpuseg.base.arrays import Floats, Integers, whole
+from gpuseg.model.brightness import Intensities, Reference
+from gpuseg.model.classifier import discriminant, features, perceptron
+from gpuseg.model.classifier.discriminant import Standardisation
+from gpuseg.model.classifier.model import Filters, PixelClassifier, Weights
+from gpuseg.model.classifier.settings import Settings
+from gpuseg.model.intensity.correction import corrected_sample
+from gpuseg.model.intensity.parameters import BiasField
+from gpuseg.model.lattice import Lattice
+from gpuseg.model.scaling import Scaling, bias_field_at
+from gpuseg.model.scene import Scale, Scene
+from gpuseg.model.strokes.evidence import Evidence
+from gpuseg.model.strokes.mixture import Appearance
+
+SETTINGS = Settings()
+
+_MAX_MARKED = 1 << 14  # of each class in each image, for the mixtures
+
+
+class Example(NamedTuple):
+    """A training image, on the host."""
+
+    scene: Scene
+    places: list[Integers]
+    """Each class's seeds, (n, axes). An image need not show every class."""
+    field: BiasField | None
+    spacing: tuple[float, ...] | None = None
+    """If it is known to differ from that of the first image."""
+
+    def marked_values(self) -> list[Floats]:
+        """Return the corrected intensities under each class's strokes, (channels, n)."""
+        some = [own[:: 1 + len(own) // _MAX_MARKED].T for own in self.places]
+        values = [self.scene.values[:, *own].astype(float) for own in some]
+        if self.field is None:
+            return values
+        return [own / bias_field_at(self.field, at) for own, at in zip(values, some, strict=True)]
+
+
+class _Tables(NamedTuple):
+    """The features of one image, (features, n)."""
+
+    scattered: Floats
+    marked: list[Floats]
+    strokes: list[Integers]
+    """The stroke that each marked voxel is a part of."""
+
+
+@blas.single_threaded()
+def fit(examples: Sequence[Example], evidence: Evidence) -> PixelClassifier:
+    """Return the model, ready for the first image."""
+    settings, first = SETTINGS, examples[0].scene
+    samples = [corrected_sample(own.scene, own.field) for own in examples]
+    images, marked = [*map(Intensities.of, samples)], [own.marked_values() for own in examples]
+    scales, is_shared = _scales(images, marked)
+    largest = max((own.scene.shape for own in examples), key=math.prod)
+    lattice = Lattice.within(largest, first.spacing, settings.nodes)
+    filters = Filters.of(lattice, first, settings.scales)
+    tables = [
+        _tables(own, Scaling(scale, own.field), filters.on(own.spacing), sample.positions)
+        for own, scale, sample in zip(examples, scales, samples, strict=True)
+    ]
+
+    # Noise and sharpness vary with the exposure, so each image's mean texture is taken out too.
+    part = features.textures(settings.scales)
+    textures = np.array([own.scattered[part].mean(axis=1, dtype=float) for own in tables])
+    if is_shared:
+        textures[:] = textures.mean(axis=0)
+    for own, texture in zip(tables, textures, strict=True):
+        for table in (own.scattered, *own.marked):
+            table[part] -= texture[:, None]
+    standardisation = Standardisation.of(np.hstack([own.scattered[:, ::4] for own in tables]))
+    drawn = [*map(standardisation.apply, _by_class([own.marked for own in tables]))]
+    network = perceptron.fit(drawn, settings)
+
+    scores = (network.scores(standardisation.apply(own.scattered)) for own in tables)
+    found = [*map(discriminant.probabilities, scores)]
+    sizes = np.mean([own.mean(axis=1, dtype=float) for own in found], axis=0)
+    strokes = [[own * len(tables) + n for own in table.strokes] for n, table in enumerate(tables)]
+    accuracy = discriminant.held_out_accuracy(drawn, _by_class(strokes), settings.shrinkage)
+    return PixelClassifier(
+        Scaling(scales[0], examples[0].field),
+        filters,
+        standardisation,
+        network,
+        Appearance.fit(_normalised(marked, scales)),
+        Weights(settings.feature_weight, settings.mixture_weight, settings.floor),
+        -settings.size_weight * np.log(sizes + 1e-4),
+        Reference.of(images, scales, [own.argmax(axis=0) for own in found]),
+        textures,
+        textures[0],
+        _with_accuracy(evidence, accuracy),
+    )
+
+
+def _by_class(images: Sequence[Sequence[Floats | Integers]]) -> list[np.ndarray]:
+    return [np.concatenate(parts, axis=-1) for parts in zip(*images, strict=True)]
+
+
+def _normalised(marked: list[list[Floats]], scales: list[Scale]) -> list[Floats]:
+    return _by_class([[*map(scale.apply, own)] for own, scale in zip(marked, scales, strict=True)])
+
+
+def _scales(images: list[Intensities], marked: list[list[Floats]]) -> tuple[list[Scale], bool]:
+    """Normalise each image by itself or all alike, whichever separates the classes better.
+
+    Also returns whether they are normalised alike.
+    """
+
+    def separation(scales: list[Scale]) -> float:
+        classes = _normalised(marked, scales)
+        between = np.var([own.mean(axis=1) for own in classes], axis=0)
+        return float(np.mean(between / (np.mean([own.var(axis=1) for own in classes], 0) + 1e-6)))
+
+    own = [image.own_scale() for image in images]
+    alike = [Scale(*np.mean(own, axis=0))] * len(own)
+    return (alike, True) if separation(alike) >= separation(own) else (own, False)
+
+
+def _tables(example: Example, scaling: Scaling, filters: Filters, positions: Integers) -> _Tables:
+    scene = example.scene.cropped(whole(example.scene.shape))
+    coarse = filters.coarse(scene, example.places, scaling)
+    cells = positions // np.array(filters.factors)[:, None]
+    indices, strokes = zip(*map(discriminant.marked, coarse.seeds), strict=True)
+    wanted = [np.ravel_multi_index(tuple(cells), coarse.scene.shape), *indices]
+    table = filters.features(coarse).at(np.concatenate(wanted))
+    scattered, *marked = np.split(table, np.cumsum([*map(len, wanted)])[:-1], axis=1)
+    return _Tables(scattered, marked, list(strokes))
+
+
+def _with_accuracy(evidence: Evidence, accuracy: float | None) -> Evidence:
+    evidence = evidence._replace(held_out_accuracy=accuracy)
+    if accuracy is None or accuracy >= SETTINGS.min_accuracy:
+        return evidence
+    return evidence.warned(
+        f"the other strokes predict only {accuracy:.0%} of a stroke that is held out, where over "
+        f"{SETTINGS.min_accuracy:.0%} is expected, so the classes look too much alike; add strokes "
+        "where the labels are wrong"
+    )

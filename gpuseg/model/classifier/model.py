@@ -1,0 +1,218 @@
+"""The pixel classifier. A class k costs
+
+    -a log P(k | features(x)) - b log P(k | intensities(x)) - c log size_k.
+
+The first probability is that of a small perceptron on multiscale features, much as in ilastik [1].
+It is computed on a coarse grid, if the training images were large. The second is that of a Gaussian
+mixture for each class. `fit.py` trains both, and `gpuseg.model.brightness` normalises each image.
+
+[1] S. Berg and others, "ilastik: interactive machine learning for (bio)image analysis", Nature
+    Methods 16, 2019.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuseg.base import blas
+from gpuseg.base.arrays import Box, Floats, Integers, whole
+from gpuseg.model import patches
+from gpuseg.model.brightness import Intensities, Match, Reference
+from gpuseg.model.classes import ClassRequest
+from gpuseg.model.classifier import discriminant, features
+from gpuseg.model.classifier.discriminant import Standardisation
+from gpuseg.model.classifier.features import Features
+from gpuseg.model.classifier.perceptron import Perceptron
+from gpuseg.model.costs import Boundaries, Costs
+from gpuseg.model.edges import Edges
+from gpuseg.model.fitted import ReusableModel
+from gpuseg.model.intensity.correction import corrected_sample, field_beside_strokes
+from gpuseg.model.lattice import Lattice
+from gpuseg.model.scaling import Scaling
+from gpuseg.model.scene import Scene, Source
+from gpuseg.model.strokes.coarse import Coarse
+from gpuseg.model.strokes.evidence import Evidence
+from gpuseg.model.strokes.mixture import Appearance
+from gpuseg.model.strokes.term import StrokeTerm
+
+_MAX_TEXTURE_RATIO = 2.0  # of a feature's mean to that of the training images, without a warning
+
+
+class Filters(NamedTuple):
+    """The sizes at which the features are computed."""
+
+    scales: tuple[float, ...]
+    """The Gaussians' standard deviations, as multiples of `unit`."""
+    unit: float
+    """A length in the unit of `spacing`."""
+    spacing: tuple[float, ...]
+    factors: tuple[int, ...]
+    """The voxels along each axis that are joined into one of the coarse grid."""
+
+    @classmethod
+    def of(cls, lattice: Lattice, scene: Scene, scales: tuple[float, ...]) -> "Filters":
+        return cls(scales, min(lattice.spacing), scene.spacing, lattice.factors)
+
+    @property
+    def steps(self) -> Floats:
+        return self.unit / np.multiply(self.factors, self.spacing)
+
+    def on(self, spacing: tuple[float, ...] | None) -> "Filters":
+        """Return filters of the same physical size for other voxels. Axes pair up by their size."""
+        if spacing is None:
+            return self
+        old, new = (np.argsort(own, kind="stable") for own in (self.spacing, spacing))
+        sides = np.multiply(self.factors, self.spacing)[old][np.argsort(new)]
+        factors = np.rint(sides / spacing).clip(1).astype(int)
+        return self._replace(spacing=spacing, factors=tuple(factors.tolist()))
+
+    def coarse(self, scene: Scene, places: list[Integers], scaling: Scaling) -> Coarse:
+        sides = tuple(np.multiply(self.factors, self.spacing).tolist())
+        return Coarse.of(scene, places, scaling, Lattice(scene.shape, self.factors, sides))
+
+    def features(self, coarse: Coarse) -> Features:
+        return Features(coarse, self.scales, self.steps)
+
+
+class Weights(NamedTuple):
+    """a and b, and what is added to the first probability."""
+
+    features: float
+    mixture: float
+    floor: float
+
+
+@dataclass(frozen=True, eq=False)
+class PixelClassifier(ReusableModel):
+    kind, edge_weight, needs_same_axes = "pixel classifier", 1.0, True
+
+    filters: Filters
+    standardisation: Standardisation
+    """Of features from which the image's `texture` has been subtracted."""
+    perceptron: Perceptron
+    appearance: Appearance
+    weights: Weights
+    size_costs: Floats
+    reference: Reference
+    textures: Floats
+    """(training images, texture features): the mean of each."""
+    texture: Floats
+    """The same for the present image."""
+    evidence: Evidence = Evidence()  # noqa: RUF009 - a named tuple is immutable
+    match: Match | None = None
+    """For any image but the one with the strokes."""
+
+    @blas.single_threaded()
+    def applied(
+        self, source: Source, request: ClassRequest, spacing: tuple[float, ...] | None
+    ) -> "PixelClassifier":
+        field = field_beside_strokes(source, request.count) if request.bias else None
+        match = self.reference.match(Intensities.of(corrected_sample(source, field)))
+        scaling, filters = Scaling(match.scale, field), self.filters.on(spacing)
+        if match.source is None:
+            texture = _mean_texture(source, scaling, filters)
+            if abs(texture - self.textures).max(axis=1).min() > np.log(_MAX_TEXTURE_RATIO):
+                match = match._replace(differences=(*match.differences, "its texture differs"))
+        else:
+            texture = self.textures[match.source]
+        changes: dict[str, Any] = {"texture": texture, "evidence": Evidence(), "match": match}
+        return replace(self, scaling=scaling, filters=filters, **changes)
+
+    def support(self, box: Box, within: Box) -> Box:
+        """It begins at a whole coarse voxel, and has one more for the interpolation."""
+        reach = features.reach(self.filters.scales, self.filters.steps) + 1
+        return tuple(
+            slice(
+                max((part.start // n - more) * n, 0), min((-(-part.stop // n) + more) * n, end.stop)
+            )
+            for part, end, n, more in zip(
+                box, within, self.filters.factors, reach.tolist(), strict=True
+            )
+        )
+
+    def probabilities(self, table: Floats, texture: Floats) -> Floats:
+        """Return (classes, n) for (features, n) of an image with this mean texture."""
+        mean = self.standardisation.mean.copy()
+        mean[features.textures(self.filters.scales)] += texture
+        standardised = self.standardisation._replace(mean=mean).apply(table)
+        return discriminant.probabilities(self.perceptron.scores(standardised))
+
+    @blas.single_threaded()
+    def costs(self, scene: Scene, request: ClassRequest, boundaries: Boundaries) -> Costs:
+        def of_features(table: Floats) -> Floats:
+            found = self.probabilities(table, self.texture) + self.weights.floor
+            costs = self.size_costs.astype(np.float32)[:, None] - self.weights.features * np.log(
+                found
+            )
+            return costs - costs[0]
+
+        scene = scene.cropped(whole(scene.shape))
+        coarse = self.filters.coarse(scene.on_host(), [], self.scaling)
+        data = StrokeTerm(
+            self.scaling,
+            coarse.fine.values,
+            self.appearance,
+            self.weights.mixture,
+            coarse.lattice,
+            self.filters.features(coarse).mapped(of_features),
+        )
+        alpha, metric, edge_weight = vars(boundaries).values()
+        edges = Edges(edge_weight, self.scaling) if edge_weight else None
+        connected = request.connected or ()
+        return Costs(scene, data, alpha, metric, edges, request.prior_weight, connected)
+
+    def warnings(self, request: ClassRequest, voxels: Integers, masked: bool) -> Iterator[str]:
+        yield from self.evidence.warnings
+        yield from self.match.warnings() if self.match else ()
+
+    def described(self) -> dict[str, Any]:
+        if self.match is not None:
+            return {"kind": self.kind} | self.match.described()
+        return self.evidence.described("samples")
+
+    def to_json(self) -> dict[str, Any]:
+        records = {name: getattr(self, name)._asdict() for name in _RECORDS}
+        return {
+            name: {key: np.asarray(value).tolist() for key, value in record.items()}
+            for name, record in records.items()
+        } | {
+            "mixtures": self.appearance.to_json(),
+            "size_costs": self.size_costs.tolist(),
+            "reference": self.reference.to_json(),
+            "textures": self.textures.tolist(),
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "PixelClassifier":
+        def arrays(name: str) -> dict[str, Floats]:
+            return {key: np.array(value, float) for key, value in stored[name].items()}
+
+        sizes, reference = stored["filters"], Reference.from_json(stored["reference"])
+        factors, textures = tuple(map(int, sizes["factors"])), np.array(stored["textures"], float)
+        return cls(
+            Scaling(reference.scales[0]),
+            Filters(tuple(sizes["scales"]), sizes["unit"], tuple(sizes["spacing"]), factors),
+            Standardisation(**arrays("standardisation")),
+            Perceptron(**arrays("perceptron")),
+            Appearance.from_json(stored["mixtures"]),
+            Weights(**stored["weights"]),
+            np.array(stored["size_costs"], float),
+            reference,
+            textures,
+            textures[0],
+        )
+
+
+_RECORDS = ("filters", "standardisation", "perceptron", "weights")
+
+
+def _mean_texture(source: Source, scaling: Scaling, filters: Filters) -> Floats:
+    samples = []
+    for patch in patches.spread_over(source, filters.factors):
+        coarse = filters.coarse(patch, [], scaling)
+        inside, size = coarse.scene.inside, coarse.scene.values[0].size
+        index = np.arange(size) if inside is None else np.flatnonzero(inside)
+        samples.append(filters.features(coarse).at(index[::7])[features.textures(filters.scales)])
+    return np.concatenate(samples, axis=1).mean(axis=1, dtype=float)

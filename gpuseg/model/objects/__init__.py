@@ -1,0 +1,1 @@
+"""The model of objects that strokes mark. It belongs to its image."""
