@@ -37,9 +37,11 @@ def _of_result(result: object) -> Image.Image:
 
 
 def _of(commands: str) -> Image.Image:
-    """Return the first command's preview, or else slices of its labels with the blocks' seams."""
-    words = shlex.split(commands.splitlines()[0])
-    command(*words[1:])
+    """Return the first segmentation's preview, or else its slices with the blocks' seams."""
+    for line in commands.splitlines():
+        command(*(words := shlex.split(line))[1:])
+        if words[1] != "train":
+            break
     given = dict(itertools.pairwise(words))
     if "--preview" in given:
         return Image.open(given["--preview"]).convert("RGB")

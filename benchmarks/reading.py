@@ -87,7 +87,9 @@ def _looked_at(image: np.ndarray, seeds: np.ndarray) -> tuple[Geometry, reading.
     geometry = Geometry.of(scene.seeds, places, scene.spacing)
     background = int(reading.background_scores(geometry).argmax())
     view = reading.View.of(scene, places, background)
-    return geometry, None if reading.settled_by(geometry, background) or view.has_twins() else view
+    return geometry, None if reading.settled_by(geometry, background) or view.has_twins(
+        geometry
+    ) else view
 
 
 def fitted(cues: np.ndarray, are_samples: np.ndarray) -> np.ndarray:

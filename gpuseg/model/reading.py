@@ -93,7 +93,7 @@ def read(scene: Scene, places: list[Integers], connected: tuple[int, ...] | None
         return Reading(connected, background if scene.inside is None else None)
 
     evidence = Evidence(reason or "numbered marks")
-    if view is not None and not view.has_twins():
+    if view is not None and not view.has_twins(geometry):
         if view.has_copies(background):
             return Reading((), None, Evidence("copies"))
         cues = view.cues(geometry, background)
@@ -226,8 +226,11 @@ class View:
         copies = np.count_nonzero((rest > usual / 2) & (rest < 2 * usual))
         return max(pieces, 1), rest.sum() / max(sizes.sum(), 1), int(copies)
 
-    def has_twins(self) -> bool:
-        """Tell whether two labels are on things that look the same, such as two cells."""
+    def has_twins(self, geometry: Geometry) -> bool:
+        """Tell whether two labels are on things that look the same, such as two cells.
+
+        Classes that look alike and have many strokes each are no such things.
+        """
         coarse, count = self.coarse, len(self.coarse.seeds)
         if count == 2:
             return False
@@ -240,4 +243,5 @@ class View:
         sizes = np.bincount(self.labels.ravel(), None, count)
         sums = np.bincount(self.labels.ravel(), self.certainty.ravel(), count)
         unsure = sums < (1 - SETTINGS.alike / 2) * sizes
-        return bool((alike & (unsure | unsure[:, None])).any())
+        few = geometry.marks < SETTINGS.many
+        return bool((alike & (unsure | unsure[:, None]) & (few | few[:, None])).any())

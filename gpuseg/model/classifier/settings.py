@@ -16,7 +16,7 @@ class Settings:
     """Added to the variances of the standardised features, as strokes show little of a class."""
     hidden: int = 16
     """The hidden units of the perceptron. Twice as many are no better."""
-    decay: float = 8.0
+    decay: float = 5.0
     """The penalty on its squared weights, in nats, against the sum over the marked voxels."""
     independent: int = 1600
     """The most marked voxels that count in that sum, as neighbours add little."""
@@ -24,7 +24,7 @@ class Settings:
     """Of L-BFGS. Further ones change the labels little."""
     examples: int = 3000
     """The most marked voxels that it is trained on, which bounds the time of a stroke."""
-    linear_weight: float = 0.3
+    linear_weight: float = 0.4
     """Of the linear discriminant in the scores, which steadies them where strokes are few."""
 
     feature_weight: float = 0.7

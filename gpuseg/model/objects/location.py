@@ -19,7 +19,7 @@ def distances(coarse: Coarse, regions: list[list[int]], settings: Settings) -> F
     slopes = edges.edge_strength(
         coarse.blurred(scene.values, coarse.steps), scene.inside, scene.spacing
     )
-    lengths = settings.flat_cost + np.minimum(slopes, 30) ** settings.edge_power
+    lengths = settings.flat_cost[slopes.ndim > 2] + np.minimum(slopes, 30) ** settings.edge_power
     if scene.inside is not None:
         lengths[~scene.inside] = lengths.max()
     marks = np.array([seeds[region].any(axis=0) for region in regions])

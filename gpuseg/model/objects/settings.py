@@ -24,13 +24,13 @@ class Settings:
     """Of the relative geodesic distance, which runs from 0 on a class's strokes to 1 on others'."""
     edge_power: float = 4.0
     """Of the relative gradient along a path. It is high so that one strong edge outweighs noise."""
-    flat_cost: float = 0.0015
-    """What a path costs for each voxel where the image is flat."""
+    flat_cost: tuple[float, float] = (0.0015, 0.01)
+    """What a path costs for each flat voxel, in 2-D and in 3-D, where more detours are open."""
     outside_weight: float = 7.0
     """Of the distance from the strokes, without which a leak would run through the whole image."""
-    surface_weight: float = 3.0
+    surface_weight: float = 4.0
     """Of the shortfall of the function that interpolates the strokes of a volume."""
-    surface_levels: tuple[float, float] = (0.1, 0.5)
+    surface_levels: tuple[float, float] = (0.06, 0.65)
     """Its value below which an object, and the background, begins to cost."""
 
     undecided: float = 3.0
