@@ -50,6 +50,7 @@ def test_all_stays_on_the_callers_device_and_stream(gpu, cupy):
     assert agreement(np.asarray(result), truth) > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:.*the choice was close")
 def test_strided_arrays_give_what_the_host_gives(cupy):
     def strided(array):
         wide = cupy.asarray(np.repeat(array.T[::-1], 2, axis=-1))
@@ -145,6 +146,7 @@ def test_without_nvrtc(gpu, cupy, any_size, monkeypatch):
 
 def test_with_a_gpu_that_is_full(gpu, cupy, any_size):
     backends.load("cuda")
+    gc.collect()  # or the arrays of earlier tests would make room in mid-call
     cupy.get_default_memory_pool().free_all_blocks()
     gpu.memory = gpu.taken + 1000
     assert_falls_back("does not fit in the GPU.*needs over")
