@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuseg.api.images import array_of, as_picture, as_volume, is_list_of_maps
 from gpuseg.base import checks, masks
-from gpuseg.base.arrays import Array, Box, Module, in_any_channel, move, trailing
+from gpuseg.base.arrays import Array, Box, Module, in_any_channel, move, to_host, trailing
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Assumed, Geometry, Layout
@@ -117,3 +117,16 @@ class Grid:
                 )
             inside = in_any_channel(masks.nonzero(fields)) if len(fields) > 1 else fields[0]
         return masks.read(inside, self.geometry.shape, self.xp)
+
+    def marks(self, value: Any, name: str) -> Array:
+        """Return where one map is not zero, or over its half if it is soft. It may be empty."""
+        fields = to_host(self.fields(value, name))
+        if len(fields) > 1:
+            raise InputError(f"{name} has {len(fields)} maps; it must be one")
+        marked = masks.nonzero(fields[0])
+        cut = (
+            masks.half_of(fields[0][marked][:: 1 + marked.sum() // masks.SAMPLE])
+            if marked.any()
+            else None
+        )
+        return move(marked if cut is None else fields[0] >= cut, self.xp)

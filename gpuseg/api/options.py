@@ -67,6 +67,7 @@ class Options:
     model: Model | None = _option(Stage.REGION, in_blocks=True, report=_given)
     preset: str | None = _option(Stage.REGION, in_blocks=False)
     mask: Any = _option(Stage.REGION, in_blocks=True, report=_given)
+    lesion_mask: Any = _option(Stage.REGION, in_blocks=False, report=_given)
     spacing: Any = _option(Stage.REGION, in_blocks=True, report=None)
     channel_axis: int | None = _option(Stage.REGION, in_blocks=True, report=None)
 
@@ -100,6 +101,8 @@ class Options:
             value = implied.get(option.name) if value is None else value
             object.__setattr__(self, option.name, check(value, option.name) if check else value)
         vars(self).update(self.solver.described())  # `Settings` checks these
+        if self.lesion_mask is not None and not presets.named(self.preset).takes_lesions:
+            raise InputError('lesion_mask needs preset="brain"; otherwise leave it out of the mask')
 
     def _implied(self) -> dict[str, Any]:
         model = self.model

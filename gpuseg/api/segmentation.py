@@ -23,6 +23,7 @@ def segment(
     preset: str | None = None,
     model: Model | str | os.PathLike[str] | None = None,
     mask: Mask | None = None,
+    lesion_mask: Map | None = None,
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     seeds: Map | None = None,
@@ -60,7 +61,7 @@ def segment(
     tau : float
         The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
     preset : {"brain", "ct"}, optional
-        "brain" registers a template to a T1-weighted head (the first channel), extracts the brain,
+        "brain" registers an atlas to an MR scan of a head, in any contrasts, extracts the brain,
         and gives 1 CSF, 2 grey and 3 white matter, with `bias`, `fractions` and `icv_ml`.
         "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from
         Hounsfield units, and leaves out padding and table. Any other argument overrides it.
@@ -70,6 +71,9 @@ def segment(
     mask : array, nibabel image or "nonzero", optional
         Only its non-zero voxels are segmented, and nothing outside it affects the result.
         A soft mask is cut at its half, with a warning.
+    lesion_mask : array or nibabel image, optional
+        For the brain preset. Its non-zero voxels are left out of the registration and the fit,
+        and get the tissue that the atlas has there.
     spacing : one float for each axis, optional
         The voxel's size in mm. By default that of a nibabel image, or else equal sides.
     channel_axis : int, optional

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpuseg.api.pipeline import Labelled
 from gpuseg.api.results import Segmentation
 from gpuseg.api.tasks import Inputs, Task
 from gpuseg.base.arguments import Maps
-from gpuseg.base.arrays import Array, device_of, move
+from gpuseg.base.arrays import Array, Floats, device_of, move
 from gpuseg.base.errors import warn
 from gpuseg.model import fitting
 from gpuseg.model.classes import ClassRequest
@@ -52,7 +53,7 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
     inputs = tasks.read_inputs(image, options)
     with device_of(inputs.image.values):
         region = stage("region", Stage.REGION, lambda: tasks.find_region(inputs, options))
-        task = grid, scene, request = tasks.make_task(inputs, region, options)
+        task = grid, scene, request, observed = tasks.make_task(inputs, region, options)
         field = stage(
             "bias field",
             Stage.CLASSES,
@@ -60,15 +61,17 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
             request.from_strokes,
             request.count,
         )
-        model = stage("fit", Stage.FIT, lambda: fit_or_apply(scene, request, grid, options, field))
+        model = stage(
+            "fit", Stage.FIT, lambda: fit_or_apply(observed, request, grid, options, field)
+        )
         costs = stage("costs", Stage.COSTS, find_costs)
         costs = replace(costs, alpha=options.alpha, metric=options.metric)
         fractions = model.fractions(scene, request) if options.fractions else None
         labelled = pipeline.label(costs, options.solver, grid, request.values, fractions)
-        maps = stage(
-            "correction", Stage.REGION, lambda: _corrected(inputs, task, model.field), model.field
-        )
-        return _result(inputs, options, region.prepared, task, model, costs, labelled, maps)
+        prepared = region.prepared
+        correct = partial(_corrected, inputs, task, model.field, prepared.offset)
+        maps = stage("correction", Stage.REGION, correct, model.field)
+        return _result(inputs, options, prepared, task, model, costs, labelled, maps)
 
 
 def fit_or_apply(
@@ -84,7 +87,9 @@ def fit_or_apply(
     return options.model._applied(source, request, grid, options.priors is not None)
 
 
-def _corrected(inputs: Inputs, task: Task, fitted: BiasField | None) -> BiasMaps | None:
+def _corrected(
+    inputs: Inputs, task: Task, fitted: BiasField | None, offset: Floats | None
+) -> BiasMaps | None:
     """Evaluate the fitted bias field, if there is one, and divide the image by it."""
     if fitted is None:
         return None
@@ -100,6 +105,9 @@ def _corrected(inputs: Inputs, task: Task, fitted: BiasField | None) -> BiasMaps
     grid.view(field)[...] = inner
     with np.errstate(over="ignore", invalid="ignore"):  # values outside the mask are arbitrary
         grid.view(corrected)[...] /= grid.view(field)
+        if offset is not None:  # the field scales only the signal above it
+            column = move(offset.astype(np.float32).reshape(-1, 1, 1, 1), grid.xp)
+            grid.view(corrected)[...] += column * (1 - 1 / grid.view(field))
     return BiasMaps(field, corrected)
 
 
@@ -114,13 +122,13 @@ def _result(
     bias: BiasMaps | None,
 ) -> Segmentation:
     """Warn of what looks wrong, and put the result together with its report."""
-    image, (grid, scene, request) = inputs.image, task
-    voxels, means = labelled.tally.voxels, model.means(labelled.tally.means)
+    image, (grid, scene, request, _) = inputs.image, task
+    voxels, offset = labelled.tally.voxels, 0 if prepared.offset is None else prepared.offset
+    means = model.means(labelled.tally.means) + offset
     names = presets.named(options.preset).names
     names = names if len(names or ()) == request.count else None
-    messages = [*prepared.check(Found(voxels, means, model.diagnostics))] if names else []
-    messages += [*prepared.warnings, *model.warnings(request, voxels, scene.inside is not None)]
-    for message in messages:
+    review = prepared.review(Found(scene, grid.box, labelled.classes, voxels, model))
+    for message in (*review.warnings, *model.warnings(request, voxels, scene.inside is not None)):
         warn(message)
 
     record = Record(
@@ -129,13 +137,14 @@ def _result(
         options.described(request, costs.connected),
         request.values,
         voxels.tolist(),
-        labelled.tally.means,
-        model.described(),
+        labelled.tally.means + offset,
+        model.described()
+        | ({} if prepared.offset is None else {"offset": prepared.offset.tolist()}),
         inputs.files,
         labelled.fraction_voxels,
         None if options.model else names,
         legend=options.legend,
-        measurements=prepared.measurements,
+        measurements=review.measurements,
     )
     return Segmentation(
         **vars(labelled.solution),

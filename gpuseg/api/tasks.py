@@ -1,5 +1,6 @@
 """From the caller's image and options to a scene and the classes that are wanted of it."""
 
+import itertools
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from gpuseg.api.images import Image
 from gpuseg.api.options import Options
 from gpuseg.base import masks, memory
 from gpuseg.base.arguments import Maps
-from gpuseg.base.arrays import Array, move, namespace
+from gpuseg.base.arrays import Array, move, namespace, to_host
 from gpuseg.base.errors import InputError, warn
-from gpuseg.base.inspection import bounding_box, extremes
+from gpuseg.base.inspection import bounding_box, extremes, gather
 from gpuseg.model import classes
 from gpuseg.model.classes import ClassRequest
+from gpuseg.model.intensity.sample import scattered
 from gpuseg.model.scene import Scene
 from gpuseg.presets.base import Prepared, Scan
 
@@ -43,11 +45,13 @@ class Task(NamedTuple):
     grid: Grid
     scene: Scene
     request: ClassRequest
+    observed: Scene
+    """The scene without the voxels that classes are not fitted to."""
 
 
 def read_inputs(image: Maps, options: Options) -> Inputs:
     checked = Image.read(image, options.channel_axis)
-    given = image, options.mask, options.seeds, options.priors
+    given = image, options.mask, options.seeds, options.priors, options.lesion_mask
     images.warn_of_axis_order(*given)
     grid = Grid.of(checked.geometry, options.spacing, namespace(checked.values))
     shape = checked.values.shape
@@ -67,12 +71,14 @@ def find_region(inputs: Inputs, options: Options) -> Region:
         is_whole = options.mask is None and options.seeds is None and options.preset is None
         memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
     inside = grid.mask(options.mask, values)
+    lesion = None if options.lesion_mask is None else grid.marks(options.lesion_mask, "lesion_mask")
     scan = Scan(
         grid.view(values),
         None if inside is None else grid.view(inside),
         grid.spacing and grid.steps,
         grid.geometry.is_oriented,
         grid.voxel_ml,
+        None if lesion is None else grid.view(lesion),
     )
     prepared = presets.named(options.preset).prepare(scan)
     if prepared.mask is not None:
@@ -101,10 +107,43 @@ def make_task(inputs: Inputs, region: Region, options: Options) -> Task:
         scene = scene.cropped(scene.box)
     if scene.priors is not None:
         _check_priors(scene.priors, scene.inside)
-    elif prepared.priors and seeds is None and _takes_priors(options, request):
-        scene = replace(scene, priors=move(prepared.priors.within(grid.box), grid.xp))
-        request = replace(request, prior_trust=prepared.priors.trust)
-    return Task(grid, scene, request)
+    if prepared.priors and seeds is None and _takes_priors(options, request):
+        atlas = prepared.priors.within(grid.box)
+        if scene.priors is None:
+            scene = replace(scene, priors=move(atlas, grid.xp))
+            anchor = prepared.priors.anchor if request.prior_weight else None
+            request = replace(request, prior_trust=prepared.priors.trust, anchor=anchor)
+        else:
+            scene = replace(scene, priors=_in_order(scene, atlas, options))
+    if prepared.offset is not None and request.means is not None:
+        request = replace(request, means=request.means - prepared.offset)
+    if prepared.repair is None:
+        return Task(grid, scene, request, scene)
+    repaired, unfit = (move(own, grid.xp) for own in prepared.repair(scene.on_host(), grid.box))
+    scene = replace(scene, values=repaired)
+    is_partial = scene.inside is not None and not request.from_strokes and unfit.any()
+    observed = replace(scene, inside=scene.inside & ~unfit) if is_partial else scene
+    if not observed.count:
+        raise InputError("lesion_mask covers all that is to be segmented")
+    return Task(grid, scene, request, observed)
+
+
+def _in_order(scene: Scene, atlas: Array, options: Options) -> Array:
+    """Put the caller's priors into the order of the preset's classes, whose names they get."""
+    index, found = scattered(scene, 1 << 14)
+    assert scene.priors is not None and found.priors is not None
+    ours, theirs = gather(atlas, index)[:, found.inside], found.priors[:, found.inside]
+    table = (ours - ours.mean(axis=1, keepdims=True)) @ (theirs / (theirs.sum(axis=0) + 1e-30)).T
+    rows = range(len(table))
+    order = list(max(itertools.permutations(rows), key=lambda own: table[rows, own].sum()))
+    if order == sorted(order):
+        return scene.priors
+    names = presets.named(options.preset).names or ()
+    warn(
+        f"the priors are in the order {', '.join(names[order.index(k)] for k in rows)}, and were "
+        f"put into the order of the labels, which is {', '.join(names)}"
+    )
+    return move(to_host(scene.priors)[order], scene.xp)
 
 
 def _connected(connected: Any, request: ClassRequest, seeded: list[int]) -> tuple[int, ...]:
@@ -128,5 +167,4 @@ def _check_priors(priors: Array, inside: Array | None) -> None:
 
 def _takes_priors(options: Options, request: ClassRequest) -> bool:
     """Tell whether the classes are those that the preset has priors for."""
-    is_same = request.count == presets.named(options.preset).labels and request.means is None
-    return is_same and request.prior_weight > 0
+    return request.count == presets.named(options.preset).labels and request.means is None

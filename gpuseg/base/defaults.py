@@ -9,5 +9,6 @@ BLOCK_SIZE = 192
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 PRESETS = ("brain", "ct")
+CONTRASTS = ("T1w", "T2w", "FLAIR")
 FEATURES = ("filters",)
 METRICS = ("euclidean", "grid")

@@ -16,7 +16,16 @@ if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
 
 _OF_OUTPUTS = ("preview", "names")
-_OF_JOB = ("mask", "seeds", "priors", "volume", "channels", "resample", "probabilities", "model")
+_OF_JOB: tuple[str, ...] = (
+    "mask",
+    "seeds",
+    "priors",
+    "volume",
+    "channels",
+    "resample",
+    "probabilities",
+)
+_OF_JOB += ("model", "lesion_mask")
 
 
 def _job(
@@ -191,6 +200,13 @@ def refine(
     metavar="LABEL...",
     help="Process only these participants of a BIDS folder.",
 )
+@click.option(
+    "--contrasts",
+    metavar="A,B,...",
+    callback=options.parsed(options.parse_contrasts),
+    help="The scans of a BIDS folder to use together, of T1w, T2w and FLAIR. The results are on "
+    "the grid of the first.  [default: T1w]",
+)
 @options.classes
 @options.model
 @click.option(
@@ -207,6 +223,7 @@ def batch(
     sources: tuple[str, ...],
     output_dir: Path,
     participants: tuple[str, ...],
+    contrasts: tuple[str, ...] | None,
     workers: int | None,
     scheduler: str | None,
     force: bool,
@@ -217,7 +234,8 @@ def batch(
     """Segment many subjects, and write a table and a web page for all of them.
 
     An INPUT is a BIDS folder, an image, a pattern in quotes, or a CSV or TSV list with the columns
-    image and, optionally, subject, mask and seeds. A second run skips the finished subjects.
+    image and, optionally, subject, mask, lesion_mask and seeds. A second run skips the finished
+    subjects.
     """
     with Console(quiet, as_json) as console:
         preload.for_nibabel()
@@ -229,7 +247,7 @@ def batch(
         wanted = {key: given.pop(key) for key in ("preview", *MAPS)}
         template = _job((), output_dir / "unused.nii", force, given)
         plan = planning.plan(
-            subjects.collect(sources, participants), output_dir, template, **wanted
+            subjects.collect(sources, participants, contrasts), output_dir, template, **wanted
         )
         on_row = console.counter(len(plan.jobs))
         if scheduler is None:

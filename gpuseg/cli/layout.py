@@ -5,8 +5,9 @@ import click
 _LISTS = ("--priors", "--participant-label", "--participant_label")
 _HEADINGS = {
     "Common options": "output output_dir preset model labels images mask alpha preview force",
-    "Reading the input": "participants logits regions spacing volume channels resample",
-    "The model": "features background bias seeds connected priors prior_weight edge_weight",
+    "Reading the input": "participants contrasts logits regions spacing volume channels resample",
+    "The model": "features background bias lesion_mask "
+    "seeds connected priors prior_weight edge_weight",
     "Further outputs": "names fractions memberships bias_field corrected save_model",
     "The solver": "backend tol max_num_iter tau metric",
     "Parallel processing": "block_size workers scheduler",

@@ -63,11 +63,21 @@ def parse_connected(text: str) -> bool | list[int]:
         raise click.BadParameter(f"{text!r} is not all, none or a list such as 2,3") from None
 
 
+def parse_contrasts(text: str) -> tuple[str, ...]:
+    known = {name.lower().removesuffix("w"): name for name in defaults.CONTRASTS}
+    try:
+        return tuple(
+            dict.fromkeys(known[part.strip().lower().removesuffix("w")] for part in text.split(","))
+        )
+    except KeyError:
+        raise click.BadParameter(f"{text!r} is not a list of {', '.join(known.values())}") from None
+
+
 def parse_mask(text: str) -> Path | str:
     return text if text == "nonzero" else Path(text)
 
 
-def _parsed(parser: Callable[[str], Any]) -> Callable[..., Any]:
+def parsed(parser: Callable[[str], Any]) -> Callable[..., Any]:
     return lambda _context, _parameter, text: None if text is None else parser(text)
 
 
@@ -91,7 +101,7 @@ output = click.option(
 spacing = click.option(
     "--spacing",
     metavar="A,B[,C]",
-    callback=_parsed(parse_spacing),
+    callback=parsed(parse_spacing),
     help="The voxel size in mm, instead of that in the header.",
 )
 
@@ -104,7 +114,7 @@ resample = click.option(
 mask = click.option(
     "--mask",
     metavar="FILE|nonzero",
-    callback=_parsed(parse_mask),
+    callback=parsed(parse_mask),
     help="Segment only where this file is not zero. With nonzero, the image is its own mask.",
 )
 
@@ -116,7 +126,7 @@ series = _together(
 names = click.option(
     "--names",
     metavar="A,B,...",
-    callback=_parsed(parse_names),
+    callback=parsed(parse_names),
     help="The names of the classes.",
 )
 
@@ -124,7 +134,7 @@ classes = _together(
     click.option(
         "--preset",
         type=click.Choice(defaults.PRESETS),
-        help="brain runs brain extraction on a T1-weighted head, corrects the bias field and "
+        help="brain runs brain extraction on an MR scan of a head, corrects the bias field and "
         "labels CSF, grey matter and white matter. ct labels air, fat, soft tissue and bone. "
         "Other options override the preset.",
     ),
@@ -135,9 +145,15 @@ classes = _together(
         help="Apply a model from train or --save-model, instead of fitting one.",
     ),
     click.option(
+        "--lesion-mask",
+        type=FILE,
+        help="With --preset brain: leave these voxels out of the registration and the fit, and "
+        "give them the tissue that the atlas has there.",
+    ),
+    click.option(
         "--labels",
         metavar="N|A,B,...",
-        callback=_parsed(parse_labels),
+        callback=parsed(parse_labels),
         help="The number of classes, or their intensities, with colons between channels.  "
         "[default: that of the seeds or priors, otherwise 2]",
     ),
@@ -167,7 +183,7 @@ model = _together(
         metavar="[all|none|A,B,...]",
         is_flag=False,
         flag_value="all",
-        callback=_parsed(parse_connected),
+        callback=parsed(parse_connected),
         help="The labels that are objects. Each of their connected components must touch a "
         "stroke; refine keeps only the largest.  [default: chosen from the strokes]",
     ),

@@ -1,4 +1,4 @@
-"""Find the T1-weighted images of a BIDS dataset, and name their derivatives."""
+"""Find the anatomical scans of a BIDS dataset, and name their derivatives."""
 
 import json
 import os
@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gpuseg.base import defaults
 from gpuseg.base.errors import InputError, OutputExistsError, warn
 from gpuseg.base.version import __version__
 from gpuseg.io import atomic, reading
@@ -15,25 +16,30 @@ from gpuseg.reports import tables
 
 DESCRIPTION = "dataset_description.json"
 
-_T1W = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_T1w\.nii(\.gz)?")
 _NO_MAGNITUDE = re.compile(r"_part-(phase|real|imag)_")
 SUFFIXES = {
     "memberships": ("memberships", "probseg"),
     "fractions": ("fractions", "probseg"),
-    "bias_field": ("biasfield", "T1w"),
-    "corrected": ("corrected", "T1w"),
+    "bias_field": ("biasfield", None),
+    "corrected": ("corrected", None),
     "preview": ("preview", "dseg"),
     "mask": ("brain", "mask"),
 }
-"""The description and the suffix of each further file."""
+"""The description and the suffix of each further file. None stands for that of the scan."""
 
 STANDARD_LABELS = {"GM": 1, "WM": 2, "CSF": 3}
 """The indices that BIDS gives to the tissues. Ours rise with the intensity in a T1 scan."""
 
-_SIDECARS = {
+_SIDECARS: dict[str, dict[str, Any]] = {
     "desc-brain_mask": {"Type": "Brain"},
-    "desc-corrected_T1w": {"SkullStripped": False, "Description": "Corrected for the bias field."},
-    "desc-biasfield_T1w": {"SkullStripped": False, "Description": "The estimated bias field."},
+    **{
+        f"desc-{name}_{contrast}": {"SkullStripped": False, "Description": text}
+        for name, text in (
+            ("corrected", "Corrected for the bias field."),
+            ("biasfield", "The estimated bias field."),
+        )
+        for contrast in defaults.CONTRASTS
+    },
 }
 
 
@@ -49,18 +55,35 @@ def is_dataset(path: Path) -> bool:
     return path.is_dir() and ((path / DESCRIPTION).is_file() or any(path.glob("sub-*/")))
 
 
-def images(root: Path, participants: Collection[str]) -> list[Path]:
+def _scans(folder: Path, contrast: str) -> list[Path]:
+    """The uniform image of an MP2RAGE counts as T1-weighted, where there is no other."""
+    for suffix in (contrast, "UNIT1") if contrast == "T1w" else (contrast,):
+        pattern = rf"sub-[^_]+(_[a-z]+-[^_]+)*_{suffix}\.nii(\.gz)?"
+        found = [path for path in sorted(folder.iterdir()) if re.fullmatch(pattern, path.name)]
+        if found := [path for path in found if not _NO_MAGNITUDE.search(path.name)]:
+            break
+    return found
+
+
+def partner(image: Path, contrast: str) -> Path | None:
+    """Return the scan of another contrast from the same session, with the most like name."""
+    entities = set(image.name.split("_"))
+    found = _scans(image.parent, contrast)
+    return min(found, key=lambda path: len(entities ^ set(path.name.split("_"))), default=None)
+
+
+def images(root: Path, participants: Collection[str], contrast: str) -> list[Path]:
     """Return those of all sessions and runs, of the given participants or else of all."""
-    paths = [*root.glob("sub-*/anat/*"), *root.glob("sub-*/ses-*/anat/*")]
-    paths = [
-        p for p in sorted(paths) if _T1W.fullmatch(p.name) and not _NO_MAGNITUDE.search(p.name)
-    ]
-    if not paths:
-        raise InputError(f"{root} has no sub-*/anat/sub-*_T1w.nii[.gz], with or without sessions")
+    folders = sorted([*root.glob("sub-*/anat/"), *root.glob("sub-*/ses-*/anat/")])
+    if not (paths := [path for folder in folders for path in _scans(folder, contrast)]):
+        raise InputError(
+            f"{root} has no sub-*/anat/sub-*_{contrast}.nii[.gz], with or without sessions; "
+            "--contrasts chooses other scans"
+        )
     owners = {path: path.relative_to(root).parts[0] for path in paths}
     wanted = {f"sub-{label.removeprefix('sub-')}" for label in participants}
     if absent := sorted(name for name in wanted if not (root / name).is_dir()):
-        raise InputError(f"{root} has no T1w image of {', '.join(absent)}")
+        raise InputError(f"{root} has no {contrast} image of {', '.join(absent)}")
     return [path for path in paths if not wanted or owners[path] in wanted]
 
 

@@ -61,7 +61,8 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
     """Do one subject, unless its result is current."""
     subject, job = pair
     if subject.is_missing:
-        return _row(subject, job, "missing", "there is no anat/*_T1w.nii[.gz], so it is left out")
+        wanted = " or no ".join(f"anat/*_{own}.nii[.gz]" for own in subject.contrasts)
+        return _row(subject, job, "missing", f"there is no {wanted}, so it is left out")
     try:
         if subject.fault:
             raise InputError(subject.fault)

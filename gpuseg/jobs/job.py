@@ -33,6 +33,7 @@ class Job:
     probabilities: Path | None = None
     """If given, these are refined, and `images` only lend their edges."""
     mask: Path | str | None = None
+    lesion_mask: Path | None = None
     seeds: Path | None = None
     priors: tuple[Path, ...] = ()
     model: Path | Model | None = None
@@ -47,6 +48,7 @@ class Job:
             "probabilities": [self.probabilities],
             "images": self.images,
             "mask": [self.mask],
+            "lesion_mask": [self.lesion_mask],
             "seeds": [self.seeds],
             "priors": self.priors,
             "model": [self.model],
@@ -82,7 +84,9 @@ class Job:
     def checked(self) -> Options:
         """The options, in which the names of files stand for the images that they hold."""
         files = {"mask": self.mask, "seeds": self.seeds, "priors": self.priors or None}
-        return Options.among(self.options | files | {"model": self.model})
+        return Options.among(
+            self.options | files | {"model": self.model, "lesion_mask": self.lesion_mask}
+        )
 
     @property
     def count(self) -> int | None:
@@ -141,6 +145,9 @@ class Job:
         if "fractions" in self.outputs.maps or self.outputs.tissues:
             options = options | {"fractions": True}
         options = options | {"model": self.checked.model}
+        if self.lesion_mask is not None:
+            lesion = reading.read(self.lesion_mask, indices=True)
+            options["lesion_mask"] = self._onto(images[0], lesion, nearest=True)
         return segment(images, mask=mask, seeds=seeds, priors=priors or None, **options)
 
     def _refine(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> LabelMap:

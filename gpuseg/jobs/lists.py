@@ -18,6 +18,7 @@ _OF_A_FILE = r"(file|path|filename|filepath)?"
 _ROLES = {
     "image": rf"(image|scan|input|channel)s?{_OF_A_FILE}\d*|file|path|filename|filepath",
     "mask": rf"(brain)?masks?{_OF_A_FILE}",
+    "lesion_mask": rf"lesions?mask{_OF_A_FILE}",
     "seeds": rf"(seed|stroke)s?{_OF_A_FILE}",
     "subject": r"(subject|participant|patient|case)(id|name)?|id",
 }
@@ -30,6 +31,7 @@ class Entry(NamedTuple):
     images: list[str]
     mask: str
     seeds: str
+    lesion_mask: str
 
 
 def read(path: Path) -> list[Entry]:
@@ -58,7 +60,7 @@ def read(path: Path) -> list[Entry]:
             f"{path} has no column named image; name its columns image and, if wanted, subject, "
             "mask and seeds"
         )
-    for role in ("mask", "seeds", "subject"):
+    for role in ("mask", "seeds", "lesion_mask", "subject"):
         if roles.count(role) > 1:
             raise InputError(f"{path} has {roles.count(role)} columns for the {role}; keep one")
     unused = [name for name, role in zip(header, roles, strict=True) if name and role is None]
@@ -123,4 +125,4 @@ def _entry(path: Path, line: int, cells: list[str], roles: list[str | None]) -> 
     images = [cell for role, cell in files if role == "image"]
     named = dict(files)
     subject = dict(padded).get("subject", "")
-    return Entry(line, subject, images, named.get("mask", ""), named.get("seeds", ""))
+    return Entry(line, subject, images, *(named.get(role, "") for role in Entry._fields[3:]))

@@ -31,7 +31,7 @@ class Plan:
 def plan(subjects: list[Subject], folder: Path, template: Job, **extras: bool) -> Plan:
     """Name each subject's files, and refuse what would fail for all of them."""
     folder = folder.absolute()
-    for path in (template.mask, template.seeds, *template.priors):
+    for path in (template.mask, template.seeds, template.lesion_mask, *template.priors):
         if isinstance(path, Path):
             reading.kind_of(path)
     subjects = [s for s in subjects if not (s.images and _is_result(s.images[0], folder))]
@@ -88,6 +88,7 @@ def _is_result(path: Path, folder: Path) -> bool:
 
 def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
     mask, seeds = subject.mask or template.mask, subject.seeds or template.seeds
+    lesion = subject.lesion_mask or template.lesion_mask
     wanted = [name for name in extras if extras[name]]
     outputs = (_bids_outputs if subject.folder else _flat_outputs)(
         subject, folder, template, wanted
@@ -97,6 +98,8 @@ def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
         outputs=replace(outputs, picture=folder / page.PICTURES / f"{subject.stem}.jpg"),
         images=subject.images,
         mask=mask.absolute() if isinstance(mask, Path) else mask,
+        lesion_mask=lesion and lesion.absolute(),
+        resample=template.resample or len(subject.contrasts) > 1,  # scans rarely share a grid
         seeds=seeds and seeds.absolute(),
         model=template.model.absolute() if isinstance(template.model, Path) else template.model,
         priors=tuple(path.absolute() for path in template.priors),
@@ -125,7 +128,8 @@ def _bids_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         )
 
     def further(name: str, ending: str = ".nii.gz") -> Path:
-        return path(bids.SUFFIXES[name][1], ending, desc=bids.SUFFIXES[name][0])
+        description, suffix = bids.SUFFIXES[name]
+        return path(suffix or subject.contrasts[0], ending, desc=description)
 
     if (count := template.count) is None:
         raise InputError(

@@ -32,14 +32,21 @@ class Subject:
     """For an image of a BIDS dataset: its folder there, which its results get too."""
     is_named: bool = field(default=False, repr=False, compare=False)
     """Whether a list gave its name."""
+    lesion_mask: Path | None = field(default=None, repr=False)
+    contrasts: tuple[str, ...] = field(default=(), repr=False)
+    """For a BIDS dataset: those that were asked for."""
 
     @property
     def is_missing(self) -> bool:
-        """Whether it is a participant of a BIDS dataset who has no T1-weighted image."""
+        """Whether it is a participant of a BIDS dataset who lacks a scan that was asked for."""
         return self.folder is not None and not self.images
 
 
-def collect(sources: Sequence[str], participants: Sequence[str] = ()) -> list[Subject]:
+def collect(
+    sources: Sequence[str],
+    participants: Sequence[str] = (),
+    contrasts: tuple[str, ...] | None = None,
+) -> list[Subject]:
     subjects: list[Subject] = []
     for source in sources:
         for path in _expand(source):
@@ -48,21 +55,28 @@ def collect(sources: Sequence[str], participants: Sequence[str] = ()) -> list[Su
             if path.suffix.lower() in lists.ENDINGS:
                 subjects += [_listed(entry, path) for entry in lists.read(path)]
             elif bids.is_dataset(path):
-                subjects += _of_dataset(path, participants)
+                subjects += _of_dataset(path, participants, contrasts or ("T1w",))
             else:
                 subjects.append(Subject((_absolute(path),)))
-    if participants and not any(subject.folder for subject in subjects):
-        raise InputError("--participant-label needs a BIDS folder as its input")
+    for option, given in (("--participant-label", participants), ("--contrasts", contrasts)):
+        if given and not any(subject.folder for subject in subjects):
+            raise InputError(f"{option} needs a BIDS folder as its input")
     return list(dict.fromkeys(subjects))
 
 
-def _of_dataset(root: Path, participants: Sequence[str]) -> list[Subject]:
-    images = bids.images(root, participants)
-    subjects = [
-        Subject((_absolute(path),), folder=path.parent.relative_to(root)) for path in images
-    ]
+def _of_dataset(
+    root: Path, participants: Sequence[str], contrasts: tuple[str, ...]
+) -> list[Subject]:
+    images, subjects = bids.images(root, participants, contrasts[0]), []
+    for path in images:
+        own = Subject((), folder=path.parent.relative_to(root), contrasts=contrasts)
+        scans = [path, *(bids.partner(path, contrast) for contrast in contrasts[1:])]
+        if all(scans):
+            subjects.append(replace(own, images=tuple(map(_absolute, filter(None, scans)))))
+        else:
+            subjects.append(replace(own, name=writing.subject_of(path)))
     for name in bids.without_image(root, images, participants):
-        subjects.append(Subject((), name=name, folder=Path(name, "anat")))
+        subjects.append(Subject((), name=name, folder=Path(name, "anat"), contrasts=contrasts))
     return subjects
 
 
@@ -95,6 +109,7 @@ def _listed(entry: lists.Entry, table: Path) -> Subject:
         find(entry.seeds) if entry.seeds else None,
         unicodedata.normalize("NFC", entry.subject),
         is_named=bool(entry.subject),
+        lesion_mask=find(entry.lesion_mask) if entry.lesion_mask else None,
     )
     if all(entry.images):
         return subject

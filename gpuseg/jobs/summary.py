@@ -18,7 +18,8 @@ _VERSION = "gpuseg_version"
 _CERTIFICATE = ("gap", "iterations", "converged", "backend")
 _UNITS = ("volume_ml", "voxels", "fraction_volume_ml")
 _FIRST = ("subject", "status", "image", "output", "message")
-_LAST = (_VERSION, "participant_id", "session_id", "icv_ml", "warned", "outlier")
+_OF_BRAINS = ("brain_method", "registration_score", "cnr", "cjv")
+_LAST = (_VERSION, "participant_id", "session_id", "icv_ml", "warned", "outlier", *_OF_BRAINS)
 
 
 def row(subject: str, status: str, image: str | None, output: str | None, message: str) -> Row:
@@ -37,8 +38,7 @@ def figures(details: dict[str, Any], message: str | None) -> Row:
     cells = {key: details[key] for key in _CERTIFICATE}
     for unit in _UNITS:
         cells |= {f"{unit}_{c['name']}": c[unit] for c in details["classes"] if unit in c}
-    if "icv_ml" in details:
-        cells["icv_ml"] = details["icv_ml"]
+    cells |= {key: details[key] for key in ("icv_ml", *_OF_BRAINS) if key in details}
     return cells | {_VERSION: tables.Identifier(details[_VERSION]), "warned": bool(message)}
 
 

@@ -25,6 +25,9 @@ class ClassRequest:
     prior_weight: float = defaults.PRIOR_WEIGHT
     prior_trust: float | None = None
     """A factor on `prior_weight` for priors of known quality. By default the noise decides it."""
+    anchor: float | None = None
+    """For a registered atlas: the factor by which a class's prior must exceed the others for a
+    voxel to count as a sample of it. The class means are then those of these samples."""
     connected: tuple[int, ...] | None = None
     """The classes that are one object for each stroke. None leaves that to the strokes."""
 

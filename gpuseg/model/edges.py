@@ -71,35 +71,42 @@ def smooth(
     def run(rows: slice) -> None:
         (more,) = grown((rows,), passes, grid[:1])
         part = values[:, more].copy()
-        _smooth(part, None if inside is None else inside[more], spacing, smoothing, passes)
+        blur = Blur(None if inside is None else inside[more], part.shape[1:], spacing, smoothing)
+        blur.apply(part, passes)
         out[:, rows] = part[:, *shifted((rows,), (more,))]
 
     threads.each(run, row_runs(values.shape[1:], _RUN, 8 * passes))
     return out
 
 
-def _smooth(
-    values: Floats,
-    inside: Booleans | None,
-    spacing: tuple[float, ...],
-    smoothing: float,
-    passes: int,
-) -> None:
-    """Work in place, and on flat arrays, which is twice as fast."""
-    steps, shape, flux = [], values.shape[1:], np.empty(values[0].size, values.dtype)
-    for axis, step in enumerate(spacing):
-        rates = np.zeros(shape, np.float32)
-        here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
-        rates[here] = 1 if inside is None else inside[here] & inside[there]
-        rates *= np.float32((min(spacing) / step) ** 2 * smoothing)
-        stride = math.prod(shape[axis + 1 :])
-        steps.append((stride, rates.ravel()[:-stride], flux[:-stride]))
-    for line in values.reshape(len(values), -1):
-        for stride, rates, flux in steps * passes:
-            np.subtract(line[stride:], line[:-stride], out=flux)
-            flux *= rates
-            line[:-stride] += flux
-            line[stride:] -= flux
+class Blur:
+    """One step of diffusion within a mask. It works on flat arrays, which is twice as fast."""
+
+    def __init__(
+        self,
+        inside: Booleans | None,
+        shape: tuple[int, ...],
+        spacing: tuple[float, ...],
+        smoothing: float,
+    ) -> None:
+        self._axes = []
+        for axis, step in enumerate(spacing):
+            rates = np.zeros(shape, np.float32)
+            here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
+            rates[here] = 1 if inside is None else inside[here] & inside[there]
+            rates *= np.float32((min(spacing) / step) ** 2 * smoothing)
+            stride = math.prod(shape[axis + 1 :])
+            self._axes.append((stride, rates.ravel()[:-stride]))
+
+    def apply(self, values: Floats, passes: int = 1) -> None:
+        """Blur contiguous (channels, *grid) in place."""
+        room = np.empty(values[0].size, values.dtype)
+        for line in values.reshape(len(values), -1):
+            for stride, rates in self._axes * passes:
+                flux = np.subtract(line[stride:], line[:-stride], out=room[:-stride])
+                flux *= rates
+                line[:-stride] += flux
+                line[stride:] -= flux
 
 
 def slope(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -> Floats:

@@ -1,7 +1,7 @@
 """What a preset is given, and what it returns. The pipeline knows no more of anatomy than this."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from gpuseg.base.arrays import Array, Booleans, Box, Floats, Integers, contiguous, to_host
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import all_finite
-from gpuseg.model.intensity.parameters import Diagnostics
+from gpuseg.model.fitted import FittedModel
+from gpuseg.model.scene import Scene
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,11 @@ class Scan:
     is_oriented: bool
     """Whether the axes are known to be in RAS order."""
     voxel_ml: float | None
+    lesion: Array | None = None
 
-    def channel(self, index: int = 0) -> Array:
-        """Return one channel on the host, with zeros in place of NaN and infinity."""
-        image = contiguous(to_host(self.values[index]))
+    def on_host(self) -> Array:
+        """Return the values, with zeros in place of NaN and infinity."""
+        image = contiguous(to_host(self.values))
         return image if all_finite(image) else np.nan_to_num(image, posinf=0, neginf=0)
 
     def require_spacing(self, preset: str) -> tuple[float, ...]:
@@ -46,14 +48,35 @@ class Priors(NamedTuple):
     """Gives (classes, *box) on the host."""
     trust: float
     """A factor on the caller's `prior_weight`."""
+    anchor: float
+    """As in `ClassRequest`."""
+
+
+class Repair(NamedTuple):
+    """A box of the image, as it is to be segmented."""
+
+    values: Floats
+    """(channels, *box), less `Prepared.offset`."""
+    unfit: Booleans
+    """The voxels that the classes are not fitted to."""
 
 
 class Found(NamedTuple):
-    """What a segmentation into the preset's classes gave."""
+    """A finished segmentation."""
 
+    scene: Scene
+    box: Box
+    """The place of the scene in the scan."""
+    classes: Array
+    """The class of each of its voxels, and their number outside the mask."""
     voxels: Integers
-    means: Floats
-    diagnostics: Diagnostics | None
+    model: FittedModel
+
+
+class Review(NamedTuple):
+    measurements: Mapping[str, Any] = {}
+    """Further entries of the report."""
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -61,12 +84,11 @@ class Prepared:
     mask: Booleans | None = None
     """What is to be segmented, within any mask of the caller's."""
     priors: Priors | None = None
-    measurements: Mapping[str, Any] = field(default_factory=dict)
-    """Further entries of the report."""
-    warnings: tuple[str, ...] = ()
-    """They hold whatever the classes are."""
-    check: Callable[[Found], Iterable[str]] = lambda _: ()
-    """Gives warnings on the finished result."""
+    repair: Callable[[Scene, Box], Repair] | None = None
+    """It is given the scene on the host, and its place in the scan."""
+    offset: Floats | None = None
+    """The intensity that means no signal in each channel, unless that is 0."""
+    review: Callable[[Found], Review] = lambda _: Review()
 
 
 @dataclass(frozen=True)
@@ -79,3 +101,4 @@ class Preset:
     names: tuple[str, ...] | None = None
     bias: bool = False
     fractions: bool = False
+    takes_lesions: bool = False

@@ -11,8 +11,8 @@ def _prepare(scan: Scan) -> Prepared:
             f'preset="ct" needs one channel of Hounsfield units, not {len(scan.values)}'
         )
     if scan.mask is not None:
-        return Prepared(body.check_hounsfield(scan.channel()))
-    steps, image = scan.require_spacing("ct"), scan.channel()
+        return Prepared(body.check_hounsfield(scan.on_host()[0]))
+    steps, image = scan.require_spacing("ct"), scan.on_host()[0]
     if image.ndim == 2:
         return Prepared(body.patient_mask(image[..., None], (*steps, max(steps)), 2)[..., 0])
     thickest = max(range(3), key=lambda axis: (round(steps[axis], 2), -image.shape[axis]))

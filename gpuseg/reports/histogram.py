@@ -43,6 +43,7 @@ def draw(
     model = report["model"]
     for k, covariance in enumerate(model.get("covariances", ())):
         spread, mean = np.sqrt(covariance[0][0]), model["means"][k][0]
+        mean += model.get("offset", [0])[0]
         away = np.linspace(-3.5, 3.5, 57)
         height = len(members[k]) * model["pure_shares"][k] * (edges[1] - edges[0])
         curve = height * np.exp(-(away**2) / 2) / (np.sqrt(2 * np.pi) * spread + 1e-300)

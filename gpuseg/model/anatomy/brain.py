@@ -1,39 +1,46 @@
-"""What the brain preset knows of a head: its brain mask, tissue priors and intracranial volume."""
+"""Find the brain in a head of any contrast: register the atlas, and extract it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, whole
+from gpuseg.base.arrays import Array, Booleans, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import bounding_box
-from gpuseg.model.anatomy import extraction, template
-from gpuseg.model.anatomy.registration import Registration, register
-from gpuseg.model.lattice import Lattice, filled
+from gpuseg.model.anatomy import deformation, extraction, fallback, registration, repair
+from gpuseg.model.anatomy.head import Head
+from gpuseg.model.anatomy.registration import Registration
+from gpuseg.model.anatomy.tissues import Tissues
+from gpuseg.model.lattice import filled
 
-_TEMPLATE_ICV_ML = 2055.0  # the mean of DLMUSE's volume over the determinant, on ten IXI heads
-_LARGEST_STRIPPED_ML = 2300.0
-_STRIPPED = 0.8  # the least fraction of a stripped scan's nonzero voxels that is found as brain
-_EDGE = 0.35  # of the blurred mask; below a half, it takes in the CSF over the cortex
-_WHOLE = 0.99  # the fraction of the template's brain in view from which nothing is cut off
-_MEASURABLE = 0.9  # and the fraction from which the transform still gives the volume within 3%
+_ATLAS_ICV_ML = 2040.0  # the mean of DLMUSE's volume over the determinant, on 34 IXI heads
+_ATLAS_BRAIN_ML = 1886.0
+_STRIPPED = 0.8  # the least fraction of a stripped scan's voxels that is brain
+_MEASURABLE = 0.9  # the fraction of the brain in view from which the volume is still within 3%
+_LEAST_SIDE_MM = 40.0
+_LEAST_INFORMATION = 0.14  # nats
+_LEAST_CONTRAST = 0.1  # between the brightest and the darkest tissue, relative to the first
 
 NO_HEAD = (
-    "found no brain in image; if it is a T1-weighted head, check the voxel size, and give a mask "
+    "found no brain in image; if it is an MR scan of a head, check the voxel size, and give a mask "
     "with --mask (in Python, mask=)"
 )
 
 
 @dataclass(frozen=True)
 class Brain:
-    lattice: Lattice
+    head: Head
     registration: Registration
-    is_extracted: bool
-    """Whether the mask was found here, and not given by the caller."""
+    tissues: Tissues | None
+    """None if the atlas does not fit."""
+    mask: Booleans | None
+    """On the image's grid. None if the caller has one."""
+    erased: Booleans
+    """The regions within the brain that have no data, on the grid of `tissues`."""
     is_stripped: bool
-    is_cut: bool
-    """Whether the field of view leaves out a part of the brain."""
+    coverage: float
+    """The fraction of the registered atlas's brain that is in view; without the atlas, 1 or 0."""
 
     @property
     def icv_ml(self) -> float | None:
@@ -41,94 +48,74 @@ class Brain:
 
         A stripped scan has none: its outline is that of another tool's mask, not of the skull.
         """
-        found = self.registration
-        if self.is_stripped or not found.is_good or found.coverage < _MEASURABLE:
+        if self.is_stripped or self.tissues is None or self.coverage < _MEASURABLE:
             return None
-        return _TEMPLATE_ICV_ML * abs(float(np.linalg.det(found.matrix)))
-
-    def priors(self, box: Box) -> Array:
-        """Return the template's CSF, grey and white matter on a box of the image, out of 255."""
-        lattice = self.lattice
-        cells = [np.arange(p.start, p.stop) // n for p, n in zip(box, lattice.factors, strict=True)]
-        coarse = tuple(slice(int(line[0]), int(line[-1]) + 1) for line in cells)
-        grey, white = (
-            self.registration.resampled(tissue, lattice.spacing, coarse, 0)
-            for tissue in template.tissue_priors()
-        )
-        maps = np.rint(255 * np.stack([1 - grey - white, grey, white]).clip(0, 1)).astype(np.uint8)
-        for axis in (3, 2, 1):
-            maps = maps.take(cells[axis - 1] - cells[axis - 1][0], axis)
-        return maps
+        return _ATLAS_ICV_ML * abs(float(np.linalg.det(self.registration.matrix)))
 
 
 @blas.single_threaded()
 def find_brain(
-    image: Array, spacing: tuple[float, ...], is_upright: bool, masked: bool
-) -> tuple[Brain, Booleans | None]:
-    """Register the template to a finite volume, and extract the brain unless it is `masked`.
+    image: Array,
+    spacing: tuple[float, ...],
+    is_oriented: bool,
+    masked: bool = False,
+    lesion: Booleans | None = None,
+) -> Brain:
+    """Register the atlas to finite (channels, *grid), and extract the brain unless it is `masked`.
 
-    If the volume `is_upright`, it is known to be in RAS order.
+    If the volume `is_oriented`, its axes are said to be in RAS order.
     """
-    lattice = Lattice.of(image.shape, spacing, template.VOXEL_MM)
-    values = lattice.pooled(image)
-    if not masked and values.min() < -0.5 * np.quantile(values[values >= values.mean()], 0.75):
+    if (longest := max(np.multiply(image.shape[1:], spacing))) < _LEAST_SIDE_MM and not masked:
+        raise InputError(f"the image is only {longest:.2g} mm across, so gpuseg {NO_HEAD}")
+    head = Head.of(image, spacing, lesion)
+    if head.is_ct and not masked:
         raise InputError(
-            'preset="brain" needs a T1-weighted scan whose air is about 0, but image has large '
-            "negative values, as a CT or a z-scored scan has"
+            'preset="brain" needs an MR scan, but image has large negative values, as a CT has'
         )
-    nonzero_ml = int(np.count_nonzero(image)) * float(np.prod(spacing)) / 1000
-    may_be_stripped = nonzero_ml < _LARGEST_STRIPPED_ML
-    # Empty planes around a raw head lie outside its field of view.
-    view = whole(values.shape) if may_be_stripped else bounding_box(values != 0)
-    found = register(values[view], lattice.spacing, is_upright)
-    corner = np.multiply([part.start for part in view], lattice.spacing)
-    found = replace(found, shift=found.shift + corner)
-    is_cut = found.is_good and found.coverage < _WHOLE
-    if masked:
-        brain_ml = template.mask_ml() * abs(np.linalg.det(found.matrix)) * found.coverage
-        is_stripped = may_be_stripped and nonzero_ml < brain_ml / _STRIPPED
-        return Brain(lattice, found, False, bool(is_stripped), is_cut), None
+    (found, field), tissues = registration.register(head, is_oriented), None
+    if found.is_plausible and found.information > _LEAST_INFORMATION:
+        tissues = Tissues.of(head, field, deformation.deform(head, head.values / field, found))
+        if (np.ptp(tissues.medians, axis=0) < _LEAST_CONTRAST * tissues.medians.max(axis=0)).all():
+            tissues = None
 
-    brain = _extracted(values, lattice, found, is_upright, may_be_stripped)
-    if not found.is_good:
-        faces = sum(int(brain[view].take([0, -1], axis).sum()) for axis in range(3))
-        is_cut = faces > 0.2 * brain.sum() ** (2 / 3)
-    if may_be_stripped and nonzero_ml < brain.sum() * lattice.millilitres / _STRIPPED:
-        mask = image != 0  # keep what another tool has decided
-        box = bounding_box(mask)
-        mask[box] = filled(mask[box], (2,))
-        return Brain(lattice, found, True, True, bool(is_cut)), mask
-    return Brain(lattice, found, True, False, bool(is_cut)), _smooth_mask(brain, lattice)
+    coverage, erased = registration.coverage(head, found), np.zeros((), bool)
+    brain_ml = _ATLAS_BRAIN_ML * abs(np.linalg.det(found.matrix)) * coverage
+    if tissues is not None:
+        box, brain = (
+            tissues.box,
+            extraction.brain_mask(tissues.posteriors, tissues.depth, head.lattice),
+        )
+        unscanned = head.unscanned[box]
+        erased = repair.holes(tissues, brain & ~unscanned)
+        brain &= ~unscanned
+    elif not masked:
+        box = whole(head.filled.shape)
+        brain = fallback.brain_mask(head.values[0], head.lattice, is_oriented, head.may_be_stripped)
+        if not brain.any():
+            raise InputError(NO_HEAD)
+        brain_ml = np.count_nonzero(brain) * head.lattice.millilitres
+        view = brain[bounding_box(~head.unscanned)]
+        faces = sum(np.count_nonzero(view.take([0, -1], axis)) for axis in range(3))
+        coverage = 1.0 if faces < 0.2 * np.count_nonzero(brain) ** (2 / 3) else 0.0
+    else:
+        coverage = 1.0
+    is_stripped = bool(head.may_be_stripped and head.data_ml < brain_ml / _STRIPPED)
 
-
-def _extracted(
-    values: Floats, lattice: Lattice, found: Registration, is_upright: bool, may_be_stripped: bool
-) -> Booleans:
-    brain = np.zeros(values.shape, bool)
-    if found.is_good:
-        depth = template.depth()
-        box = found.box(lattice.spacing, values.shape)
-        depth = found.resampled(depth, lattice.spacing, box, float(depth.min()))
-        brain[box] = extraction.brain_mask(values[box], depth, lattice, True)
-        return brain
-    depth = extraction.depth_in_head(values, lattice, is_upright, may_be_stripped)
-    brain = extraction.brain_mask(values, depth, lattice, False)
-    if not extraction.looks_like_a_brain(values, brain, lattice):
-        raise InputError(NO_HEAD)
-    return brain
+    mask = None
+    if not masked:
+        mask = (
+            _nonzero(image, head)
+            if is_stripped
+            else extraction.on_fine_grid(brain, box, head.lattice)
+        )
+    return Brain(head, found, tissues, mask, erased, is_stripped, coverage)
 
 
-def _smooth_mask(brain: Booleans, lattice: Lattice) -> Booleans:
-    """Return the mask on the image's grid, without the steps of the coarse one."""
-    from scipy import ndimage
-
-    box = tuple(
-        slice(max(part.start - 3, 0), min(part.stop + 3, size))
-        for part, size in zip(bounding_box(brain), brain.shape, strict=True)
+def _nonzero(image: Array, head: Head) -> Booleans:
+    """Keep what another tool has decided."""
+    mask = np.any(
+        [channel != value for channel, value in zip(image, head.fill, strict=True)], axis=0
     )
-    fine = tuple(slice(p.start * n, p.stop * n) for p, n in zip(box, lattice.factors, strict=True))
-    widths = 0.8 * template.VOXEL_MM / np.array(lattice.spacing)
-    blurred = ndimage.gaussian_filter(brain[box].astype(np.float32), widths, truncate=2.5)
-    mask = np.zeros(lattice.shape, bool)
-    mask[fine] = replace(lattice, shape=mask[fine].shape).restored(blurred) > _EDGE
+    box = bounding_box(mask)
+    mask[box] = filled(mask[box], (2,))
     return mask

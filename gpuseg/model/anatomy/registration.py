@@ -1,271 +1,185 @@
-"""Affine registration of the brain template to a T1-weighted head.
+"""Affine registration of the atlas to a head of any contrast.
 
-The transform y = A x + t takes template coordinates x to the image's. It minimises
+The transform T takes the image's voxels x into the atlas, whose classes k have the probabilities
+p_k. It maximises the mean over a sample of the voxels of
 
-    sum_x rho(I(A x + t) - g(x) T(x) - c)
+    log sum_k p_k(T x) P(I(x) | k) / P(I(x)),
 
-over points x in and just around the template's brain, where rho is the Cauchy loss and the
-quadratic gain g allows for a bias field. A search over positions and rotations gives the start, and
-inverse compositional Gauss-Newton steps [1] refine it at two resolutions.
+which is a mutual information between the image and the atlas [1]. Scalp, skull and air are classes
+too, so they explain what is not brain. Gauss-Newton steps on T alternate with updates of the
+histograms P(I | k), from several starts on a smoothed atlas and then the best on the sharp one.
 
-[1] S. Baker and I. Matthews, "Lucas-Kanade 20 years on: a unifying framework", International
-    Journal of Computer Vision 56(3), 2004.
+[1] E. D'Agostino, F. Maes, D. Vandermeulen and P. Suetens, "Non-rigid atlas-to-image registration
+    by minimization of class-conditional image entropy", MICCAI 2004.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.base import threads
-from gpuseg.base.arrays import Box, Floats, Integers, extent, row_runs
-from gpuseg.model.anatomy import template
-from gpuseg.model.lattice import Lattice
+from gpuseg.base.arrays import Booleans, Floats
+from gpuseg.model.anatomy import atlas, likelihood, search, template
+from gpuseg.model.anatomy.head import Head
+from gpuseg.model.anatomy.likelihood import Likelihood
+from gpuseg.model.anatomy.search import Pose
 
 
 class Level(NamedTuple):
-    blur: float
-    """The standard deviation in mm of the smoothing of both images."""
-    step: int
-    """The distance between the points, in template voxels."""
+    points: int
     iterations: int
+    shell: float
+    """The mm around the brain from which voxels are drawn too."""
+    is_sharp: bool
+    """Whether the atlas is the one at 2 mm."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    search: Level = Level(5.0, 7, 0)  # noqa: RUF009 - a named tuple is immutable
-    levels: tuple[Level, ...] = (Level(4.0, 5, 15), Level(2.0, 3, 20))
-    positions: int = 1000
-    """The most positions of the brain's centre that the search tries."""
-    ceiling: float = 1.5
-    """Intensities are clipped at this multiple of the head's median, so that fat counts little."""
-    pitches: tuple[float, ...] = (0.0, -20.0, 20.0)
-    """The angles in degrees by which the head may nod. Gauss-Newton reaches about 15 more."""
-    scale: float = 0.9
-    """The size of a usual adult brain relative to the template, which is a large one."""
-    shell: float = 5.0
-    """The mm around the brain that count too. They are dark in a raw and in a stripped scan."""
-    robust: float = 0.3
-    """The scale of the Cauchy loss, as a fraction of white matter's intensity."""
-    stiffness: float = 2e-3
-    """A relative penalty on strain, which holds what a thin slab does not determine."""
-    tolerance: float = 0.05
+    starts: tuple[int, int] = (4, 12)
+    """The poses that are tried at first, and at the most. Half are upright."""
+    certain: float = 0.24
+    """The objective in nats from which no more are tried. Wrong fits stay below 0.2."""
+    first: Level = Level(3000, 8, 30.0, is_sharp=False)  # noqa: RUF009 - it is immutable
+    """For each start. The outline of the head draws it in from afar."""
+    levels: tuple[Level, ...] = (Level(6000, 8, 14.0, True), Level(12000, 10, 9.0, True))
+    """For the best start. These end within the scalp, whose thickness varies."""
+    upright: float = 0.01
+    """The nats by which another pose must beat an upright one, if the image has an orientation."""
+    stiffness: float = 0.4
+    """The nats for each squared strain, which holds what a thin slab does not determine."""
+    tolerance: float = 0.1
     """The movement in mm at which the steps stop."""
-    min_correlation: float = 0.6
-    """Below this a registration has failed. Real T1 heads reach 0.75 to 0.95."""
     scales: tuple[float, float] = (0.65, 1.2)
     """The least and greatest plausible stretch along any direction."""
 
 
 SETTINGS = Settings()
 
+_REACH = (50, 50, 50, 1)  # the mm by which each column of an affine change moves a typical voxel
+
 
 @dataclass(frozen=True)
 class Registration:
-    """Image coordinates are in mm from the corner of the grid, along its axes."""
+    """The image has the atlas's point y at `matrix` y + `shift`."""
 
     matrix: Floats
     shift: Floats
-    correlation: float
-    """Between the image and the template, over the brain and its shell."""
-    coverage: float
-    """The fraction of the template's brain that lies in the field of view."""
+    information: float
+    """The objective, in nats."""
+    likelihood: Likelihood
 
     @property
-    def is_good(self) -> bool:
+    def is_plausible(self) -> bool:
         stretches, (least, most) = np.linalg.svd(self.matrix)[1], SETTINGS.scales
-        plausible = least < stretches.min() and stretches.max() < most
-        return bool(plausible and self.correlation >= SETTINGS.min_correlation)
+        return bool(least < stretches.min() and stretches.max() < most)
 
-    def box(self, spacing: tuple[float, ...], shape: tuple[int, ...]) -> Box:
-        """Return the part of an image grid that holds the template's brain with its margin."""
-        radii = np.linalg.norm(self.matrix * template.origin() * template.VOXEL_MM, axis=1)
-        low, high = ((self.shift + side * radii) / spacing for side in (-1.15, 1.15))
-        return tuple(
-            map(slice, *(np.clip(end, 0, shape).astype(int).tolist() for end in (low, high)))
-        )
-
-    def resampled(
-        self, volume: Floats, spacing: tuple[float, ...], box: Box, outside: float
-    ) -> Floats:
-        """Return one of the template's volumes on a box of an image grid with this spacing."""
-        from scipy import ndimage
-
-        inverse = np.linalg.inv(self.matrix) / template.VOXEL_MM
-        out = np.empty(extent(box), volume.dtype)
-
-        def fill(rows: slice) -> None:
-            corner = (np.add([part.start for part in box], [rows.start, 0, 0]) + 0.5) * spacing
-            offset = inverse @ (corner - self.shift) + template.origin()
-            ndimage.affine_transform(
-                volume, inverse * spacing, offset, output=out[rows], order=1, cval=outside
-            )
-
-        threads.each(fill, row_runs(out.shape, 1 << 16))
-        return out
+    def in_atlas(self, places: Floats) -> Floats:
+        """Return (3, n) of the image in the atlas's coordinates."""
+        inverse = np.linalg.inv(self.matrix).astype(np.float32)
+        return inverse @ (places - self.shift.astype(np.float32)[:, None])
 
 
-class _Points(NamedTuple):
-    places: Floats
-    """(3, n), in template coordinates."""
-    values: Floats
-    jacobian: Floats
-    """(12, n): the change of the template's value with each entry of (A, t)."""
-    monomials: Floats
-    """(10, n): the terms of the gain."""
-    in_brain: Floats
-
-
-def register(image: Floats, spacing: tuple[float, ...], is_ras: bool = False) -> Registration:
-    """Register the template to a volume of about 2 mm voxels, whose air is about zero.
-
-    Every orientation of the axes is tried. If the volume `is_ras`, that order and the one with
-    front and back exchanged come first, and the others only if those fit poorly.
-    """
-    middles, brightness = _middles(*_smoothed(image, spacing, SETTINGS.search.blur))
-    image = image.clip(0, SETTINGS.ceiling * brightness)
-    levels = (SETTINGS.search, *SETTINGS.levels)
-    pyramid = threads.each(lambda level: _smoothed(image, spacing, level.blur), levels)
-    template.load()  # this imports a codec, which only the calling thread may do
-    threads.each(_points, levels)  # they are cached
-    found = []
-    likely: list[Floats] = [np.eye(3), np.diag([-1.0, -1, 1])]
-    for orientations in (likely, _orientations())[not is_ras :]:
-        rotations: list[Floats] = [
-            axes @ _pitch(angle) for axes in orientations for angle in SETTINGS.pitches
-        ]
-        starts = _searched(*pyramid[0], middles, rotations)
-        coarse = [_refined(*pyramid[1], start, SETTINGS.levels[0]) for start in starts]
-        best = max(coarse, key=lambda result: result.correlation)
-        found.append(_refined(*pyramid[2], best, SETTINGS.levels[1]))
-        if found[0].is_good and found[0].correlation > SETTINGS.min_correlation + 0.1:
+def register(head: Head, is_oriented: bool) -> tuple[Registration, Floats]:
+    """Also returns a first estimate of the bias field, to which the likelihood's is relative."""
+    poses = search.poses(head.values / head.local_mean(), head.steps)
+    starts = list(itertools.islice(poses, SETTINGS.starts[0]))
+    found = [_best_of(head, starts, is_oriented)]
+    # A poor fit is rare, and worth the time to follow each start to its end.
+    for start in itertools.islice(itertools.chain(starts, poses), SETTINGS.starts[1]):
+        if found[-1][0].is_plausible and found[-1][0].information > SETTINGS.certain:
             break
-    return max(found, key=lambda result: (result.is_good, result.correlation))
+        found.append(_best_of(head, [start], is_oriented))
+    return max(found, key=lambda own: (own[0].is_plausible, own[0].information))
 
 
-def _orientations() -> list[Floats]:
-    """Return the 24 rotations of a cube. The template is symmetric, so mirror images match too."""
-    every = (
-        np.eye(3)[list(order)] * signs
-        for order in itertools.permutations(range(3))
-        for signs in itertools.product((1, -1), repeat=3)
-    )
-    return [axes for axes in every if np.linalg.det(axes) > 0]
+def _best_of(head: Head, poses: list[Pose], is_oriented: bool) -> tuple[Registration, Floats]:
+    centre = np.median([pose.shift for pose in poses], axis=0)
+    flattened = head.values / (field := head.local_mean(centre))
+    known, unknown = head.known, Likelihood.unknown(len(flattened))
+
+    def refined(start: Registration, level: Level) -> Registration:
+        return _refined(*_drawn(head, known, flattened, start, level), start, level)
+
+    def merit(own: Registration) -> tuple[bool, float]:
+        is_expected = is_oriented and bool(search.is_upright(own.matrix))
+        return own.is_plausible, own.information + SETTINGS.upright * is_expected
+
+    starts = [Registration(*pose, 0.0, unknown) for pose in poses]
+    # The starts can be compared only on the same voxels.
+    middle = Registration(np.eye(3), centre, 0.0, unknown)
+    voxels = _drawn(head, known, flattened, middle, SETTINGS.first)
+    best = max((_refined(*voxels, start, SETTINGS.first) for start in starts), key=merit)
+    for level in SETTINGS.levels:
+        best = refined(best, level)
+    return best, field
 
 
-def _pitch(degrees: float) -> Floats:
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    return np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
-
-
-def _smoothed(image: Floats, spacing: tuple[float, ...], blur: float) -> tuple[Floats, Floats]:
-    """Return the image with about this blur, on a grid that is as coarse, and its spacing."""
-    from scipy import ndimage
-
-    lattice = Lattice.of(image.shape, spacing, 1.1 * blur)
-    steps = np.array(lattice.spacing)
-    widths = np.sqrt(np.maximum(blur**2 - steps**2 / 4, 0)) / steps
-    return ndimage.gaussian_filter(
-        lattice.pooled(image), widths, mode="nearest", truncate=2.5
-    ), steps
+def coverage(head: Head, found: Registration) -> float:
+    """Return the fraction of the atlas's brain that lies within the grid, and where it has data."""
+    level = Level(20000, 0, -2.0, True)  # the outermost mm may be darker than a threshold on air
+    has_data = ~head.unscanned | head.may_be_stripped
+    return _drawn(head, has_data, head.values, found, level)[0].shape[1] / _points(level).shape[1]
 
 
 @cache
-def _points(level: Level) -> _Points:
-    from scipy import ndimage
-
-    depth, every = template.depth(), (slice(None, None, level.step),) * 3
-    t1 = ndimage.gaussian_filter(template.t1(), level.blur / template.VOXEL_MM, truncate=2.5)
-    index = np.argwhere(depth[every] > -SETTINGS.shell).T * level.step
-    places = (index - template.origin()[:, None]) * template.VOXEL_MM
-    slopes = np.array(
-        [t1[*(index + one)] - t1[*(index - one)] for one in np.eye(3, dtype=int)[..., None]]
-    )
-    jacobian = (
-        slopes[:, None] / (2 * template.VOXEL_MM) * np.vstack([places, np.ones(len(index.T))])
-    )
-    pairs = itertools.combinations_with_replacement([np.ones(len(index.T)), *places / 100], 2)
-    monomials = np.array([a * b for a, b in pairs])
-    return _Points(places, t1[*index], jacobian.reshape(12, -1), monomials, depth[*index] > 0)
+def _points(level: Level) -> Floats:
+    """Return random points of the atlas in and around the brain, (3, n)."""
+    coarse, reach = atlas.load()[1], np.add(template.HALF_SIZE_MM, level.shell)[:, None]
+    places = np.random.default_rng(0).uniform(-reach, reach, (3, 3 * level.points))
+    return places[:, coarse.depth(coarse.index(places)) > -level.shell][:, : level.points]
 
 
-def _middles(image: Floats, steps: Floats) -> tuple[Integers, float]:
-    """Return the voxels at which the brain's centre may lie, and their median intensity."""
-    from scipy import ndimage
-
-    # A cube of the brain's size around its centre is nearly full of tissue.
-    tissue = np.float32(image > 0.25 * np.quantile(image[image >= image.mean()], 0.5))
-    fullness = ndimage.uniform_filter(tissue, np.ceil(100 / steps).astype(int), mode="nearest")
-    middles = np.argwhere(fullness >= 0.9 * fullness.max())
-    drawn = np.random.default_rng(0).permutation(len(middles))[: SETTINGS.positions]
-    return middles[np.sort(drawn)], float(np.median(image[*middles.T]))
+def _drawn(
+    head: Head, known: Booleans, image: Floats, start: Registration, level: Level
+) -> tuple[Floats, Floats]:
+    """Return the places and the values of the voxels that the start has at the level's points."""
+    index = np.floor((start.matrix @ _points(level) + start.shift[:, None]) / head.steps[:, None])
+    index = index[:, ((index >= 0) & (known.shape > index.T).T).all(axis=0)].astype(int)
+    index = index[:, known[*index]]
+    return head.places(index), image[:, *index]
 
 
-def _searched(
-    image: Floats, steps: Floats, centres: Integers, rotations: list[Floats]
-) -> list[Registration]:
-    """Return the best few starts: for each rotation, the position of the highest correlation."""
-    points = _points(SETTINGS.search)
-    margin = np.ceil(SETTINGS.scale * np.linalg.norm(points.places, axis=0).max() / steps).astype(
-        int
-    )
-    padded = np.pad(image, [(n, n) for n in margin])
-    seen = np.pad(np.ones_like(image), [(n, n) for n in margin])
-    strides = np.array(padded.strides) // padded.itemsize
-    values, starts = points.values.astype(np.float32), []
-    powers = np.stack([np.ones_like(values), values, values**2], axis=1)
-    for rotation in rotations:
-        matrix = SETTINGS.scale * rotation
-        offsets = strides @ np.rint(matrix @ points.places / steps[:, None]).astype(int)
-        index = np.add.outer((centres + margin) @ strides, offsets)
-        found = padded.take(index)
-        (count, t, tt), (i, it) = (seen.take(index) @ powers).T, (found @ powers[:, :2]).T
-        variances = (np.einsum("cn,cn->c", found, found) * count - i**2) * (tt * count - t**2)
-        scores = (it * count - i * t) / np.sqrt(np.maximum(variances, 1e-20))
-        scores *= np.minimum(count / len(values) / 0.75, 1)  # a sliver of overlap proves nothing
-        best = scores.argmax()
-        starts.append(Registration(matrix, (centres[best] + 0.5) * steps, scores[best], 1))
-    return sorted(starts, key=lambda start: -start.correlation)[: 2 + len(starts) // 12]
-
-
-def _refined(image: Floats, steps: Floats, start: Registration, level: Level) -> Registration:
-    from scipy import ndimage
-
-    points, matrix, shift = _points(level), start.matrix, start.shift
-    design = np.vstack([np.ones_like(points.values), points.values * points.monomials])
-    weights = np.ones(len(points.values))
-    for _ in range(level.iterations):
-        index = (matrix @ points.places + shift[:, None]) / steps[:, None] - 0.5
-        seen = (abs(index.T - (np.array(image.shape) - 1) / 2) < np.divide(image.shape, 2)).all(
-            axis=1
-        )
-        found = ndimage.map_coordinates(image, index, float, order=1, mode="nearest")
-        weighted = design * (weights * seen)
-        gains = np.linalg.lstsq(weighted @ design.T, weighted @ found)[0]
-        if seen.sum() < 100 or gains[1] <= 0:
-            return Registration(matrix, shift, 0.0, 0.0)
-        gain = np.maximum(gains[1:] @ points.monomials, gains[1] / 4)
-        corrected = (found - gains[0]) / gain
-        residuals = corrected - points.values
-        weights = 1 / (1 + (residuals / SETTINGS.robust) ** 2)
-        jacobian = np.vstack([points.jacobian, design])
-        weighted = jacobian * (weights * seen)
-        normal, right = weighted @ jacobian.T, weighted @ residuals
-        # The strain is how far the transform is from a rotation at the usual scale.
-        strain = (matrix.T @ matrix / SETTINGS.scale**2 - np.eye(3)) / 2
-        linear = [0, 1, 2, 4, 5, 6, 8, 9, 10]
-        stiffness = SETTINGS.stiffness * (points.jacobian[linear] ** 2).sum() / 9
-        normal[linear, linear] += stiffness
-        right[linear] += stiffness * strain.ravel()
-        change = np.linalg.lstsq(normal, right)[0][:12].reshape(3, 4)
-        matrix = matrix @ np.linalg.inv(np.eye(3) + change[:, :3])
-        shift = shift - matrix @ change[:, 3]
-        if abs(change @ [60, 60, 60, 1]).max() < SETTINGS.tolerance:
+def _refined(places: Floats, values: Floats, now: Registration, level: Level) -> Registration:
+    maps, terms = atlas.load()[not level.is_sharp], likelihood.terms_at(now.in_atlas(places))
+    last: Floats
+    gain, last = 0.7, np.zeros((3, 4))
+    if places.shape[1] < level.points / 30:
+        return replace(now, information=0.0)
+    for left in reversed(range(level.iterations + 1)):
+        there = now.in_atlas(places)
+        index = maps.index(there)
+        priors = likelihood.softened(maps.classes(index))
+        model = now.likelihood.updated(values, terms, priors)
+        ratios = model.of(model.corrected(values, terms))
+        evidence = (ratios * priors).sum(axis=0)
+        now = replace(now, information=float(np.log(evidence).mean()), likelihood=model)
+        if not left:
             break
-    with np.errstate(invalid="ignore"):  # a constant image has no correlation
-        correlation = np.corrcoef(corrected.clip(-0.5, 1.5)[seen], points.values[seen])[0, 1]
-    return Registration(
-        matrix, shift, float(np.nan_to_num(correlation)), float(seen[points.in_brain].mean())
-    )
+        slopes = (likelihood.softened(maps.slopes(index)) * ratios).sum(axis=1) / evidence
+        change = _step(slopes, there, now.matrix)
+        # That Hessian is only roughly right, so steps shrink when they turn back, and else grow.
+        moves = change * _REACH
+        gain, last = min(gain * (0.5 if (moves * last).sum() < 0 else 1.3), 3.0), moves
+        if abs(moves).sum(axis=1).max() < SETTINGS.tolerance:
+            break
+        change *= gain
+        matrix = now.matrix @ np.linalg.inv(np.eye(3) + change[:, :3])
+        now = replace(now, matrix=matrix, shift=now.shift - matrix @ change[:, 3])
+    return now
+
+
+def _step(slopes: Floats, there: Floats, matrix: Floats) -> Floats:
+    """Return the affine change in the atlas, (3, 4), for each voxel's gradient of the objective.
+
+    The outer products of the gradients stand in for the Hessian.
+    """
+    jacobian = (slopes[:, None] * np.vstack([there, np.ones_like(there[:1])])).reshape(12, -1)
+    normal = (jacobian @ jacobian.T).astype(float) / there.shape[1]
+    right, linear = jacobian.mean(axis=1, dtype=float), [0, 1, 2, 4, 5, 6, 8, 9, 10]
+    strain = (matrix.T @ matrix / search.SCALE**2 - np.eye(3)) / 2
+    normal[linear, linear] += SETTINGS.stiffness
+    right[linear] += SETTINGS.stiffness * strain.ravel()
+    return np.linalg.solve(normal + 1e-7 * np.eye(12), right).reshape(3, 4)

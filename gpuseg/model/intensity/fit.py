@@ -26,7 +26,7 @@ import numpy as np
 
 from gpuseg.base import blas
 from gpuseg.base.arrays import Floats, Integers
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, warn
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.constraints import prior_costs
 from gpuseg.model.intensity import clustering
@@ -123,7 +123,25 @@ class _Fit:
         else:
             points = Points(sample.values, sample.weights, self.prior_costs)
         fixed = self.request.means is not None
+        if self.request.anchor is not None:
+            classes, fixed = replace(classes, means=self._anchored(sample, classes.means)), True
         return clustering.refined(points, [classes], self.settings, fixed)[0]
+
+    def _anchored(self, sample: Sample, means: Floats) -> Floats:
+        """Return the trimmed mean of the voxels at which the priors are sure of each class.
+
+        Clustering would put a class at its purest voxels. Where the cortex thins with age, those
+        are ever fewer and brighter, and white matter would seem to shrink.
+        """
+        assert sample.priors is not None and self.request.anchor is not None
+        *_, second, _ = np.sort(sample.priors.astype(float), axis=0)
+        means, trim = means.copy(), self.settings.anchor_trim
+        for k, is_sure in enumerate(sample.priors > self.request.anchor * second):
+            if np.count_nonzero(is_sure) >= self.settings.least_anchors:
+                own = np.sort(sample.raw[:, is_sure], axis=1)
+                cut = int(trim * own.shape[1])
+                means[k] = own[:, cut : own.shape[1] - cut].mean(axis=1)
+        return means
 
     def _with_bias_field(self) -> tuple[Sample, Classes, BiasField]:
         """Improve the field and the classes in turn. Returns the corrected sample with them."""
@@ -133,6 +151,12 @@ class _Fit:
             raise InputError(
                 "bias=True needs intensities whose zero means no signal, but much of image is "
                 "negative; undo any z-scoring or offset first"
+            )
+        darkest = np.quantile(sample.values - sample.zero, 0.005, axis=1)
+        if (darkest < -settings.far * sample.noise - settings.undershoot).any():
+            warn(
+                "the image has negative values that are no noise, as after z-scoring, so its bias "
+                "field will be wrong; use the intensities as they were, in which 0 means no signal"
             )
         basis = BiasBasis(sample)
         coefficients = basis.initial(sample, settings)

@@ -25,7 +25,7 @@ def fit_warnings(
             "the class fit reached its iteration limit before it converged, so the class means "
             "may be inaccurate; try fewer labels, or give the intensities as labels"
         )
-    if request.means is not None:
+    if request.means is not None or request.anchor is not None:
         return
     if empty := [label for label, size in zip(labels, voxels, strict=True) if not size]:
         yield (

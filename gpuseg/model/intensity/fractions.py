@@ -6,14 +6,14 @@ residual of that guess is denoised, and then distributed among those classes by 
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg.base import memory, threads
-from gpuseg.base.arrays import Floats, Integers, row_runs
-from gpuseg.model.edges import smooth
+from gpuseg.base.arrays import Booleans, Box, Floats, Integers, grown, row_runs, shifted, whole
+from gpuseg.base.inspection import bounding_box
+from gpuseg.model.edges import Blur
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
@@ -58,26 +58,67 @@ class Noise(NamedTuple):
 
 def fractions(wanted: Fractions, scene: Scene, classes: Integers) -> Floats:
     """Return (count, *grid) for a scene on the host. `classes` is `count` outside the mask."""
-    count, inside, voxel = wanted.count, scene.inside, (1.0,) * classes.ndim
-    memory.require(4 * classes.size * (5 * count + 4 * len(scene.values)), "fractions=True")
-    estimate = np.equal.outer(np.arange(count, dtype=classes.dtype), classes).astype(np.float32)
-    near, values = smooth(estimate, inside, voxel, NEAR), wanted.scaling.apply(scene)
+    count, voxel = wanted.count, (1.0,) * classes.ndim
+    memory.require(4 * classes.size * (2 * count + len(scene.values)), "fractions=True")
+    near, values = np.zeros((count, *classes.shape), np.float32), wanted.scaling.apply(scene)
+    out, slabs = np.zeros_like(near), _slabs(scene)
+
+    def one_hot(box: Box) -> Floats:
+        return np.equal.outer(np.arange(count, dtype=classes.dtype), classes[box]).astype(
+            np.float32, "C"
+        )
+
+    def find_near(slab: _Slab) -> None:
+        found = one_hot(slab.box)
+        Blur(slab.inside, found.shape[1:], voxel, NEAR).apply(found)
+        near[:, *slab.core] = found[:, *shifted(slab.core, slab.box)]
+
+    threads.each(find_near, slabs)
     places, labels = sampled(classes, count)
-    points, own = (
-        values.reshape(len(values), -1)[:, places],
-        near.reshape(count, -1)[labels, places],
-    )
-    noise, column = noise_of(wanted, labels, points, own), (-1, *(1,) * classes.ndim)
-    values = np.clip(values, noise.low.reshape(column), noise.high.reshape(column), out=values)
-    values, centres, raw = _mixed(noise.whitening, values), noise.centres, noise.raw
-    runs = list(row_runs(classes.shape, 1 << 17))
-    for _ in range(PASSES):
-        estimate = smooth(estimate, inside, voxel, GUESS)
-        residuals = values - _mixed(centres.T, estimate)
-        residuals = raw * residuals + (1 - raw) * smooth(residuals, inside, scene.spacing, RESIDUAL)
-        threads.each(partial(_step, estimate, near, residuals, centres), runs)
-        del residuals  # before the next pass allocates its own
-    return estimate
+    points = values.reshape(len(values), -1)[:, places]
+    noise = noise_of(wanted, labels, points, near.reshape(count, -1)[labels, places])
+    low, high = (end.reshape(-1, *(1,) * classes.ndim) for end in (noise.low, noise.high))
+
+    def estimate(slab: _Slab) -> None:
+        found, own = (
+            one_hot(slab.box),
+            _mixed(noise.whitening, values[:, *slab.box].clip(low, high)),
+        )
+        guess = Blur(slab.inside, found.shape[1:], voxel, GUESS)
+        denoise = Blur(slab.inside, found.shape[1:], scene.spacing, RESIDUAL)
+        for _ in range(PASSES):
+            guess.apply(found)
+            residuals = np.subtract(own, _mixed(noise.centres.T, found), order="C")
+            unsmoothed = noise.raw * residuals
+            denoise.apply(residuals)
+            residuals *= 1 - noise.raw
+            residuals += unsmoothed
+            for rows in row_runs(found.shape[1:], 1 << 15):
+                _step(found, near[:, *slab.box], residuals, noise.centres, rows)
+        out[:, *slab.core] = found[:, *shifted(slab.core, slab.box)]
+
+    threads.each(estimate, slabs)
+    return out
+
+
+class _Slab(NamedTuple):
+    core: Box
+    box: Box
+    """The core with the rows that it depends on."""
+    inside: Booleans | None
+
+
+def _slabs(scene: Scene) -> list[_Slab]:
+    """Cut the scene into slabs, each no wider than the mask is there."""
+    grid, found = whole(scene.shape), []
+    for rows in row_runs(scene.shape, 1 << 19, 16 * PASSES):
+        box = (*grown((rows,), 2 * PASSES, grid[:1]), *grid[1:])
+        if scene.inside is None:
+            found.append(_Slab((rows, *box[1:]), box, None))
+        elif scene.inside[rows].any():
+            box = (box[0], *bounding_box(scene.inside[box])[1:])
+            found.append(_Slab((rows, *box[1:]), box, scene.inside[box]))
+    return found
 
 
 def _step(estimate: Floats, near: Floats, residuals: Floats, centres: Floats, rows: slice) -> None:
@@ -95,6 +136,8 @@ def _step(estimate: Floats, near: Floats, residuals: Floats, centres: Floats, ro
 
 
 def _mixed(matrix: Floats, fields: Floats) -> Floats:
+    if len(fields) == 1:  # several times as fast
+        return matrix.reshape(-1, *(1,) * (fields.ndim - 1)) * fields
     return np.einsum("ij,j...->i...", matrix, fields)
 
 

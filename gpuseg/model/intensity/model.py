@@ -35,6 +35,8 @@ class ClassModel(ReusableModel):
     given_means: Floats | None
     """The same in the image's unit, if the caller gave them. The brightness is then absolute."""
     prior_trust: float
+    is_anchored: bool
+    """Whether the centres come from an atlas, and so hold for the partial volumes too."""
     reference: Reference
     fitted: IntensityModel | None = None
     """The details of the fit, for the training image only."""
@@ -52,6 +54,7 @@ class ClassModel(ReusableModel):
             fitted.classes.means,
             request.means,
             fitted.prior_trust,
+            request.anchor is not None,
             Reference.of([image], [image.own_scale()], [labels]),
             fitted,
         )
@@ -105,7 +108,7 @@ class ClassModel(ReusableModel):
     def fractions(self, scene: Scene, request: ClassRequest) -> Fractions:
         given = self.given_means
         means = None if given is None else self.scaling.scale.apply(given.T).T
-        return Fractions(self.scaling, request.count, means)
+        return Fractions(self.scaling, request.count, self.centres if self.is_anchored else means)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -114,6 +117,7 @@ class ClassModel(ReusableModel):
             "centres": self.centres.tolist(),
             "given_means": None if self.given_means is None else self.given_means.tolist(),
             "prior_trust": self.prior_trust,
+            "anchored": self.is_anchored,
             "reference": self.reference.to_json(),
         }
 
@@ -127,5 +131,6 @@ class ClassModel(ReusableModel):
             np.array(stored["centres"], float),
             None if given is None else np.array(given, float),
             stored["prior_trust"],
+            stored.get("anchored", False),
             Reference.from_json(stored["reference"]),
         )

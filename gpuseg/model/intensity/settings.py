@@ -48,10 +48,17 @@ class Settings:
     outlier_margin: float = 2.0
     """Standard deviations beyond the outermost class means at which that weight begins."""
 
+    anchor_trim: float = 0.07
+    """The fraction at each end that is left out of a mean under an atlas."""
+    least_anchors: int = 50
+    """The voxels that such a mean needs."""
+
     bias_ridge: float = 2e-5
     """A relative penalty on the field's coefficients, which holds it where data are sparse."""
     bias_tolerance: float = 2e-3
     """The root mean square change of the logarithm of the field at which its fit stops."""
+    undershoot: float = 0.03
+    """How far below zero the ringing of an interpolation may reach, without a warning."""
     max_bias_iterations: int = 60
     """About five times what the slowest of the real test scans needs."""
 
