@@ -81,7 +81,7 @@ def main() -> None:
         own = ndimage.gaussian_filter(classes, (sigma,) * 3 + (0,), mode="nearest")
         parts = as_bytes(own), np.uint8(depths), as_bytes(own @ LEVELS)[..., None]
         own = np.concatenate(parts, axis=-1)[::step, ::step, ::step]
-        maps[name] = np.moveaxis(own, -1, 0)
+        maps[name] = np.ascontiguousarray(np.moveaxis(own, -1, 0))  # this order compresses better
     np.savez_compressed(TARGET / "head.npz", fine=maps["fine"], coarse=maps["coarse"])
 
 

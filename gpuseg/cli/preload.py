@@ -4,6 +4,7 @@ Never import on a background thread. Loading a compiled module there deadlocks w
 which holds the dynamic loader's lock while it waits for the GIL.
 """
 
+import ctypes
 import importlib
 import importlib.util
 import os
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from gpuseg.potts.settings import Callback
 
 _UNUSED = ("numpy.f2py", "numpy.testing", "scipy.linalg")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _BLAS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -27,6 +29,13 @@ def for_numpy() -> None:
     """Keep NumPy from starting a thread for each core of the node, where a job has only some."""
     for name in _BLAS:
         os.environ.setdefault(name, f"{limits.cores().amount:.0f}")
+
+
+def for_malloc() -> None:
+    """Let glibc reuse the memory of NumPy's temporary arrays, as new pages are slow to get."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 1 << 25)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 28)
 
 
 def for_nibabel() -> None:
@@ -66,6 +75,7 @@ def run_with_kernels(job: "Job", callback: "Callback") -> dict[str, Any]:
             )
 
     for_scipy()
+    for_malloc()
     is_on_cpu = job.checked.backend in ("auto", "cpu")
     with ExitStack() as stack:
         return job.run(callback, on_read if is_on_cpu and limits.threads() > 1 else None)

@@ -76,10 +76,7 @@ def load() -> tuple[Atlas, Atlas]:
     centre = (np.array(stored["fine"].shape[1:]) - 1) / 2
 
     def packed(maps: Array, step: int) -> Atlas:
-        entries = np.ascontiguousarray(maps.reshape(len(maps), -1).T)
-        shape = np.array(maps.shape[1:])
-        return Atlas(
-            entries.view(np.uint64).ravel(), shape, step * template.VOXEL_MM, centre / step
-        )
+        entries, shape = np.stack(list(maps), -1).view(np.uint64).ravel(), np.array(maps.shape[1:])
+        return Atlas(entries, shape, step * template.VOXEL_MM, centre / step)
 
     return packed(stored["fine"], 1), packed(stored["coarse"], 2)

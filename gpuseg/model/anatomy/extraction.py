@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuseg.base.arrays import Booleans, Box, Floats
+from gpuseg.base.arrays import Booleans, Box, Floats, grown, shifted, whole
+from gpuseg.base.inspection import bounding_box
 from gpuseg.model.anatomy import atlas, filters
-from gpuseg.model.lattice import Lattice, filled
+from gpuseg.model.lattice import Lattice
 
 
 @dataclass(frozen=True)
@@ -39,24 +40,26 @@ def brain_mask(posteriors: Floats, depth: Floats, lattice: Lattice) -> Booleans:
     """Return the mask on the coarse grid, for (classes, *grid)."""
     allowed, certain = depth > -SETTINGS.outside, depth > SETTINGS.inside
     tissue = allowed & (posteriors[atlas.TISSUE].sum(axis=0) > SETTINGS.tissue)
-    brain = thick_part(tissue | certain, tissue, certain, lattice)
+    thick, brain = lattice.eroded(tissue | certain, SETTINGS.bridge), certain
+    for _ in range(round((SETTINGS.inside + SETTINGS.outside) / max(lattice.spacing))):
+        brain = lattice.dilated(brain, max(lattice.spacing)) & thick  # only what is connected
+    brain = with_rim(brain, tissue, lattice)
     around = (lattice.closed(brain, SETTINGS.sulcus) | (depth > 0)) & allowed
-    return filled(brain | certain | (around & (posteriors[atlas.SOFT_TISSUE] < 0.5)), (2,))
+    brain |= certain | (around & (posteriors[atlas.SOFT_TISSUE] < 0.5))
+    return lattice.closed(brain, SETTINGS.bridge)
 
 
-def thick_part(solid: Booleans, tissue: Booleans, core: Booleans, lattice: Lattice) -> Booleans:
-    """Open `solid`, keep what is connected to the `core`, and give that its rim of `tissue`."""
-    from scipy import ndimage
-
-    components, count = ndimage.label(lattice.eroded(solid, SETTINGS.bridge))
-    sizes = np.bincount(components[core], minlength=count + 1) * (np.arange(count + 1) > 0)
-    brain = lattice.dilated((sizes > 0.1 * sizes.max())[components], SETTINGS.bridge)
+def with_rim(eroded: Booleans, tissue: Booleans, lattice: Lattice) -> Booleans:
+    """Complete the opening, and add the `tissue` that it has rounded off."""
+    brain = lattice.dilated(eroded, SETTINGS.bridge)
     return brain | (lattice.dilated(brain, max(lattice.spacing)) & tissue)
 
 
 def on_fine_grid(brain: Booleans, box: Box, lattice: Lattice) -> Booleans:
     """Return the mask of a box of the coarse grid on the image's, without the coarse steps."""
     mask, matrices = np.zeros(lattice.shape, bool), []
+    inner = grown(bounding_box(brain), 3, whole(brain.shape))
+    brain, box = brain[inner], shifted(inner, box, 1)
     fine = tuple(slice(p.start * n, p.stop * n) for p, n in zip(box, lattice.factors, strict=True))
     sides = zip(brain.shape, mask[fine].shape, lattice.factors, lattice.spacing, strict=True)
     for size, fine_size, factor, side in sides:

@@ -34,6 +34,8 @@ SETTINGS = Settings()
 
 def brain_mask(values: Floats, lattice: Lattice, is_upright: bool, is_stripped: bool) -> Booleans:
     """Return the mask on the coarse grid. It is empty if the image has nothing like a brain."""
+    from scipy import ndimage
+
     depth = _depth_in_head(values, lattice, is_upright, is_stripped)
     core = (depth > depth.max() / 3) & (values > 0)
     if np.count_nonzero(core) < 100:
@@ -42,7 +44,10 @@ def brain_mask(values: Floats, lattice: Lattice, is_upright: bool, is_stripped: 
     grey = np.quantile(flat[core & (flat > 0.45)], 0.2)
     allowed = (depth > -extraction.SETTINGS.outside) & (flat < SETTINGS.brightest)
     tissue = allowed & (flat > SETTINGS.darkest * grey)
-    brain = extraction.thick_part(tissue, tissue, depth > depth.max() / 2, lattice)
+    components, count = ndimage.label(lattice.eroded(tissue, extraction.SETTINGS.bridge))
+    sizes = np.bincount(components[depth > depth.max() / 2], minlength=count + 1)
+    sizes[0] = 0
+    brain = extraction.with_rim((sizes > 0.1 * sizes.max())[components], tissue, lattice)
     csf = lattice.closed(brain, extraction.SETTINGS.sulcus) & allowed & (flat < (1 + grey) / 2)
     brain = filled(brain | csf, (2,))
     return brain & _looks_like_a_brain(values, brain, lattice)

@@ -1,14 +1,15 @@
 """A scan of a head on a grid of about 2 mm, with its offset removed and its gaps marked."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Array, Booleans, Floats, Integers, whole
+from gpuseg.base.arrays import Array, Booleans, Floats, Integers, along, whole
 from gpuseg.model.anatomy import filters, template
-from gpuseg.model.lattice import Lattice, filled
+from gpuseg.model.lattice import Lattice
 
 _LARGEST_STRIPPED_ML = 2600.0
 _COMMON = 0.02  # the fraction of the voxels from which one value may be a filled-in background
@@ -89,7 +90,11 @@ class Head:
         if not self.filled.any():
             return self.filled
         solid = self.lattice.dilated(self.lattice.eroded(self.filled, _GAP_MM), _GAP_MM)
-        return solid & ~filled(~solid, (2,))
+        outer = np.zeros_like(solid)
+        for axis, step in itertools.product(range(3), (1, -1)):  # in sight of the grid's border
+            way = along(axis, slice(None, None, step))
+            outer[way] |= np.logical_and.accumulate(solid[way], axis)
+        return outer
 
     def without_offset(self, image: Array) -> Floats:
         """Return a copy of (channels, ...) of the image, in which 0 means no signal."""

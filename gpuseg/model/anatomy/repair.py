@@ -29,11 +29,11 @@ class Repaired(NamedTuple):
 
 def holes(tissues: Tissues, brain: Booleans) -> Booleans:
     """Return the regions of the coarse brain mask that hold the fill value in place of tissue."""
-    from scipy import ndimage
-
     empty = tissues.head.filled[tissues.box] & brain & (tissues.depth > 0)
     if np.count_nonzero(empty) * tissues.head.lattice.millilitres < _LEAST_HOLE_ML:
         return np.zeros_like(empty)
+    from scipy import ndimage
+
     components, count = ndimage.label(empty)
     sizes = np.bincount(components[empty], minlength=count + 1)
     fluid = np.bincount(components[empty], tissues.maps[atlas.CSF][empty], count + 1)

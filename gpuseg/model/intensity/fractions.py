@@ -111,7 +111,7 @@ class _Slab(NamedTuple):
 def _slabs(scene: Scene) -> list[_Slab]:
     """Cut the scene into slabs, each no wider than the mask is there."""
     grid, found = whole(scene.shape), []
-    for rows in row_runs(scene.shape, 1 << 19, 16 * PASSES):
+    for rows in row_runs(scene.shape, 1 << 19, 12 * PASSES):
         box = (*grown((rows,), 2 * PASSES, grid[:1]), *grid[1:])
         if scene.inside is None:
             found.append(_Slab((rows, *box[1:]), box, None))
