@@ -17,6 +17,7 @@ import gpuseg
 from benchmarks import cases, scribbles
 from benchmarks.common import header, row
 from benchmarks.real import recall
+from gpuseg.model.anatomy import deformation, extraction, tissues
 from gpuseg.model.classifier import fit as classifier
 from gpuseg.model.intensity import fit
 from gpuseg.model.objects import fit as objects
@@ -54,6 +55,16 @@ OBJECT_MODEL = {
     "the distance from the strokes' box": {"outside_weight": 0},
     "the surface between slices": {"surface_weight": 0},
     "the compression of intensities": {"window": 1e3},
+}
+
+BRAIN_PRESET: dict[object, dict[str, dict]] = {
+    deformation: {"the deformable registration": {"steps": 0}},
+    tissues: {
+        "the priors in the final classes": {"trust": 1e-3},
+        "weakening the atlas": {"power": 1.0},
+        "filling bright voxels": {"bright": 1e3},
+    },
+    extraction: {"the mask's opening": {"bridge": 0.0}, "its closing": {"sulcus": 0.0}},
 }
 
 
@@ -122,6 +133,27 @@ CLASS_SCORES: dict[str, Score] = {
 }
 
 
+def _head_scores(data: Path) -> np.ndarray:
+    """Return the mean and the worst Dice of the mask, and the mean of grey and of white matter."""
+    scores = []
+    for path in sorted(data.glob("real/brains/*_tissue.nii.gz")):
+        tissue, mask = cases.read(path)[0], cases.read(cases.beside(path, "mask"))[0] > 0
+        labels = gpuseg.segment(nib.load(cases.beside(path, "image")), preset="brain").labels
+        of_tissues = [cases.dice(labels * (tissue > 0), tissue, (k,)) for k in (2, 3)]
+        scores.append([cases.dice(labels > 0, mask, (1,)), *of_tissues])
+    return np.insert(np.mean(scores, axis=0), 1, np.min(scores, axis=0)[0])
+
+
+def ablate_brain_preset(data: Path) -> None:
+    header("without", "mask", "worst mask", "grey matter", "white matter")
+    baseline = _head_scores(data)
+    row("(the full model)", *(f"{value:.3f}" for value in baseline))
+    for module, steps in BRAIN_PRESET.items():
+        for name, changes in steps.items():
+            with mock.patch.object(module, "SETTINGS", replace(module.SETTINGS, **changes)):
+                row(name, *(f"{change:+.3f}" for change in _head_scores(data) - baseline))
+
+
 def ablate(module: object, steps: dict[str, dict], scores: dict[str, Score], data: Path) -> None:
     """Print the mean scores with `module.SETTINGS`, and their change without each step."""
 
@@ -142,6 +174,7 @@ def main(data: Path | None) -> None:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        ablate_brain_preset(data)
         ablate(fit, CLASS_MODEL, CLASS_SCORES, data)
         ablate(classifier, CLASSIFIER, scribbles.SAMPLE_SCORES, data)
         ablate(objects, OBJECT_MODEL, scribbles.OBJECT_SCORES, data)

@@ -63,8 +63,11 @@ def whole_head(spacing=(3, 3, 3), means=(30, 75, 110)):
     return np.hypot(image + 3 * noise(image.shape), 3).astype(np.float32), truth
 
 
-def template_head(side=3, degrees=(0, 0, 0), stretch=(0.9, 0.9, 0.9)):
-    """Return a T1 head made from the brain template, its tissues, and the matrix that placed it."""
+def template_head(side=3, degrees=(0, 0, 0), stretch=(0.9, 0.9, 0.9), means=None):
+    """Return a head made from the brain template, its tissues, and the matrix that placed it.
+
+    It is the template's T1, unless the tissues have `means`.
+    """
     matrix = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix() * stretch
     shape = np.array([200, 240, 230]) // side
     inverse = np.linalg.inv(matrix) * side / template.VOXEL_MM
@@ -74,6 +77,7 @@ def template_head(side=3, degrees=(0, 0, 0), stretch=(0.9, 0.9, 0.9)):
         for volume in (template.t1(), template.depth(), *template.tissues())
     )
     truth = (1 + np.argmax([1 - grey - white, grey, white], axis=0)) * (depth > 0)
+    t1 = t1 if means is None else np.array([0, *means])[truth] / 100
     x, y, z = (np.indices(shape).T - shape / 2).T * side
     neck = (np.hypot(x, y + 10) < 50) & (z < -30) & (depth < -6)
     image = np.select([neck, (depth < -8) & (depth > -15)], [70, 160], 100 * t1)

@@ -102,7 +102,9 @@ class Options:
             object.__setattr__(self, option.name, check(value, option.name) if check else value)
         vars(self).update(self.solver.described())  # `Settings` checks these
         if self.lesion_mask is not None and not presets.named(self.preset).takes_lesions:
-            raise InputError('lesion_mask needs preset="brain"; otherwise leave it out of the mask')
+            raise InputError(
+                'a lesion mask needs preset="brain"; otherwise leave it out of the mask'
+            )
 
     def _implied(self) -> dict[str, Any]:
         model = self.model

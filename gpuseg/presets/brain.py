@@ -24,7 +24,8 @@ class Limits:
     """The greatest fraction of CSF, and the least of grey and of white matter."""
     coverage: float = 0.99
     exposed_cm2: float = 30.0
-    """Of white matter at the surface of the mask."""
+    cortex_mm: float = 3.0
+    """Of white matter at the surface of the mask. More shows in voxels wider than the cortex."""
     agreement: float = 0.55
     """The fraction of grey and white matter that lies where the atlas has the same."""
     separation: float = 0.45
@@ -44,7 +45,9 @@ def _prepare(scan: Scan) -> Prepared:
         raise InputError('preset="brain" finds the brain only in a volume; give a slice a mask')
     lesion = None if scan.lesion is None else to_host(scan.lesion)
     brain = find_brain(image := scan.on_host(), spacing, scan.is_oriented, is_masked, lesion)
-    _warn_of_saturation(image, brain.mask if scan.mask is None else to_host(scan.mask))
+    mask = brain.mask if scan.mask is None else to_host(scan.mask)
+    assert mask is not None
+    _warn_of_saturation(image, mask if lesion is None else mask & ~lesion)
     review = partial(_review, brain, scan.voxel_ml or 0)
     offset = brain.head.offset if brain.head.offset.any() else None
     if brain.tissues is None:
@@ -53,8 +56,7 @@ def _prepare(scan: Scan) -> Prepared:
     return Prepared(brain.mask, priors, partial(_repair, brain, lesion), offset, review)
 
 
-def _warn_of_saturation(image: np.ndarray, mask: Booleans | None) -> None:
-    assert mask is not None
+def _warn_of_saturation(image: np.ndarray, mask: Booleans) -> None:
     every = (slice(None, None, 3),) * 3
     for values in image[:, *every][:, mask[every]]:
         if values.size and LIMITS.saturated < (part := np.mean(values == values.max())) < 1:
@@ -155,16 +157,18 @@ def _of_tissues(brain: Brain | None, found: Found, classes: np.ndarray) -> Itera
         table = quality.overlaps(fitted, classes, found.box)[atlas.TISSUE]
         agreement = np.trace(table[:, atlas.TISSUE]) / max(table.sum(), 1)
         exposed = quality.exposed_white_matter(classes, found.scene.spacing)
+        side = np.prod(found.scene.spacing) ** (1 / 3)
+        usual = LIMITS.exposed_cm2 * max(1, side / LIMITS.cortex_mm)
         if agreement < LIMITS.agreement:
             yield (
                 f"only {agreement:.0%} of the grey and white matter lies where the atlas has it, "
                 f"where over {LIMITS.agreement:.0%} is usual, so the registration or the labels "
                 "may be wrong; look at the QC image"
             )
-        elif exposed > LIMITS.exposed_cm2 and brain.coverage >= LIMITS.coverage:
+        elif exposed > usual and brain.coverage >= LIMITS.coverage:
             yield (
                 f"{exposed:.0f} cm² of the brain's surface is white matter, where under "
-                f"{LIMITS.exposed_cm2:.0f} is usual, so a part of the brain is cut off, or the "
+                f"{usual:.0f} is usual, so a part of the brain is cut off, or the "
                 "mask takes in scalp; look at the QC image"
             )
 

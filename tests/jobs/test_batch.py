@@ -138,6 +138,7 @@ def test_lists_as_spreadsheets_save_them(tmp_path, text, encoding):
         (b"image,mask\na,b,c", "line 2"),
         (b'image,mask\n"a,b\nc,d', "line 3"),
         (b"image,lesion mask\na,b", "lesion mask"),
+        (b"image,tumour mask\na,b", "tumour mask"),
         (b"image,mask,Mask\na,b,c", "2 columns"),
     ],
 )

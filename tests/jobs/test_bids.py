@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,8 +10,9 @@ from pathlib import Path
 import bids
 import numpy as np
 import pytest
+from heads import T2
 
-from phantoms import template_head
+from phantoms import template_head, whole_head
 from support import agreement, load, save
 
 HEAD, TISSUES = template_head(4)[:2]
@@ -112,3 +114,26 @@ def test_what_is_refused_before_any_work(batch, run):
     assert run("batch", "empty", "-o", "o").refused("_T1w.nii")
     OUT.mkdir(parents=True), (OUT / "index.html").write_text("mine")
     assert batch().refused("index.html exists") and len(list(OUT.iterdir())) == 1
+
+
+def test_other_contrasts_and_an_mp2rage(batch):
+    folder = Path("study/sub-010/anat")
+    (folder / "sub-010_T1w.nii").rename(folder / "sub-010_UNIT1.nii")
+    save(folder / "sub-010_T2w.nii", template_head(4, means=T2)[0], np.diag([4, 4, 4, 1]))
+    for contrasts in ("T1w", "T2w", "T2w,T1w"):
+        batch("--contrasts", contrasts, "--force")
+        rows = {row["participant_id"]: row for row in table()}
+        assert rows["sub-010"]["status"] == "done"
+        assert rows["sub-01"]["status"] == ("done" if contrasts == "T1w" else "missing")
+        assert agreement(load(OUT / rows["sub-010"]["output"]) == 3, TISSUES == 3) > 0.97
+        shutil.rmtree(OUT)
+    assert batch("--contrasts", "FLAIR").refused("_FLAIR.nii")
+
+
+def test_the_table_marks_a_subject_that_fell_back(batch):
+    save(Path("study", f"{SCANS[3]}_T1w.nii"), whole_head()[0], np.diag([1.5, 1.5, 1.5, 1]))
+    assert batch().status == 0
+    rows = table()
+    assert [row["brain_method"] for row in rows] == ["atlas"] * 3 + ["fallback"]
+    assert float(rows[0]["registration_score"]) > 0.14
+    assert float(rows[0]["cnr"]) > 1 > float(rows[0]["cjv"])

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from gpuseg import segment
 from gpuseg.base.errors import collected_warnings
-from gpuseg.model.anatomy.registration import register
+from gpuseg.model.anatomy.brain import find_brain
 from phantoms import body, noise, template_head, whole_head
 from support import load
 
@@ -32,9 +32,9 @@ def test_a_known_affine_transform_is_recovered_through_a_bias_field(seed):
     degrees = rng.uniform(-1, 1, 3) * [30, 12, 12]
     image, _, matrix = template_head(3, degrees, rng.uniform(0.8, 1, 3))
     image *= np.exp(np.linspace(-0.3, 0.3, image.shape[1], dtype=np.float32))[:, None]
-    found = register(image, (3, 3, 3))
-    assert found.is_good
-    np.testing.assert_allclose(found.matrix, matrix, atol=0.03)
+    found = find_brain(image[None], (3, 3, 3), True)
+    assert found.tissues is not None
+    np.testing.assert_allclose(found.registration.matrix, matrix, atol=0.03)
 
 
 @pytest.mark.parametrize(("order", "flip"), [((2, 0, 1), 0), ((1, 0, 2), 2), ((0, 1, 2), 1)])

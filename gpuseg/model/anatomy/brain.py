@@ -20,7 +20,6 @@ _STRIPPED = 0.8  # the least fraction of a stripped scan's voxels that is brain
 _MEASURABLE = 0.9  # the fraction of the brain in view from which the volume is still within 3%
 _LEAST_SIDE_MM = 40.0
 _LEAST_INFORMATION = 0.14  # nats
-_LEAST_CONTRAST = 0.1  # between the brightest and the darkest tissue, relative to the first
 
 NO_HEAD = (
     "found no brain in image; if it is an MR scan of a head, check the voxel size, and give a mask "
@@ -75,7 +74,7 @@ def find_brain(
     (found, field), tissues = registration.register(head, is_oriented), None
     if found.is_plausible and found.information > _LEAST_INFORMATION:
         tissues = Tissues.of(head, field, deformation.deform(head, head.values / field, found))
-        if (np.ptp(tissues.medians, axis=0) < _LEAST_CONTRAST * tissues.medians.max(axis=0)).all():
+        if not tissues.are_distinct:
             tissues = None
 
     coverage, erased = registration.coverage(head, found), np.zeros((), bool)

@@ -22,6 +22,9 @@ class Settings:
     """The atlas's probability from which a voxel counts as a sample of a tissue."""
     bright: float = 1.35
     """A voxel is an outlier from this multiple of the brightest tissue's 95th percentile."""
+    least_gap: float = 0.3
+    least_contrast: float = 0.1
+    """By which two tissues must differ: in their own spreads, and relative to the brightest."""
 
     @property
     def anchor(self) -> float:
@@ -90,6 +93,18 @@ class Tissues:
         """For each channel, the corrected intensity above which a voxel is no tissue."""
         return SETTINGS.bright * np.max([np.quantile(own, 0.95, axis=1) for own in self.samples], 0)
 
+    @cached_property
+    def spreads(self) -> Floats:
+        """(3, channels): the interquartile ranges."""
+        return np.array([np.ptp(np.quantile(own, [0.25, 0.75], 1), 0) for own in self.samples])
+
+    @property
+    def are_distinct(self) -> bool:
+        """Whether any two tissues differ in any channel. If not, the atlas does not fit inside."""
+        gaps = abs(self.medians - self.medians[:, None])
+        least = SETTINGS.least_gap * (self.spreads + self.spreads[:, None])
+        return bool(((gaps > least) & (gaps > SETTINGS.least_contrast * self.medians.max(0))).any())
+
     @property
     def separation(self) -> float:
         """How far grey and white matter differ in the best channel, in their own spreads.
@@ -97,8 +112,7 @@ class Tissues:
         A channel counts for nothing if white matter lies between CSF and grey matter, as in FLAIR,
         since a mix of those two then looks like it.
         """
-        csf, grey, white = self.medians
-        spreads = [np.ptp(np.quantile(own, [0.25, 0.75], axis=1), axis=0) for own in self.samples]
+        (csf, grey, white), spreads = self.medians, self.spreads
         gap = abs(grey - white) * ((white - csf) * (grey - white) <= 0)
         return float(np.max(gap / (spreads[atlas.GREY] + spreads[atlas.WHITE] + 1e-3)))
 
