@@ -64,7 +64,7 @@ BRAIN_PRESET: dict[object, dict[str, dict]] = {
         "weakening the atlas": {"power": 1.0},
         "filling bright voxels": {"bright": 1e3},
     },
-    extraction: {"the mask's opening": {"bridge": 0.0}, "its closing": {"sulcus": 0.0}},
+    extraction: {"the mask's opening": {"bridge": 0.1}, "its closing": {"sulcus": 0.1}},
 }
 
 

@@ -119,12 +119,13 @@ def make_task(inputs: Inputs, region: Region, options: Options) -> Task:
         request = replace(request, means=request.means - prepared.offset)
     if prepared.repair is None:
         return Task(grid, scene, request, scene)
-    repaired, unfit = (move(own, grid.xp) for own in prepared.repair(scene.on_host(), grid.box))
-    scene = replace(scene, values=repaired)
-    is_partial = scene.inside is not None and not request.from_strokes and unfit.any()
-    observed = replace(scene, inside=scene.inside & ~unfit) if is_partial else scene
+    host = scene.on_host()
+    repaired, unfit = prepared.repair(host, grid.box)
+    observed = scene = replace(scene, values=move(repaired, grid.xp))
+    if host.inside is not None and not request.from_strokes and unfit.any():
+        observed = replace(scene, inside=move(host.inside & ~unfit, grid.xp))
     if not observed.count:
-        raise InputError("lesion_mask covers all that is to be segmented")
+        raise InputError("the lesion mask covers all that is to be segmented")
     return Task(grid, scene, request, observed)
 
 

@@ -22,9 +22,12 @@ class Settings:
     """The atlas's probability from which a voxel counts as a sample of a tissue."""
     bright: float = 1.35
     """A voxel is an outlier from this multiple of the brightest tissue's 95th percentile."""
-    least_gap: float = 0.3
+    least_gap: float = 0.5
     least_contrast: float = 0.1
-    """By which two tissues must differ: in their own spreads, and relative to the brightest."""
+    """By which two tissues must differ: in their own spreads, and relative to the brightest.
+
+    The gap is 0.6 or more on real heads, and about 3 on a usual T1-weighted one.
+    """
 
     @property
     def anchor(self) -> float:
