@@ -10,8 +10,9 @@ from pathlib import Path
 import bids
 import numpy as np
 import pytest
-from heads import T2
+from scipy import ndimage
 
+from heads import T2
 from phantoms import template_head, whole_head
 from support import agreement, load, save
 
@@ -137,3 +138,15 @@ def test_the_table_marks_a_subject_that_fell_back(batch):
     assert [row["brain_method"] for row in rows] == ["atlas"] * 3 + ["fallback"]
     assert float(rows[0]["registration_score"]) > 0.14
     assert float(rows[0]["cnr"]) > 1 > float(rows[0]["cjv"])
+
+
+def test_a_list_gives_each_subject_its_own_lesion_mask(run, scheduler):
+    lesion = ndimage.binary_erosion(TISSUES == 3)
+    lesion[:25] = lesion[:, :35] = False
+    for name, volume in (("t1.nii", np.where(lesion, 45, HEAD)), ("lesion.nii", np.uint8(lesion))):
+        save(name, volume, np.diag([4, 4, 4, 1]))
+    Path("list.csv").write_text("subject,image,Lesion mask\na,t1.nii,lesion.nii\nb,t1.nii,\n")
+    outcome = run("batch", "list.csv", "--preset", "brain", "--scheduler", scheduler, "-o", "out")
+    assert outcome.status == 0
+    filled, plain = (np.mean(load(f"out/{name}_dseg.nii.gz")[lesion] == 3) for name in "ab")
+    assert filled > 0.95 > 0.7 > plain

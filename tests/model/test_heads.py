@@ -3,12 +3,12 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from heads import FLAIR, SIDE, T2, odd_head
 
 from gpuseg import segment
 from gpuseg.base.errors import collected_warnings
 from gpuseg.model.anatomy import deformation, registration
 from gpuseg.model.anatomy.head import Head
+from heads import FLAIR, SIDE, T2, odd_head
 
 HEAD, TISSUES = odd_head()
 ML = SIDE**3 / 1000
