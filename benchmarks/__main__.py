@@ -13,6 +13,7 @@ SUITES = (
     "command",
     "real",
     "heads",
+    "structures",
     "ablation",
     "strokes",
     "scribbles",

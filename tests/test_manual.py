@@ -13,7 +13,7 @@ from gpuseg import cli
 from support import ROOT
 
 PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
-TASKS = ["train.md"]
+TASKS = ["train.md", "structures.md"]
 TASKS += ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
 
 

@@ -13,6 +13,7 @@ from typing import Any
 from gpuseg.api.grid import Grid
 from gpuseg.base import checks
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.text import decoded
 from gpuseg.base.version import __version__
 from gpuseg.io import atomic
 from gpuseg.io.atomic import Writer
@@ -21,7 +22,7 @@ from gpuseg.model import fitting
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.fitted import ReusableModel
 from gpuseg.model.scene import Source
-from gpuseg.reports import report, tables
+from gpuseg.reports import report
 
 FORMAT = "gpuseg model"
 FORMAT_VERSION = 1
@@ -198,7 +199,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         if path.is_dir() or path.stat().st_size > _MAX_BYTES:
             raise _no_model(path)
         folders.require_content(path)
-        text = tables.decoded(path.read_bytes())
+        text = decoded(path.read_bytes())
         if not text.lstrip().startswith("{"):
             raise _no_model(path)
         stored = json.loads(text)

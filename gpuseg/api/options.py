@@ -101,7 +101,11 @@ class Options:
             value = implied.get(option.name) if value is None else value
             object.__setattr__(self, option.name, check(value, option.name) if check else value)
         vars(self).update(self.solver.described())  # `Settings` checks these
-        if self.lesion_mask is not None and not presets.named(self.preset).takes_lesions:
+        preset = presets.named(self.preset)
+        for name in ("model", "labels", "priors") if preset.classes else ():
+            if getattr(self, name) is not None:
+                raise InputError(f'preset="{preset.name}" has classes of its own; leave {name} out')
+        if self.lesion_mask is not None and not preset.is_of_brains:
             raise InputError(
                 'a lesion mask needs preset="brain"; otherwise leave it out of the mask'
             )
@@ -136,7 +140,7 @@ class Options:
         """Return the number of classes, unless only the seeds or the priors can tell it."""
         count, means = classes.parse_labels(self.labels, channels)
         if self.model is None:
-            return count
+            return len(presets.named(self.preset).classes or ()) or count
         if means is not None or count not in (None, len(self.model.labels)):
             raise InputError(
                 f"the model has {len(self.model.labels)} classes of its own; leave labels out"
@@ -147,10 +151,10 @@ class Options:
         self, channels: int, seeded: list[int] | None = None, priors: int | None = None
     ) -> ClassRequest:
         """Reconcile the labels or the model with the seeds' values and the number of priors."""
-        if self.model is None:
-            request = classes.choose(self.labels, channels, seeded, priors)
+        if fixed := self.model.labels if self.model else presets.named(self.preset).classes:
+            request = classes.of_model(list(fixed), seeded, priors)
         else:
-            request = classes.of_model(list(self.model.labels), seeded, priors)
+            request = classes.choose(self.labels, channels, seeded, priors)
         return replace(request, bias=self.bias, prior_weight=self.prior_weight)
 
     def check_image(self, channels: int, grid: Grid) -> None:
@@ -161,7 +165,9 @@ class Options:
 
     @property
     def legend(self) -> Mapping[int, Entry]:
-        """The names and colours that came with the model or the strokes."""
+        """The names and colours that came with the preset, the model or the strokes."""
+        if colours := presets.named(self.preset).classes:
+            return {label: Entry(None, colour) for label, colour in colours.items()}
         return self.model._legend if self.model else getattr(self.seeds, "legend", {})
 
     def reusable(

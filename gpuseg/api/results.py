@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
     from gpuseg.api.models import Model
+    from gpuseg.model.anatomy.space import TemplateSpace
 
 
 _IN_A_LINE = 4  # classes
@@ -126,7 +127,7 @@ class Segmentation(LabelMap):
         The fraction of each voxel that each class fills. They sum to 1 where a label is set, and
         are 0 elsewhere. These are partial volumes, which `memberships` are not.
     icv_ml : float or None
-        With `preset="brain"`, the intracranial volume in mL. It is None without that preset, for
+        With a brain preset, the intracranial volume in mL. It is None without such a preset, for
         a skull-stripped scan, and if the registration failed or much of the brain is out of view.
     connected : list of int
         The labels whose strokes were taken to mark objects. It is empty if the strokes were taken
@@ -140,6 +141,7 @@ class Segmentation(LabelMap):
     bias_field: Array | None
     corrected: Array | None = None
     fractions: Array | None = None
+    _space: "TemplateSpace | None" = field(default=None, kw_only=True)
 
     @property
     def icv_ml(self) -> float | None:

@@ -60,11 +60,12 @@ def segment(
         finer detail, and double it to remove more speckle. May be spelled `α`.
     tau : float
         The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
-    preset : {"brain", "ct"}, optional
+    preset : {"brain", "brain-structures", "ct"}, optional
         "brain" registers an atlas to an MR scan of a head, in any contrasts, extracts the brain,
         and gives 1 CSF, 2 grey and 3 white matter, with `bias`, `fractions` and `icv_ml`.
-        "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from
-        Hounsfield units, and leaves out padding and table. Any other argument overrides it.
+        "brain-structures" labels 32 structures, with the numbers and names of FreeSurfer's aseg.
+        "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from Hounsfield units, and leaves out
+        padding and table. Any other argument overrides a preset.
     model : Model, or the path of a saved one, optional
         Apply this model instead of fitting one. It brings its classes, and the defaults of
         `preset`, `bias` and `edge_weight`. Any `seeds` only correct the result.
@@ -72,7 +73,7 @@ def segment(
         Only its non-zero voxels are segmented, and nothing outside it affects the result.
         A soft mask is cut at its half, with a warning.
     lesion_mask : array or nibabel image, optional
-        For the brain preset. Its non-zero voxels are left out of the registration and the fit,
+        For the brain presets. Its non-zero voxels are left out of the registration and the fit,
         and get the tissue that the atlas has there.
     spacing : one float for each axis, optional
         The voxel's size in mm. By default that of a nibabel image, or else equal sides.

@@ -46,6 +46,11 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
         key = (image, *options.up_to(last), *more)
         return compute() if cache is None else cache.get(name, key, compute)
 
+    def fit() -> FittedModel:
+        if region.prepared.fit is not None:
+            return region.prepared.fit(observed.on_host(), grid.box, request)
+        return fit_or_apply(observed, request, grid, options, field)
+
     def find_costs() -> Costs:
         costs = model.costs(scene, request, options.boundaries)
         return costs if cache is None else costs.with_edges_kept()
@@ -61,9 +66,7 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
             request.from_strokes,
             request.count,
         )
-        model = stage(
-            "fit", Stage.FIT, lambda: fit_or_apply(observed, request, grid, options, field)
-        )
+        model = stage("fit", Stage.FIT, fit)
         costs = stage("costs", Stage.COSTS, find_costs)
         costs = replace(costs, alpha=options.alpha, metric=options.metric)
         fractions = model.fractions(scene, request) if options.fractions else None
@@ -145,6 +148,7 @@ def _result(
         None if options.model else names,
         legend=options.legend,
         measurements=review.measurements,
+        is_relative=presets.named(options.preset).classes is not None,
     )
     return Segmentation(
         **vars(labelled.solution),
@@ -154,5 +158,6 @@ def _result(
         bias_field=None if bias is None else image.like_input(bias.field),
         corrected=None if bias is None else image.like_input(bias.corrected),
         fractions=labelled.fractions,
+        _space=prepared.space,
         model=options.reusable(model, record, grid, len(image.values)),
     )

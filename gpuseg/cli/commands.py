@@ -1,6 +1,7 @@
 """The commands. Each collects its arguments into a job, makes one call, and reports."""
 
 import itertools
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,16 +17,6 @@ if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
 
 _OF_OUTPUTS = ("preview", "names")
-_OF_JOB: tuple[str, ...] = (
-    "mask",
-    "seeds",
-    "priors",
-    "volume",
-    "channels",
-    "resample",
-    "probabilities",
-)
-_OF_JOB += ("model", "lesion_mask")
 
 
 def _job(
@@ -34,16 +25,17 @@ def _job(
     preload.for_nibabel()
     from gpuseg.io import reading, writing
     from gpuseg.jobs.job import Job
-    from gpuseg.jobs.outputs import MAPS, Outputs
+    from gpuseg.jobs.outputs import MAPS, OF_BRAINS, Outputs
 
     if output is None:
         source = given.get("probabilities") or images[0]
         output = writing.default_name(source, reading.kind_of(source))
     given = {key: value for key, value in given.items() if value is not None}
     maps = {name: given.pop(name) for name in MAPS if name in given}
-    named = {key: given.pop(key) for key in _OF_OUTPUTS if key in given}
+    named = {key: given.pop(key) for key in (*_OF_OUTPUTS, *OF_BRAINS) if key in given}
     outputs = Outputs(output, maps, overwrite=force, model=given.pop("save_model", None), **named)
-    return Job(outputs, images, **{k: given.pop(k) for k in _OF_JOB if k in given}, options=given)
+    own = {each.name: given.pop(each.name) for each in fields(Job) if each.name in given}
+    return Job(outputs, images, **own, options=given)
 
 
 @click.command(
@@ -60,6 +52,7 @@ def _job(
 @click.option("--bias-field", type=options.FILE, help="Write the bias field that --bias finds.")
 @click.option("--corrected", type=options.FILE, help="Write the bias-corrected image.")
 @click.option("--fractions", type=options.FILE, help="Write the partial-volume fractions.")
+@options.of_brains(type=options.FILE)
 @click.option(
     "--save-model",
     type=options.FILE,
@@ -216,6 +209,7 @@ def refine(
 @click.option("--bias-field", is_flag=True, help="Write the bias field that --bias finds.")
 @click.option("--corrected", is_flag=True, help="Write the bias-corrected image.")
 @click.option("--fractions", is_flag=True, help="Write the partial-volume fractions.")
+@options.of_brains(is_flag=True)
 @options.solver
 @options.cluster
 @options.behaviour
@@ -241,10 +235,10 @@ def batch(
         preload.for_nibabel()
         from gpuseg.jobs import cohort, planning, subjects
         from gpuseg.jobs import workers as local
-        from gpuseg.jobs.outputs import MAPS
+        from gpuseg.jobs.outputs import MAPS, OF_BRAINS
 
         local.check(workers, scheduler)
-        wanted = {key: given.pop(key) for key in ("preview", *MAPS)}
+        wanted = {key: given.pop(key) for key in ("preview", *MAPS, *OF_BRAINS)}
         template = _job((), output_dir / "unused.nii", force, given)
         plan = planning.plan(
             subjects.collect(sources, participants, contrasts), output_dir, template, **wanted

@@ -17,9 +17,10 @@ import click
 class Console(logging.Handler):
     """While it is entered, it shows the package's warnings and notes as single lines."""
 
-    def __init__(self, quiet: bool, as_json: bool) -> None:
+    def __init__(self, quiet: bool, as_json: bool, on_stdout: bool = False) -> None:
+        """`on_stdout` is for FSL's callers: nipype takes any text on stderr for a failure."""
         super().__init__()
-        self.quiet, self.as_json = quiet, as_json
+        self.quiet, self.as_json, self.on_stdout = quiet, as_json, on_stdout
         self.began = time.perf_counter()
         self.bar: Any = None
         self.exits = contextlib.ExitStack()
@@ -46,7 +47,7 @@ class Console(logging.Handler):
         if self.bar is not None:
             self.bar.write(line, file=sys.stderr)
         elif always or not self.quiet:
-            click.echo(line, err=True)
+            click.echo(line, err=not self.on_stdout)
 
     def _show_bar(self, **options: Any) -> bool:
         if self.bar is None and not self.quiet and sys.stderr.isatty():

@@ -9,6 +9,7 @@ _HEADINGS = {
     "The model": "features background bias lesion_mask "
     "seeds connected priors prior_weight edge_weight",
     "Further outputs": "names fractions memberships bias_field corrected save_model",
+    "With a brain preset": "brain_mask stripped warp mni atlas",
     "The solver": "backend tol max_num_iter tau metric",
     "Parallel processing": "block_size workers scheduler",
     "Messages": "as_json quiet",

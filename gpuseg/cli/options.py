@@ -81,7 +81,7 @@ def parsed(parser: Callable[[str], Any]) -> Callable[..., Any]:
     return lambda _context, _parameter, text: None if text is None else parser(text)
 
 
-def _together(*decorators: Decorator) -> Decorator:
+def together(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -118,7 +118,7 @@ mask = click.option(
     help="Segment only where this file is not zero. With nonzero, the image is its own mask.",
 )
 
-series = _together(
+series = together(
     click.option("--volume", type=int, metavar="N", help="Read volume N of a series, from 0."),
     click.option("--channels", is_flag=True, help="Read the volumes of a series as channels."),
 )
@@ -130,13 +130,14 @@ names = click.option(
     help="The names of the classes.",
 )
 
-classes = _together(
+classes = together(
     click.option(
         "--preset",
         type=click.Choice(defaults.PRESETS),
         help="brain runs brain extraction on an MR scan of a head, corrects the bias field and "
-        "labels CSF, grey matter and white matter. ct labels air, fat, soft tissue and bone. "
-        "Other options override the preset.",
+        "labels CSF, grey matter and white matter. brain-structures labels the structures of "
+        "FreeSurfer's aseg. ct labels air, fat, soft tissue and bone. Other options "
+        "override the preset.",
     ),
     click.option(
         "--model",
@@ -147,7 +148,7 @@ classes = _together(
     click.option(
         "--lesion-mask",
         type=FILE,
-        help="With --preset brain: leave these voxels out of the registration and the fit, and "
+        help="With a brain preset: leave these voxels out of the registration and the fit, and "
         "give them the tissue that the atlas has there.",
     ),
     click.option(
@@ -173,11 +174,11 @@ classes = _together(
     click.option(
         "--bias/--no-bias",
         default=None,
-        help="Estimate and correct the bias field.  [default: only with --preset brain]",
+        help="Estimate and correct the bias field.  [default: only with a brain preset]",
     ),
 )
 
-model = _together(
+model = together(
     click.option(
         "--connected",
         metavar="[all|none|A,B,...]",
@@ -201,7 +202,7 @@ model = _together(
     names,
 )
 
-solver = _together(
+solver = together(
     _defaulted(
         "--tau", defaults.TAU, "The solver's proximal parameter. 0.75 is the least and fastest."
     ),
@@ -221,20 +222,42 @@ solver = _together(
     ),
 )
 
-extras = _together(
+extras = together(
     click.option(
         "--memberships", type=FILE, help="Write the soft labels, which are not probabilities."
     ),
     click.option("--preview", type=FILE, metavar="FILE.png", help="Draw a QC image of the result."),
 )
 
-cluster = _together(
+
+def of_brains(**kind: Any) -> Decorator:
+    """The outputs are files for one image, and flags for a batch."""
+    return together(
+        click.option("--brain-mask", help="Write the brain mask.", **kind),
+        click.option("--stripped", help="Write the skull-stripped image.", **kind),
+        click.option(
+            "--warp",
+            help="Write the ITK displacement field that resamples the head into MNI space.",
+            **kind,
+        ),
+        click.option(
+            "--mni", help="Write the modulated maps of CSF, GM and WM in MNI space.", **kind
+        ),
+        click.option(
+            "--atlas",
+            type=FILE,
+            help="A label map in MNI space. The table gets the grey matter of each of its regions.",
+        ),
+    )
+
+
+cluster = together(
     click.option("--workers", type=click.IntRange(1), help="The number of local worker processes."),
     click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster."),
 )
 
 force = click.option("-f", "--force", is_flag=True, help="Replace existing files.")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Print nothing but errors.")
-behaviour = _together(
+behaviour = together(
     force, click.option("--json", "as_json", is_flag=True, help="Print the report as JSON."), quiet
 )

@@ -10,9 +10,9 @@ from typing import Any
 
 from gpuseg.base import defaults
 from gpuseg.base.errors import InputError, OutputExistsError, warn
+from gpuseg.base.text import decoded, read_table
 from gpuseg.base.version import __version__
 from gpuseg.io import atomic, reading
-from gpuseg.reports import tables
 
 DESCRIPTION = "dataset_description.json"
 
@@ -24,6 +24,7 @@ SUFFIXES = {
     "corrected": ("corrected", None),
     "preview": ("preview", "dseg"),
     "mask": ("brain", "mask"),
+    "stripped": ("brain", None),
 }
 """The description and the suffix of each further file. None stands for that of the scan."""
 
@@ -32,6 +33,8 @@ STANDARD_LABELS = {"GM": 1, "WM": 2, "CSF": 3}
 
 _SIDECARS: dict[str, dict[str, Any]] = {
     "desc-brain_mask": {"Type": "Brain"},
+    **{f"desc-brain_{contrast}": {"SkullStripped": True} for contrast in defaults.CONTRASTS},
+    "desc-modulated_probseg": {"LabelMap": ["CSF", "GM", "WM"]},
     **{
         f"desc-{name}_{contrast}": {"SkullStripped": False, "Description": text}
         for name, text in (
@@ -90,7 +93,7 @@ def images(root: Path, participants: Collection[str], contrast: str) -> list[Pat
 def without_image(root: Path, found: Sequence[Path], participants: Collection[str]) -> list[str]:
     """Return the participants that have a folder but none of these images."""
     present = {path.name for path in root.glob("sub-*/") if path.is_dir()}
-    rows = tables.read_tsv(root / "participants.tsv", "participant_id")
+    rows = read_table(root / "participants.tsv", "participant_id")
     listed = {text for row in rows if (text := row["participant_id"].strip()).startswith("sub-")}
     if participants:
         present &= {f"sub-{label.removeprefix('sub-')}" for label in participants}
@@ -102,10 +105,12 @@ def without_image(root: Path, found: Sequence[Path], participants: Collection[st
     return sorted(present - {path.relative_to(root).parts[0] for path in found})
 
 
-def name(stem: str, suffix: str, desc: str | None = None, label: str | None = None) -> str:
-    """Return a file's name without its ending. The entities `label` and `desc` come last."""
+def name(stem: str, suffix: str, desc: str = "", label: str = "", space: str = "") -> str:
+    """Return a file's name without its ending, with the entities in the order of BIDS."""
     stem, _, own = stem.partition("_desc-")
-    entities = {"label": label, "desc": own + desc.capitalize() if own and desc else desc or own}
+    stem = re.sub("_(space|res)-[^_]+", "", stem) if space else stem
+    desc = own + desc.capitalize() if own and desc else desc or own
+    entities = {"space": space, "label": label, "desc": desc}
     return "_".join([stem, *(f"{key}-{text}" for key, text in entities.items() if text), suffix])
 
 
@@ -162,7 +167,8 @@ def write_shared_files(folder: Path, foreign: Sequence[str]) -> None:
     """
     texts, ignore = {}, folder / ".bidsignore"
     lines = _text_of(ignore).splitlines()
-    if missing := [name for name in (*foreign, "*_dseg.png") if name not in lines]:
+    warps = ["*_xfm.nii.gz"] * any(folder.glob("sub-*/**/*_xfm.nii.gz"))  # not yet a part of BIDS
+    if missing := [name for name in (*foreign, "*_dseg.png", *warps) if name not in lines]:
         texts[ignore] = "\n".join([*lines, *missing])
     for stem, fields in _SIDECARS.items():
         sidecar = folder / f"{stem}.json"
@@ -180,7 +186,7 @@ def write_shared_files(folder: Path, foreign: Sequence[str]) -> None:
 
 def _text_of(path: Path) -> str:
     with reading.reporting(path):
-        return tables.decoded(path.read_bytes()) if os.path.lexists(path) else ""
+        return decoded(path.read_bytes()) if os.path.lexists(path) else ""
 
 
 def _write_text(text: str, path: Path) -> None:

@@ -1,7 +1,7 @@
 """One subject from files to files: what the commands do, and what a worker does in a batch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,18 @@ from gpuseg import presets
 from gpuseg.api.models import Model
 from gpuseg.api.options import Options
 from gpuseg.api.refinement import refine
-from gpuseg.api.results import LabelMap
+from gpuseg.api.results import LabelMap, Segmentation
 from gpuseg.api.segmentation import segment
-from gpuseg.base.errors import InputError, warn
-from gpuseg.io import atomic, reading
+from gpuseg.base.errors import InputError, collected_warnings, warn
+from gpuseg.io import atomic, legends, reading, writing
+from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import nnunet
 from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.volume import Volume
-from gpuseg.jobs.outputs import Outputs
+from gpuseg.jobs import template_space
+from gpuseg.jobs.outputs import OF_BRAINS, Outputs
+from gpuseg.jobs.template_space import Normalised, Parcellation
+from gpuseg.model.anatomy import template
 from gpuseg.potts.settings import Callback
 from gpuseg.reports import report
 
@@ -37,6 +41,7 @@ class Job:
     seeds: Path | None = None
     priors: tuple[Path, ...] = ()
     model: Path | Model | None = None
+    atlas: Path | None = None
     volume: int | None = None
     channels: bool = False
     resample: bool = False
@@ -52,6 +57,7 @@ class Job:
             "seeds": [self.seeds],
             "priors": self.priors,
             "model": [self.model],
+            "atlas": [self.atlas, self.atlas and legends.table_beside(self.atlas)],
         }
         found = {role: [p for p in paths if isinstance(p, Path)] for role, paths in named.items()}
         return {role: paths for role, paths in found.items() if paths}
@@ -63,7 +69,7 @@ class Job:
     def check(self) -> None:
         """Refuse what can be refused without reading a voxel."""
         for role, paths in self.sources().items():
-            for path in paths if role != "model" else ():
+            for path in paths if role not in ("model", "atlas") else ():
                 reading.kind_of(path)
         self.check_options()
         self.outputs.check_formats()
@@ -77,6 +83,14 @@ class Job:
         for name in ("bias_field", "corrected"):
             if name in self.outputs.maps and not options.bias:
                 raise InputError(f"--{name.replace('_', '-')} needs --bias")
+        preset = presets.named(options.preset)
+        for name in (*OF_BRAINS, "atlas"):
+            if (vars(self.outputs) | vars(self))[name] and not preset.is_of_brains:
+                raise InputError(
+                    f"--{name.replace('_', '-')} needs --preset brain or brain-structures"
+                )
+        if self.outputs.model and preset.classes:
+            raise InputError(f"--preset {preset.name} has no model to save; drop --save-model")
         if (count := self.count) is not None:
             report.check_names(self.outputs.names, count)
 
@@ -111,14 +125,43 @@ class Job:
     ) -> dict[str, Any]:
         """Read, compute and write. Returns the report. `on_read` is given the first image."""
         self.check()
+        parcellation = self.atlas and Parcellation.read(self.atlas)
         images = [self.read_image(path) for path in self.images]
         if images and on_read is not None:
             on_read(images[0])
         images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
-        mask = reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
-        compute = self._segment if self.probabilities is None else self._refine
-        result = compute(images, mask, self.options | {"callback": callback})
-        return self.outputs.write(result, self.described())
+        mask = self._read_mask()
+        options, extra = self.options | {"callback": callback}, self.described()
+        if self.probabilities is not None:
+            return self.outputs.write(self._refine(images, mask, options), extra, {})
+        if self.outputs.warp or self.outputs.mni or self.atlas:
+            template_space.require_orientation(images[0].geometry)
+            extra["template"] = template.SPACE
+        result, further = self._segment(images, mask, options), {}
+        if path := self.outputs.stripped:
+            further[path] = _stripped(path, images[0], result)
+        normalised = Normalised(result)
+        if self.outputs.mni or self.atlas:
+            normalised = Normalised(self._in_tissues(images, result))
+        if path := self.outputs.warp:
+            further[path] = normalised.warp(path)
+        if path := self.outputs.mni:
+            further[path] = normalised.modulated(path)
+        if parcellation:
+            extra["regions"] = normalised.regions(parcellation)
+        return self.outputs.write(result, extra, further)
+
+    def _in_tissues(self, images: list[Volume], result: Segmentation) -> Segmentation:
+        """Return the result if it has the fractions of the three tissues, or else one that has."""
+        if result._record.names == presets.named("brain").names and result.fractions is not None:
+            return result
+        plain = replace(self, seeds=None, priors=(), model=None)
+        options = self.options | {"preset": "brain", "labels": 3, "connected": None}
+        with collected_warnings():  # those on the scan have been given
+            return plain._segment(images, self._read_mask(), options | {"fractions": True})
+
+    def _read_mask(self) -> Volume | str | None:
+        return reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
 
     def read_image(self, path: Path) -> Volume:
         return reading.read(path, index=self.volume, channels=self.channels)
@@ -137,7 +180,7 @@ class Job:
             warn(f"{image.name} has data for only {percentage} of {first.name}")
         return placed
 
-    def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> LabelMap:
+    def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> Segmentation:
         self.outputs.check_formats(images[0].geometry)
         seeds = None if self.seeds is None else reading.read(self.seeds, indices=True)
         mask, seeds = (self._onto(images[0], marks, nearest=True) for marks in (mask, seeds))
@@ -167,3 +210,9 @@ class Job:
             self.outputs.check_formats(reference.geometry)
             mask = self._onto(reference, mask, nearest=True)
         return refine(maps, images or None, mask=mask, **options)
+
+
+def _stripped(path: Path, image: Volume, result: Segmentation) -> Writer:
+    """Return what writes the first channel as it was given, with zeros around the brain."""
+    values = np.where(result.labels > 0, image.channels()[0], 0).astype(np.float32)
+    return writing.writer(path, values, image.geometry, result._record.spacing)

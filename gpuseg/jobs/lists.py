@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpuseg.base.errors import InputError, warn
+from gpuseg.base.text import encoding_of
 from gpuseg.io.reading import reporting
-from gpuseg.reports.tables import encoding_of
 
 ENDINGS = (".csv", ".tsv", ".txt")
 

@@ -24,6 +24,8 @@ MAPS = {
     "corrected": "corrected",
 }
 """A result's arrays of real numbers, and how a batch ends the names of their files."""
+OF_BRAINS = ("brain_mask", "stripped", "warp", "mni")
+"""The files that need a brain preset."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,17 @@ class Outputs:
     overwrite: bool = False
     tissues: tuple[Path, ...] = ()
     """For each class, a file with its fractions alone."""
-    mask: Path | None = None
+    brain_mask: Path | None = None
+    stripped: Path | None = None
+    warp: Path | None = None
+    mni: Path | None = None
     model: Path | None = None
     picture: Path | None = None
     """The preview as a JPEG, for a cohort's page. It is not part of the result."""
 
     def paths(self) -> list[Path]:
-        extras = (*self.maps.values(), *self.tissues, self.mask, self.preview, self.model)
+        brains = (getattr(self, name) for name in OF_BRAINS)
+        extras = (*self.maps.values(), *self.tissues, *brains, self.preview, self.model)
         return [self.labels, *report.sidecars_of(self.labels), *filter(None, extras)]
 
     def check_formats(self, geometry: Geometry | None = None) -> None:
@@ -50,8 +56,11 @@ class Outputs:
         writing.ending_of(self.labels, ndim)
         if geometry is not None:
             writing.check_source(self.labels, geometry)
-        for path in self.maps.values():
+        for path in filter(None, (*self.maps.values(), self.brain_mask, self.stripped)):
             writing.ending_of(path, ndim, labels=False)
+        for path in filter(None, (self.warp, self.mni)):
+            if not path.name.lower().endswith((".nii", ".nii.gz")):
+                raise InputError(f"{path} must end in .nii.gz or .nii")
         if self.preview is not None:
             writing.check_preview(self.preview)
         if self.model is not None:
@@ -64,8 +73,10 @@ class Outputs:
             raise InputError(f"{models.OF_OBJECTS}; give --connected none, or use gpuseg train")
         return {self.model: model._writer(self.names)}
 
-    def write(self, result: LabelMap, extra: dict[str, Any]) -> dict[str, Any]:
-        """Write every file, or none. Returns the report."""
+    def write(
+        self, result: LabelMap, extra: dict[str, Any], further: dict[Path, Writer]
+    ) -> dict[str, Any]:
+        """Write every file, with the `further` ones, or none. Returns the report."""
         record = result._record
         geometry, spacing = record.geometry, record.spacing
         details = record.report(result, self.names) | extra
@@ -79,10 +90,13 @@ class Outputs:
             arrays[path] = np.moveaxis(array, -1, 0) if has_channels else array
         if self.tissues:
             arrays |= zip(self.tissues, getattr(result, "fractions"), strict=True)  # noqa: B009
-        if self.mask is not None:
-            arrays[self.mask] = (result.labels > 0).view(np.uint8)
+        if regions := extra.get("regions"):
+            for row in details["classes"]:
+                row |= report.regional_columns(regions)
+        if self.brain_mask is not None:
+            arrays[self.brain_mask] = (result.labels > 0).view(np.uint8)
         writers = {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
-        writers |= self.model_writers(result.model)
+        writers |= further | self.model_writers(result.model)
         if self.preview or self.picture:
             drawn = result._picture(details)
             for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):

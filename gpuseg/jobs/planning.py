@@ -4,18 +4,22 @@ import json
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from gpuseg import presets
 from gpuseg.base.errors import InputError, OutputExistsError
 from gpuseg.io import reading, writing
 from gpuseg.jobs import bids, receipts
 from gpuseg.jobs.job import Job
-from gpuseg.jobs.outputs import MAPS, Outputs
+from gpuseg.jobs.outputs import MAPS, OF_BRAINS, Outputs
 from gpuseg.jobs.subjects import Subject, named
+from gpuseg.jobs.template_space import Parcellation
+from gpuseg.model.anatomy.template import SPACE
 from gpuseg.reports import page
 
 TABLE = "cohort.tsv"
 REMEDY = "replace it with --force, or choose another --output-dir"
-_OURS = tuple(f"_{ending}" for ending in ("dseg", "preview", *MAPS.values()))
+_OURS = tuple(f"_{ending}" for ending in ("dseg", "preview", *MAPS.values(), *OF_BRAINS))
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ def plan(subjects: list[Subject], folder: Path, template: Job, **extras: bool) -
     for path in (template.mask, template.seeds, template.lesion_mask, *template.priors):
         if isinstance(path, Path):
             reading.kind_of(path)
+    if template.atlas is not None:
+        Parcellation.read(template.atlas)
     subjects = [s for s in subjects if not (s.images and _is_result(s.images[0], folder))]
     if not subjects:
         raise InputError(f"every input is a result in {folder}; give the images")
@@ -90,6 +96,8 @@ def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
     mask, seeds = subject.mask or template.mask, subject.seeds or template.seeds
     lesion = subject.lesion_mask or template.lesion_mask
     wanted = [name for name in extras if extras[name]]
+    if {"warp", "mni"}.intersection(wanted):  # what a further registration of the scan needs
+        wanted += ["brain_mask", "stripped"]
     outputs = (_bids_outputs if subject.folder else _flat_outputs)(
         subject, folder, template, wanted
     )
@@ -102,6 +110,7 @@ def _job(subject: Subject, folder: Path, template: Job, **extras: bool) -> Job:
         resample=template.resample or len(subject.contrasts) > 1,  # scans rarely share a grid
         seeds=seeds and seeds.absolute(),
         model=template.model.absolute() if isinstance(template.model, Path) else template.model,
+        atlas=template.atlas and template.atlas.absolute(),
         priors=tuple(path.absolute() for path in template.priors),
     )
 
@@ -113,8 +122,10 @@ def _flat_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         kind = "nifti"
     ending = writing.default_ending(kind)
     real = ".tif" if ending == ".png" else ending
+    brains: Any = {k: folder / f"{subject.stem}_{k}.nii.gz" for k in OF_BRAINS if k in wanted}
     return replace(
         template.outputs,
+        **brains,
         labels=folder / f"{subject.stem}_dseg{ending}",
         maps={k: folder / f"{subject.stem}_{MAPS[k]}{real}" for k in MAPS if k in wanted},
         preview=folder / f"{subject.stem}_preview.png" if "preview" in wanted else None,
@@ -135,12 +146,17 @@ def _bids_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         raise InputError(
             "a BIDS folder gets a file for each class; give their number with --labels"
         )
-    labels = bids.labels(template.names, count)
+    preset = presets.named(template.checked.preset)
+    labels = [] if preset.classes else bids.labels(template.names, count)
+    warp = path(f"from-{subject.contrasts[0]}_to-{SPACE}_mode-image_xfm")
     return replace(
         template.outputs,
         labels=path("dseg"),
         maps={name: further(name) for name in MAPS if name in wanted},
         tissues=tuple(path("probseg", label=label) for label in labels),
-        mask=further("mask") if template.checked.preset == "brain" else None,
+        brain_mask=further("mask") if preset.is_of_brains or "brain_mask" in wanted else None,
+        stripped=further("stripped") if "stripped" in wanted else None,
+        warp=warp if "warp" in wanted else None,
+        mni=path("probseg", space=SPACE, desc="modulated") if "mni" in wanted else None,
         preview=further("preview", ".png") if "preview" in wanted else None,
     )

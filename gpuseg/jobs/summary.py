@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from gpuseg.base.errors import warn
+from gpuseg.base.text import of_cell, read_table
 from gpuseg.io import atomic
 from gpuseg.jobs import bids, receipts
 from gpuseg.jobs.planning import TABLE, Plan
@@ -16,7 +17,7 @@ Row: TypeAlias = dict[str, Any]
 
 _VERSION = "gpuseg_version"
 _CERTIFICATE = ("gap", "iterations", "converged", "backend")
-_UNITS = ("volume_ml", "voxels", "fraction_volume_ml")
+_UNITS = ("volume_ml", "voxels", "fraction_volume_ml", "percent_of_icv")
 _FIRST = ("subject", "status", "image", "output", "message")
 _OF_BRAINS = ("brain_method", "registration_score", "cnr", "cjv")
 _LAST = (_VERSION, "participant_id", "session_id", "icv_ml", "warned", "outlier", *_OF_BRAINS)
@@ -38,6 +39,7 @@ def figures(details: dict[str, Any], message: str | None) -> Row:
     cells = {key: details[key] for key in _CERTIFICATE}
     for unit in _UNITS:
         cells |= {f"{unit}_{c['name']}": c[unit] for c in details["classes"] if unit in c}
+    cells |= report.regional_columns(details.get("regions", ()))
     cells |= {key: details[key] for key in ("icv_ml", *_OF_BRAINS) if key in details}
     return cells | {_VERSION: tables.Identifier(details[_VERSION]), "warned": bool(message)}
 
@@ -56,11 +58,9 @@ def write(plan: Plan, own: list[Row]) -> None:
     """Write this run's rows together with those of all other subjects in the folder."""
     folder = plan.table.parent
     with receipts.lock(folder, TABLE):
-        listed = [
-            dict.fromkeys(_FIRST, "") | cells for cells in tables.read_tsv(plan.table, "subject")
-        ]
+        listed = [dict.fromkeys(_FIRST, "") | cells for cells in read_table(plan.table, "subject")]
         listed = [cells for cells in listed if cells["subject"].strip()]
-        before = {(tables.text(old["subject"]), tables.text(old["image"])): old for old in listed}
+        before = {(of_cell(old["subject"]), of_cell(old["image"])): old for old in listed}
         rows = [
             _while_pending(plan, cells, before.get((cells["subject"], cells["image"])))
             for cells in own
@@ -89,9 +89,9 @@ def write(plan: Plan, own: list[Row]) -> None:
 def _while_pending(plan: Plan, cells: Row, old: dict[str, str] | None) -> Row:
     """Until its turn comes, a subject keeps the row of a result that is not to be replaced."""
     is_kept = cells["status"] == "pending" and not plan.jobs[0][1].outputs.overwrite
-    if not is_kept or old is None or not tables.text(old["output"]):
+    if not is_kept or old is None or not of_cell(old["output"]):
         return cells
-    kept = {key: tables.text(old[key]) for key in ("status", "output", "message")}
+    kept = {key: of_cell(old[key]) for key in ("status", "output", "message")}
     return _completed(plan.table.parent, cells | kept)
 
 
@@ -102,7 +102,7 @@ def _other_rows(plan: Plan, own: list[Row], listed: list[dict[str, str]]) -> lis
     names, images = ({pair[k] for pair in ours} for k in (0, 1))
     finished = {cells["output"] for cells in own}
     for cells in listed:
-        subject, status, image, output, message = (tables.text(cells[key]) for key in _FIRST)
+        subject, status, image, output, message = (of_cell(cells[key]) for key in _FIRST)
         if output:  # a namesake from another folder may have been refused in this run
             is_replaced = output in finished or (subject, image) in ours
         else:
@@ -137,8 +137,9 @@ def _added_cells(listed: list[dict[str, str]], rows: list[Row]) -> list[Row]:
     names = [key.removeprefix("voxels_") for key in columns if key.startswith("voxels_")]
     classes = [name for name in names if f"volume_ml_{name}" in columns]
     ours = {*_FIRST, *_CERTIFICATE, *_LAST, *(f"{u}_{name}" for u in _UNITS for name in classes)}
+    ours |= {key for key in columns if key.startswith(report.REGIONAL)}
     added = {
-        tables.text(cells[key]): {
+        of_cell(cells[key]): {
             column: tables.Verbatim(text) for column, text in cells.items() if column not in ours
         }
         for key in ("image", "subject")  # a spreadsheet may have turned the subject 007 into 7

@@ -9,6 +9,8 @@ import numpy as np
 from gpuseg.base.arrays import Array, Booleans, Box, Floats, Integers, contiguous, to_host
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import all_finite
+from gpuseg.model.anatomy.space import TemplateSpace
+from gpuseg.model.classes import ClassRequest
 from gpuseg.model.fitted import FittedModel
 from gpuseg.model.scene import Scene
 
@@ -89,6 +91,9 @@ class Prepared:
     offset: Floats | None = None
     """The intensity that means no signal in each channel, unless that is 0."""
     review: Callable[[Found], Review] = lambda _: Review()
+    fit: Callable[[Scene, Box, ClassRequest], FittedModel] | None = None
+    """For a preset with `classes`. It is given the scene on the host, and its place in the scan."""
+    space: TemplateSpace | None = None
 
 
 @dataclass(frozen=True)
@@ -101,4 +106,7 @@ class Preset:
     names: tuple[str, ...] | None = None
     bias: bool = False
     fractions: bool = False
-    takes_lesions: bool = False
+    is_of_brains: bool = False
+    """Whether it takes a lesion mask, and gives a brain mask and a transform to the template."""
+    classes: Mapping[int, str] | None = None
+    """The colour of each label, if the preset has a model of its own and its classes are fixed."""

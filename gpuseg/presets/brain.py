@@ -10,6 +10,7 @@ from gpuseg.base.arrays import Booleans, Box, to_host
 from gpuseg.base.errors import InputError, warn
 from gpuseg.model.anatomy import atlas, quality, repair, tissues
 from gpuseg.model.anatomy.brain import NO_HEAD, Brain, find_brain
+from gpuseg.model.anatomy.space import TemplateSpace
 from gpuseg.model.scene import Scene
 from gpuseg.presets.base import Found, Prepared, Preset, Priors, Repair, Review, Scan
 
@@ -36,7 +37,7 @@ class Limits:
 LIMITS = Limits()
 
 
-def _prepare(scan: Scan) -> Prepared:
+def prepare(scan: Scan) -> Prepared:
     is_volume, is_masked = scan.values.ndim == 4, scan.mask is not None
     if is_masked and scan.lesion is None and (scan.spacing is None or not is_volume):
         return Prepared(review=partial(_review, None, 0))
@@ -53,7 +54,23 @@ def _prepare(scan: Scan) -> Prepared:
     if brain.tissues is None:
         return Prepared(brain.mask, None, partial(_plain_repair, brain, lesion), offset, review)
     priors = Priors(brain.tissues.priors, tissues.SETTINGS.trust, tissues.SETTINGS.anchor)
-    return Prepared(brain.mask, priors, partial(_repair, brain, lesion), offset, review)
+    space = TemplateSpace(brain.tissues, mask, brain.registration.matrix)
+    repaired = partial(_repair, brain, lesion)
+    return Prepared(brain.mask, priors, repaired, offset, review, space=space)
+
+
+def extract(scan: Scan) -> Booleans:
+    """Run brain extraction alone, also where a rough mask has been applied already."""
+    if scan.values.ndim != 4:
+        raise InputError("brain extraction needs a volume, and the image is a single slice")
+    spacing = scan.require_spacing("brain")
+    brain = find_brain(scan.on_host(), spacing, scan.is_oriented, keep_stripped=False)
+    assert brain.mask is not None
+    for message in _of_size(brain, np.count_nonzero(brain.mask) * (scan.voxel_ml or 0)):
+        warn(message)
+    if brain.tissues is None:
+        warn("the registration to the adult brain template failed, so check the mask")
+    return brain.mask
 
 
 def _warn_of_saturation(image: np.ndarray, mask: Booleans) -> None:
@@ -141,7 +158,7 @@ def _of_tissues(brain: Brain | None, found: Found, classes: np.ndarray) -> Itera
             "is darker, and there is no atlas to name the classes, so the labels may not be CSF, "
             "grey and white matter; give the T1 scan first"
         )
-    elif fitted is not None and fitted.separation < LIMITS.separation:
+    elif fitted is not None and fitted.separations.max() < LIMITS.separation:
         yield (
             "the contrast of this scan cannot separate grey from white matter, so their labels and "
             "volumes are unreliable, though the brain mask is not affected; add a T1- or "
@@ -181,5 +198,5 @@ def _has_t1_contrast(found: Found) -> bool:
 
 
 BRAIN = Preset(
-    "brain", _prepare, 3, ("CSF", "GM", "WM"), bias=True, fractions=True, takes_lesions=True
+    "brain", prepare, 3, ("CSF", "GM", "WM"), bias=True, fractions=True, is_of_brains=True
 )

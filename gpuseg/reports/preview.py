@@ -18,6 +18,8 @@ _WIDTH = 1560  # pixels, as are the next three
 _MARGIN = 6
 _FOOT = 190
 _LINE = 21
+_LISTED = 40  # classes in the legend
+_OUTLINED = 12  # with more classes, outlines alone do not show which is which
 _CONTEXT = 0.4  # of a small object's size, shown on either side of it so that a miss shows
 _OPACITY = 0.35
 _MASK_COLOUR = (255, 0, 64)
@@ -125,13 +127,13 @@ def _panels(
     lowest = np.minimum.reduce(
         [padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]]
     )
-    pictures = [np.where((lowest < index)[..., None], tints, pixels)]
+    tinted = pixels + _OPACITY * (values[index] != 0)[..., None] * (1.0 * tints - pixels)
+    is_tinted = len(colours) > _OUTLINED and not both
+    pictures = [tinted if is_tinted else np.where((lowest < index)[..., None], tints, pixels)]
     if 0 not in colours and values[0] == 0:  # label 0 is no class, so it is outside the mask
         pictures[0][(lowest == 0) & (index > 0)] = _MASK_COLOUR
     if both:
-        pictures.append(
-            pixels + _OPACITY * (values[index] != 0)[..., None] * (1.0 * tints - pixels)
-        )
+        pictures.append(tinted)
     return [Image.fromarray(picture.astype(np.uint8)) for picture in pictures]
 
 
@@ -149,15 +151,17 @@ def _sheet(
     rows: list[list[Image.Image]], foot: Image.Image, classes: list[dict[str, Any]]
 ) -> Image.Image:
     tops = np.cumsum([_MARGIN, *(row[0].height + _MARGIN for row in rows)]).tolist()
-    sheet = Image.new("RGB", (_WIDTH, tops[-1] + _FOOT))
+    entries = [entry for entry in classes if entry["index"]][:_LISTED]
+    lines = max(_FOOT // _LINE - 1, -(-len(entries) // 2))
+    sheet = Image.new("RGB", (_WIDTH, tops[-1] + max(_FOOT, (lines + 1) * _LINE)))
     for row, top in zip(rows, tops, strict=False):
         for place, panel in enumerate(row):
             sheet.paste(panel, (int((place + 0.5) * _WIDTH / len(row) - panel.width / 2), top))
     sheet.paste(foot, (0, tops[-1]))
-    pen, lines = ImageDraw.Draw(sheet), _FOOT // _LINE - 1
-    for place, entry in enumerate([entry for entry in classes if entry["index"]][: 3 * lines]):
-        x, y = foot.width + 30 + place // lines * 250, tops[-1] + 8 + place % lines * _LINE
-        name, size = " ".join(entry["name"].split())[:14], size_of(entry)
+    pen = ImageDraw.Draw(sheet)
+    for place, entry in enumerate(entries):
+        x, y = foot.width + 30 + place // lines * 375, tops[-1] + 8 + place % lines * _LINE
+        name, size = " ".join(entry["name"].split())[:30], size_of(entry)
         pen.rectangle((x, y, x + 13, y + 13), fill=entry["color"])
         pen.text((x + 20, y - 2), f"{entry['index']}  {name}:  {size}", "white", font_size=15)
     return sheet

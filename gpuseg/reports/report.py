@@ -18,6 +18,7 @@ from gpuseg.io.volume import Entry
 from gpuseg.reports import tables
 
 FORMAT_VERSION = 1
+REGIONAL = "gm_volume_ml_"
 _IN_TABLE = ("icv_ml",)
 _CERTIFICATE = (
     "iterations",
@@ -55,6 +56,8 @@ class Record:
     """The names and colours that came with the strokes."""
     measurements: Mapping[str, Any] = field(default_factory=dict)
     """Those of a preset, such as the intracranial volume."""
+    is_relative: bool = False
+    """Whether the table also has each volume as a percentage of that."""
 
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
         rows = named(self.values, check_names(names, len(self.values)) or self.names, self.legend)
@@ -68,6 +71,8 @@ class Record:
                 row["fraction_voxels"] = part = self.fraction_voxels[index]
                 row["fraction_volume_ml"] = millilitres and part * millilitres
             row |= {key: self.measurements[key] for key in _IN_TABLE if key in self.measurements}
+            if self.is_relative:
+                row["percent_of_icv"] = row["icv_ml"] and 100 * row["volume_ml"] / row["icv_ml"]
             if self.changes is not None:
                 row["voxels_gained"], row["voxels_lost"] = self.changes[index]
         return rows
@@ -102,6 +107,10 @@ def named(
         {"index": value, "name": name, "color": entry.colour or colour(value)}
         for value, name, entry in zip(values, names, entries, strict=True)
     ]
+
+
+def regional_columns(regions: Iterable[Mapping[str, Any]]) -> dict[str, float]:
+    return {f"{REGIONAL}{own['name']}": own["gm_volume_ml"] for own in regions}
 
 
 def size_of(row: Mapping[str, Any]) -> str:

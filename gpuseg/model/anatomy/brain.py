@@ -59,10 +59,12 @@ def find_brain(
     is_oriented: bool,
     masked: bool = False,
     lesion: Booleans | None = None,
+    keep_stripped: bool = True,
 ) -> Brain:
     """Register the atlas to finite (channels, *grid), and extract the brain unless it is `masked`.
 
-    If the volume `is_oriented`, its axes are said to be in RAS order.
+    If the volume `is_oriented`, its axes are said to be in RAS order. With `keep_stripped`, a
+    scan that looks skull-stripped keeps its outline.
     """
     if (longest := max(np.multiply(image.shape[1:], spacing))) < _LEAST_SIDE_MM and not masked:
         raise InputError(f"the image is only {longest:.2g} mm across, so gpuseg {NO_HEAD}")
@@ -104,7 +106,7 @@ def find_brain(
     if not masked:
         mask = (
             _nonzero(image, head)
-            if is_stripped
+            if is_stripped and keep_stripped
             else extraction.on_fine_grid(brain, box, head.lattice)
         )
     return Brain(head, found, tissues, mask, erased, is_stripped, coverage)

@@ -10,12 +10,13 @@ smooth each step and u itself. The posteriors are updated in turn, as in unified
 [2] J. Ashburner and K. Friston, "Unified segmentation", NeuroImage 26(3), 2005.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Booleans, Box, Floats, extent
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, extent
 from gpuseg.model.anatomy import atlas, filters, likelihood, template
 from gpuseg.model.anatomy.head import Head
 from gpuseg.model.anatomy.likelihood import Likelihood
@@ -61,10 +62,12 @@ class Deformation:
 
     def dense(self, fields: Floats) -> Floats:
         """Interpolate (n, *nodes) at every coarse voxel of the box."""
-        lines = (
-            np.arange(size) / n for size, n in zip(extent(self.box), self.strides, strict=True)
-        )
-        return filters.applied(fields, [*map(filters.linear, fields.shape[1:], lines)])
+        return filters.applied(fields, self.interpolation([*map(np.arange, extent(self.box))]))
+
+    def interpolation(self, lines: Sequence[Array]) -> list[Floats]:
+        """Return the matrices from the nodes to a grid, given in coarse voxels of the box."""
+        axes = zip(self.places.shape[1:], lines, self.strides, strict=True)
+        return [filters.linear(size, line / stride) for size, line, stride in axes]
 
 
 def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
@@ -109,18 +112,18 @@ def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
 
 def _step(fixed: Floats, moving: Floats, known: Booleans, sides: Floats, fluid: float) -> Floats:
     """Return the movement in the image, (3, *nodes), that best explains the difference nearby."""
-    slopes = _slopes((fixed + moving) / 2, sides) * known
+    slopes = gradient((fixed + moving) / 2, sides) * known
     fields = np.concatenate([slopes * (fixed - moving), (slopes * slopes).sum(0, keepdims=True)])
     fields = filters.smoothed(fields, fluid / sides)
     step = fields[:3] / (fields[3] / 2 + np.float32(SETTINGS.damping))
     return step.clip(-SETTINGS.longest, SETTINGS.longest, out=step)
 
 
-def _slopes(values: Floats, sides: Floats) -> Floats:
+def gradient(values: Floats, sides: Floats) -> Floats:
     return np.array(np.gradient(values, *sides.tolist(), axis=(-3, -2, -1)))
 
 
 def volume_changes(places: Floats, sides: Floats) -> Floats:
     """Return the Jacobian determinant at each node."""
-    (a, b, c), (d, e, f), (g, h, i) = _slopes(places, sides)
+    (a, b, c), (d, e, f), (g, h, i) = gradient(places, sides)
     return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)

@@ -8,8 +8,13 @@ from importlib import resources
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Floats
+from gpuseg.base.arrays import Array, Floats, Integers
 
+SPACE = "MNI152NLin2009aSym"
+CENTRE_MM = (0, -17, 5)
+"""The MNI coordinates of the centre of the grid."""
+FINE_SHAPE = (177, 213, 187)
+"""That of the same grid at 1 mm."""
 VOXEL_MM = 2.0
 HALF_SIZE_MM = (73, 91, 78)
 """Of the box around the brain."""
@@ -40,3 +45,12 @@ def tissues() -> tuple[Floats, Floats]:
 def origin() -> Floats:
     """Return the index of the origin of the template's coordinates."""
     return (np.array(load()["t1"].shape) - 1) / 2
+
+
+def index(places: Floats) -> Integers:
+    """Return the flat index at 1 mm of the voxel nearest to each of (3, ...), also beyond it."""
+    flat = np.zeros(places.shape[1:], np.int32)
+    for line, size in zip(places, FINE_SHAPE, strict=True):
+        flat *= size
+        flat += (line + np.float32(size / 2)).clip(0, size - 1).astype(np.int32)
+    return flat

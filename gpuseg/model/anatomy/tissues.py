@@ -43,7 +43,7 @@ class Tissues:
     """Its arrays cover `box` of the head's coarse grid."""
 
     head: Head
-    box: Box
+    deformation: Deformation
     maps: Floats
     """(3, *box): the atlas's CSF, grey and white matter."""
     depth: Floats
@@ -75,7 +75,11 @@ class Tissues:
 
         threads.each(fill, row_runs(shape, 1 << 15))
         gain *= head.unit.astype(np.float32)[:, None, None, None]
-        return cls(head, box, maps, depth, posteriors, corrected, gain)
+        return cls(head, deformation, maps, depth, posteriors, corrected, gain)
+
+    @property
+    def box(self) -> Box:
+        return self.deformation.box
 
     @cached_property
     def samples(self) -> list[Floats]:
@@ -109,15 +113,15 @@ class Tissues:
         return bool(((gaps > least) & (gaps > SETTINGS.least_contrast * self.medians.max(0))).any())
 
     @property
-    def separation(self) -> float:
-        """How far grey and white matter differ in the best channel, in their own spreads.
+    def separations(self) -> Floats:
+        """How far grey and white matter differ in each channel, in their own spreads.
 
         A channel counts for nothing if white matter lies between CSF and grey matter, as in FLAIR,
         since a mix of those two then looks like it.
         """
         (csf, grey, white), spreads = self.medians, self.spreads
         gap = abs(grey - white) * ((white - csf) * (grey - white) <= 0)
-        return float(np.max(gap / (spreads[atlas.GREY] + spreads[atlas.WHITE] + 1e-3)))
+        return gap / (spreads[atlas.GREY] + spreads[atlas.WHITE] + 1e-3)
 
     def cells(self, box: Box) -> list[Integers]:
         """Return for each axis the index in these arrays of the voxels of a box of the image."""

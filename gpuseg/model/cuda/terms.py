@@ -1,6 +1,7 @@
 """The data terms on the GPU. Those of intensities and of strokes are one kernel each."""
 
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from gpuseg.base.cuda.launch import Kernels, cupy, upload
 from gpuseg.base.cuda.structs import Struct
 from gpuseg.model.cuda import images
 from gpuseg.model.cuda.network import Network
-from gpuseg.model.dense import DenseTerm
 from gpuseg.model.intensity.term import IntensityTerm
 from gpuseg.model.network.term import NetworkTerm
 from gpuseg.model.scene import Scene
@@ -33,18 +33,23 @@ class _Fused:
         return costs
 
 
-@dataclass(frozen=True)
-class _Uploaded:
+@runtime_checkable
+class _OnHost(Protocol):
     """A term that has no kernel."""
 
-    term: DenseTerm
+    def rows(self, rows: slice) -> Array: ...
+
+
+@dataclass(frozen=True)
+class _Uploaded:
+    term: _OnHost
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Array:
-        return upload(self.term.values[:, rows], np.float32)
+        return upload(self.term.rows(rows), np.float32)
 
 
 def ready(term: object, scene: Scene, alpha: float | Array) -> _Fused | _Uploaded | Network:
-    if isinstance(term, DenseTerm):
+    if isinstance(term, _OnHost):
         return _Uploaded(term)
     if isinstance(term, NetworkTerm):
         return Network(term, scene, alpha)
