@@ -18,7 +18,7 @@ STRUCTURES = {"ventricles": (4, 43), "thalamus": (10, 49), "caudate": (11, 50)}
 STRUCTURES |= {"putamen": (12, 51), "pallidum": (13, 52), "hippocampus": (17, 53)}
 STRUCTURES |= {"amygdala": (18, 54), "brain stem": (16,), "cerebellum": (8,)}
 MERGED = {7: 8, 46: 8, 47: 8, 5: 4, 44: 43}  # as the references have them
-NORMALISED = 6  # heads, as SyN is slow
+NORMALISED = 4  # heads, as SyN is slow
 
 
 def _heads(data: Path) -> list[tuple[Path, str]]:
@@ -27,7 +27,7 @@ def _heads(data: Path) -> list[tuple[Path, str]]:
         for name, about in json.loads((folder / "heads.json").read_text()).items():
             path = folder / f"{name}_image.nii.gz"
             if cases.beside(path, "structures").exists():
-                found.append((path, about["reference"] + ", held out" * (folder.name == "ageing")))
+                found.append((path, about["reference"] + ", all ages" * (folder.name == "ageing")))
     return found
 
 
@@ -90,16 +90,14 @@ def main(data: Path | None) -> None:
         return
     heads = _heads(data)
     with tempfile.TemporaryDirectory() as name:
-        templates = {}
-        for side in (1, 2):
-            datasets.load_mni152_template(side).to_filename(Path(name, "template.nii"))
-            templates[side] = ants.image_read(str(Path(name, "template.nii")))
+        datasets.load_mni152_template(1).to_filename(Path(name, "template.nii"))
+        template = ants.image_read(str(Path(name, "template.nii")))
         fine = next(path for path, _ in heads if max(nib.load(path).header.get_zooms()) < 1.1)
         image = gpuseg.load(fine)
         ours, _ = timed(lambda: gpuseg.segment(image, preset="brain-structures"), 3)
-        theirs, _ = once(lambda: _syn(fine, templates[1]))
+        theirs, _ = once(lambda: _syn(fine, template))
         header("a 1 mm head", "SyN alone", "ratio")
         row(f"{ours:.1f} s", f"{theirs:.0f} s", target(f"{theirs / ours:.0f}x", theirs > 15 * ours))
         _agreement(heads)
-        paths = [path for path, reference in heads if "held out" in reference]
-        _template_space(paths[:: len(paths) // NORMALISED], templates[2], Path(name))
+        paths = [path for path, reference in heads if "all ages" in reference]
+        _template_space(paths[:: len(paths) // NORMALISED], template, Path(name))

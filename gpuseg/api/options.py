@@ -118,7 +118,7 @@ class Options:
         own = {"preset": preset.name, "fractions": preset.fractions}
         if model is not None:
             return own | {"bias": model._training.bias, "edge_weight": model._fitted.edge_weight}
-        edge_weight = float(self.seeds is not None)
+        edge_weight = float(self.seeds is not None and not preset.classes)
         return own | {"labels": preset.labels, "bias": preset.bias, "edge_weight": edge_weight}
 
     @classmethod

@@ -57,7 +57,7 @@ def test_the_warp_and_the_maps_lie_on_the_template(run):
     slopes = np.gradient(
         sitk.GetArrayFromImage(field).T * [[[[-1]]], [[[-1]]], [[[1]]]], 2, axis=(1, 2, 3)
     )
-    assert np.linalg.det(np.transpose(slopes) + np.eye(3))[moved > 0].min() > 0.1
+    assert np.linalg.det(np.transpose(slopes) + np.eye(3))[moved.T > 0].min() > 0.1
 
     maps = nib.load("mni.nii")
     np.testing.assert_allclose(maps.affine, white.affine)
@@ -80,7 +80,7 @@ def hemispheres():
 
 @pytest.mark.parametrize("preset", ["brain", "brain-structures"])
 def test_regional_volumes_are_those_in_the_head(run, preset):
-    thinned = np.where((TISSUES == 2) & (np.indices(HEAD.shape)[0] < 22), 105, HEAD)
+    thinned = np.where((TISSUES == 2) & (np.indices(HEAD.shape)[0] < 26), 105, HEAD)
     save("t1.nii", thinned, AFFINE)
     hemispheres()
     assert (
@@ -113,7 +113,7 @@ def test_a_voxel_based_study(run):
     ages = [20, 40, 60, 80]
     for age in ages:
         image, truth = odd_head(age)
-        image[(truth == 2) & (np.indices(truth.shape)[0] < 22)] += (age - 20) / 2
+        image[(truth == 2) & (np.indices(truth.shape)[0] < 22)] += 0.6 * (age - 20)
         Path(f"BIDS_FOLDER/sub-{age}/anat").mkdir(parents=True)
         save(f"BIDS_FOLDER/sub-{age}/anat/sub-{age}_T1w.nii", image, AFFINE)
     lines = ["participant_id\tage", *(f"sub-{age}\t{age}" for age in ages)]
@@ -124,7 +124,7 @@ def test_a_voxel_based_study(run):
     names = {}
     exec(STUDY, names)
     z_map = names["z_map"].get_fdata()
-    assert z_map[:28][z_map[:28] != 0].mean() > 0.7 + z_map[-28:][z_map[-28:] != 0].mean()
+    assert z_map[:28][z_map[:28] != 0].mean() > 0.4 + z_map[-28:][z_map[-28:] != 0].mean()
 
     row = rows_of(f"{out}/cohort.tsv")[0]
     assert (

@@ -4,9 +4,10 @@ At a voxel with corrected intensities x, structure k costs
 
     (x - m_k)' inv(S) (x - m_k) / 2 - c log p_k,
 
-where p is the atlas. m_k is the median of the voxels at which the atlas is sure of k. The bias
-field and S are those of the three tissues, with S widened to allow for the variation within a
-structure. This follows B. Fischl and others, "Whole brain segmentation", Neuron 33(3), 2002.
+where p is the atlas. m_k is the median of the voxels at which the atlas is sure of k, and
+which look like CSF only if k is. The bias field and S are those of the three tissues, with S
+widened to allow for the variation within a structure.
+This follows B. Fischl and others, "Whole brain segmentation", Neuron 33(3), 2002.
 """
 
 from collections.abc import Iterator
@@ -71,10 +72,11 @@ class StructureModel(FittedModel):
         values, classes, costs = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
         is_sure = costs[0] * structures.NATS < -np.log(SETTINGS.sure)
         values, kinds = values[:, is_sure], _KINDS[classes[0, is_sure]]
+        is_fluid = tissues.fitted.classes.classify(values) == atlas.CSF
 
         means = tissues.centres[[kind.tissue for kind in KINDS]]
         for k, kind in enumerate(KINDS):
-            own = values[:, kinds == k]
+            own = values[:, (kinds == k) & (is_fluid == (kind.tissue == atlas.CSF))]
             if own.shape[1] >= SETTINGS.least_samples and kind.labels[0] not in _LIKE_TISSUES:
                 means[k] = np.median(own, axis=1)
         means[[KIND_OF[label] for label in _LIKE_VENTRICLES]] = means[KIND_OF[4]]

@@ -25,15 +25,18 @@ from gpuseg.model.anatomy.tissues import Tissues
 class Settings:
     """Lengths are in mm."""
 
-    fluid: tuple[float, ...] = (6.0,) * 8 + (4.0,) * 8 + (3.0,) * 8
-    """The smoothing of each step."""
+    rounds: tuple[tuple[float, float], ...] = ((6.0, 30.0), (4.0, 6.0), (3.0, 3.0))
+    """For each, the smoothing of the steps, and that of the local mean of F - M.
+
+    That mean is taken away, as a structure's brightness differs between scanners. The first round
+    keeps most of it, or it could not find the wall of a wide ventricle.
+    """
+    steps: int = 8
+    """In each round."""
     elastic: float = 2.2
     """The smoothing of the displacement after each step."""
     damping: float = 4e-4
     """The squared slope of the brightness, for each mm, below which little moves."""
-    local: float = 3.0
-    """The smoothing of the local mean of F - M. That is taken away, as a structure's brightness
-    differs between scanners."""
     longest: float = 1.5
     """The longest step along an axis."""
     least_volume: float = 0.05
@@ -53,10 +56,10 @@ def normalise(tissues: Tissues, inside: Booleans) -> Deformation:
     fixed = fixed * head.lattice.pooled(inside)[tissues.box] + levels[atlas.CSF]
     places, sides = deformation.places, steps * deformation.strides
     nodes = [np.arange(n) * k for n, k in zip(places.shape[1:], deformation.strides, strict=True)]
-    for fluid in SETTINGS.fluid:
+    for fluid, local in np.repeat(SETTINGS.rounds, SETTINGS.steps, axis=0):
         warped = moving.take(template.index(deformation.dense(places)))
         difference = (fixed - warped) * known
-        difference -= filters.smoothed(difference, SETTINGS.local / steps)
+        difference -= filters.smoothed(difference, local / steps)
         slopes = gradient(fixed + warped, 2 * steps) * known
         fields = np.concatenate([slopes * difference, (slopes * slopes).sum(0)[None]])
         down = map(filters.gaussian, extent(tissues.box), fluid / steps, nodes)
