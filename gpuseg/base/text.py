@@ -1,10 +1,13 @@
 """Read text files and tables as people and spreadsheets save them."""
 
 import codecs
-import csv
-import io
 import itertools
+import re
+from collections.abc import Iterator
 from pathlib import Path
+
+REPEAT = "\0"
+"""A column whose title is empty or repeated gets some of these after it, to be a key of its own."""
 
 
 def read_table(path: Path, key: str) -> list[dict[str, str]]:
@@ -14,20 +17,50 @@ def read_table(path: Path, key: str) -> list[dict[str, str]]:
     """
     content = decoded(path.read_bytes()) if path.is_file() else ""
     for delimiter in "\t;,":
-        reader = csv.reader(io.StringIO(content, newline=""), delimiter=delimiter)
-        for header in reader:
-            names = [key if name.strip().lower() == key else name.strip() for name in header]
-            if key in names:
-                rows = (
-                    zip(names, itertools.chain(row, itertools.repeat("")), strict=False)
-                    for row in reader
-                )
-                return [{name: cell for name, cell in row if name} for row in rows]
+        lines = _lines(content, delimiter)
+        for header in lines:
+            titles = [key if name.strip().lower() == key else name.strip() for name in header]
+            if key in titles:
+                return _keyed(titles, list(lines))
     return []
 
 
+def _lines(content: str, delimiter: str) -> Iterator[list[str]]:
+    """Split as the csv module does, except that a stray quote cannot swallow the next rows."""
+    end = rf"({delimiter}|\r\n|\r|\n|\Z)"
+    quoted = re.compile(rf'"((?:[^"]++|"")*+)"{end}')
+    plain = re.compile(rf"([^{delimiter}\r\n]*){end}")
+    place, width, cells = 0, 2, list[str]()
+    while place < len(content) or cells:
+        found = quoted.match(content, place)
+        if found and not (re.search("[\r\n]", found[1]) and found[1].count(delimiter) >= width - 1):
+            cells.append(found[1].replace('""', '"'))
+        else:
+            found = plain.match(content, place)
+            assert found is not None
+            cells.append(found[1])
+        place = found.end()
+        if found[2] != delimiter:
+            yield cells
+            width, cells = max(width, len(cells)), []
+
+
+def _keyed(titles: list[str], rows: list[list[str]]) -> list[dict[str, str]]:
+    columns: dict[str, list[str]] = {}
+    for title, *cells in itertools.zip_longest(titles, *rows, fillvalue=""):
+        if title or any(cells):
+            while title in columns or not title:
+                title += REPEAT
+            columns[title] = cells
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def of_cell(cell: str) -> str | None:
-    """Return the text that `tables.write_tsv` made this cell from."""
+    """Return the text that `tables.write_tsv` made this cell from.
+
+    It escapes the bytes of a file's name that are not UTF-8.
+    """
+    cell = re.sub(r"\\u(dc[89a-f][0-9a-f])", lambda found: chr(int(found[1], 16)), cell)
     return None if cell in ("", "n/a") else cell.removeprefix("'")
 
 

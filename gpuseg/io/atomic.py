@@ -13,6 +13,8 @@ from pathlib import Path
 from gpuseg.base.errors import InputError, OutputExistsError
 
 Writer = Callable[[Path], object]
+OnStaged = Callable[[Mapping[Path, Path]], object]
+"""It is given each output's finished temporary file, just before anything is replaced."""
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -99,7 +101,9 @@ def naming(path: Path, failures: type[Exception] = Exception) -> Iterator[None]:
         ) from error
 
 
-def write_all(writers: Mapping[Path, Writer], overwrite: bool) -> None:
+def write_all(
+    writers: Mapping[Path, Writer], overwrite: bool, on_staged: OnStaged | None = None
+) -> None:
     """Let each writer fill a temporary file. Once all have, give them their names, in order."""
     staged = {path: temporary_for(_entry(path)) for path in writers}
     try:
@@ -113,6 +117,8 @@ def write_all(writers: Mapping[Path, Writer], overwrite: bool) -> None:
             for path in staged:
                 if os.path.lexists(path) and not overwrite:  # it appeared in the meantime
                     raise _exists(path)
+            if on_staged is not None:
+                on_staged(staged)
             _rename_all(staged)
     finally:
         for temporary in staged.values():

@@ -10,7 +10,7 @@ from typing import Any
 
 from gpuseg.base import defaults
 from gpuseg.base.errors import InputError, OutputExistsError, warn
-from gpuseg.base.text import decoded, read_table
+from gpuseg.base.text import decoded, of_cell, read_table
 from gpuseg.base.version import __version__
 from gpuseg.io import atomic, reading
 
@@ -174,6 +174,14 @@ def write_shared_files(folder: Path, foreign: Sequence[str]) -> None:
         sidecar = folder / f"{stem}.json"
         if not os.path.lexists(sidecar) and any(folder.glob(f"sub-*/**/*_{stem}.nii.gz")):
             texts[sidecar] = json.dumps(fields, indent=2)
+    for name in ("memberships", "fractions"):
+        sidecar = folder / f"desc-{name}_probseg.json"
+        maps = next(folder.glob(f"sub-*/**/*_{sidecar.stem}.nii.gz"), None)
+        if maps and not os.path.lexists(sidecar):
+            classes = read_table(
+                maps.with_name(f"{maps.name.partition('_desc-')[0]}_dseg.tsv"), "name"
+            )
+            texts[sidecar] = json.dumps({"LabelMap": [of_cell(own["name"]) for own in classes]})
     table = folder / "dseg.tsv"
     if not os.path.lexists(table) and any(folder.glob("sub-*/**/*_label-GM_probseg.nii.gz")):
         first = next(folder.glob("sub-*/**/*_dseg.tsv"), None)

@@ -1,7 +1,7 @@
 """Carry out a cohort's plan: segment each subject unless its result is current."""
 
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 from gpuseg.base.errors import BackendError, InputError, OutputExistsError, collected_warnings
 from gpuseg.base.version import __version__
 from gpuseg.io import atomic, folders, reading
-from gpuseg.jobs import receipts, summary
+from gpuseg.jobs import locks, receipts, summary
 from gpuseg.jobs.job import Job
 from gpuseg.jobs.planning import REMEDY, Plan, is_anothers
 from gpuseg.jobs.receipts import Receipt
@@ -67,7 +67,7 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
         if subject.fault:
             raise InputError(subject.fault)
         folder = job.outputs.labels.parents[len(subject.folder.parts) if subject.folder else 0]
-        with receipts.lock(folder, job.outputs.labels.name):  # another run may have it too
+        with locks.lock(folder, job.outputs.labels.name):  # another run may have it too
             if is_anothers(folder, subject, subject.stem):
                 raise OutputExistsError(
                     f"another run has just written {job.outputs.labels} for an image of the same "
@@ -103,45 +103,53 @@ def _row(subject: Subject, job: Job, status: str, message: str = "") -> Row:
 def _bring_up_to_date(job: Job) -> tuple[str, str]:
     old, due = receipts.read(job.outputs.labels), Receipt.due(job)
     same = old is not None and not old.differences(job) and old.has_inputs_of(due, job)
-    present = [path for path in job.outputs.paths() if os.path.lexists(path)]
-    if old is not None and old.outputs is None and (same or not present):
-        foreign = []  # an attempt that was cut short
-    else:
-        current = old.intact(job) if old and same else []
-        foreign = [path for path in present if path not in current]
-        if old and not foreign and present == job.outputs.paths():
-            return "skipped", old.message
-    if foreign and not job.outputs.overwrite:
+    ours, paths = old.intact(job) if old else {}, job.outputs.paths()
+    is_finished = old is not None and old.outputs is not None
+    present = [path for path in paths if os.path.lexists(path)]
+    foreign = [path for path in present if path not in ours or (is_finished and not same)]
+    if old and is_finished and not foreign and present == paths:
+        return "skipped", old.message
+    is_unrecorded = old is not None and same and not is_finished and old.staged is None
+    if foreign and not job.outputs.overwrite and not is_unrecorded:  # `_replace` compares those
         if not foreign[0].exists():
             folders.require_content(foreign[0])
         reason = "exists" if old is None else "was changed" if same else "is from other inputs"
         raise OutputExistsError(f"{foreign[0]} {reason}; {REMEDY}")
 
     release = summary.release_of(job.outputs.labels)
-    is_whole = old and old.outputs and len(old.intact(job)) == len(old.outputs)
+    is_whole = old and old.outputs and len(ours) == len(old.outputs)
     if is_whole and release != __version__ and not job.outputs.overwrite:
         raise OutputExistsError(
             f"{job.outputs.labels} is from gpuseg {release}, and further files cannot be made "
             f"without segmenting it again; {REMEDY}"
         )
 
-    job = replace(job, outputs=replace(job.outputs, overwrite=True))
-    receipts.path_of(job.outputs.labels).parent.mkdir(parents=True, exist_ok=True)
-    replace(due, earlier=old.written if old else None).write(job)
-    try:
-        with collected_warnings() as messages:
-            job.run()
-    except Exception:  # nothing was replaced
-        receipts.path_of(job.outputs.labels).unlink()
-        if old:
-            old.write(job)
-        raise
-    paths = job.outputs.paths()
-    for extra in old.intact(job) if old else ():  # written before, but not asked for this time
-        if extra not in paths and same and old and old.outputs and release in (__version__, None):
-            paths.append(extra)
-        elif extra not in paths:
-            atomic.remove(extra)
-    message = "; ".join(messages)
-    due.completed(paths, message).write(job)
+    # Files that were written before, but are not asked for this time, stay if they are current.
+    extras = {path: content for path, content in ours.items() if path not in paths}
+    kept = extras if same and is_finished and release in (__version__, None) else {}
+    written, message = _replace(job, due, ours, kept)
+    for path, content in receipts.digests(extras.keys() - kept.keys()).items():
+        if content == extras[path]:
+            atomic.remove(path)
+    replace(due, outputs=written, message=message).write(job)
     return "done", message
+
+
+def _replace(
+    job: Job, due: Receipt, ours: dict[Path, str], kept: dict[Path, str]
+) -> tuple[dict[str, str], str]:
+    """Segment, and replace the files that are `ours`. Returns the new digests and any warnings."""
+    paths, written = job.outputs.paths(), {path.name: content for path, content in kept.items()}
+
+    def on_staged(staged: Mapping[Path, Path]) -> None:
+        written.update({path.name: receipts.digest([staged[path]]) for path in paths})
+        for path, content in ({} if job.outputs.overwrite else receipts.digests(paths)).items():
+            if content not in (ours.get(path), written[path.name]):
+                raise OutputExistsError(f"{path} was changed during or before this run; {REMEDY}")
+        earlier = {path.name: content for path, content in ours.items()}
+        replace(due, earlier=earlier, staged=written).write(job)
+
+    receipts.path_of(job.outputs.labels).parent.mkdir(parents=True, exist_ok=True)
+    with collected_warnings() as messages:
+        replace(job, outputs=replace(job.outputs, overwrite=True, on_staged=on_staged)).run()
+    return written, "; ".join(messages)

@@ -12,7 +12,7 @@ from gpuseg.api.models import Model
 from gpuseg.api.results import LabelMap
 from gpuseg.base.errors import InputError
 from gpuseg.io import writing
-from gpuseg.io.atomic import Writer
+from gpuseg.io.atomic import OnStaged, Writer
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.jobs.bids import STANDARD_LABELS
 from gpuseg.reports import report
@@ -45,6 +45,7 @@ class Outputs:
     model: Path | None = None
     picture: Path | None = None
     """The preview as a JPEG, for a cohort's page. It is not part of the result."""
+    on_staged: OnStaged | None = None
 
     def paths(self) -> list[Path]:
         brains = (getattr(self, name) for name in OF_BRAINS)
@@ -102,5 +103,7 @@ class Outputs:
             for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):
                 if shown is not None:
                     writers[shown] = partial(drawn.save, format=kind, quality=88, subsampling=0)
-        report.write(self.labels, result.labels, record, details, self.overwrite, writers)
+        report.write(
+            self.labels, result.labels, record, details, self.overwrite, writers, self.on_staged
+        )
         return details

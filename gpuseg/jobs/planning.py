@@ -61,7 +61,7 @@ def plan(subjects: list[Subject], folder: Path, template: Job, **extras: bool) -
         raise OutputExistsError(f"{folder / page.NAME} exists; {REMEDY}")
     for _, job in jobs:
         old = receipts.read(job.outputs.labels)
-        if old and (keys := old.differences(job)) and job.outputs.labels.exists():
+        if old and old.outputs and (keys := old.differences(job)) and job.outputs.labels.exists():
             raise OutputExistsError(
                 f"{job.outputs.labels} has other parameters ({', '.join(keys)}); {REMEDY}"
             )

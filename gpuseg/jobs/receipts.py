@@ -1,7 +1,8 @@
 """What a batch remembers of each subject, to tell a current result from any other file.
 
-A receipt is written before the results, with no outputs, and completed after them. So whatever a
-killed worker leaves behind is known to be the batch's own, and can be replaced.
+Just before the results get their names, a receipt is written with the digests of both the old and
+the new files. It is completed afterwards. So whatever a killed worker leaves behind is known to be
+the batch's own, and a file with any other content is known to be a person's.
 """
 
 import hashlib
@@ -9,8 +10,7 @@ import inspect
 import json
 import os
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,8 @@ class Receipt:
     message: str = ""
     earlier: dict[str, str] | None = None
     """While there are no `outputs`: those of the result that is being replaced."""
+    staged: dict[str, str] | None = None
+    """And those that replace them. Releases up to 0.3.0 did not record these."""
 
     @classmethod
     def due(cls, job: Job) -> "Receipt":
@@ -46,25 +48,20 @@ class Receipt:
         ways = (partial(_digest_of_folder, with_litter=flag) for flag in (False, True))
         return self.inputs == due.inputs or any(self.inputs == _inputs(job, way) for way in ways)
 
-    def completed(self, paths: list[Path], message: str) -> "Receipt":
-        outputs = {path.name: digest([path]) for path in paths}
-        return replace(self, outputs=outputs, message=message)
-
     def differences(self, job: Job) -> list[str]:
         """Return the options in which `job` differs. One that either lacks has its default."""
         old, new = _DEFAULTS | self.parameters, _DEFAULTS | parameters_of(job)
         return sorted(key for key in old | new if old.get(key) != new.get(key))
 
-    @property
-    def written(self) -> dict[str, str]:
-        return self.outputs or self.earlier or {}
-
-    def intact(self, job: Job) -> list[Path]:
-        """Return the files that are still as the batch wrote them."""
-        paths = {job.outputs.labels.with_name(name): d for name, d in self.written.items()}
-        return [
-            path for path, content in paths.items() if path.exists() and digest([path]) == content
-        ]
+    def intact(self, job: Job) -> dict[Path, str]:
+        """Return the files that are still as the batch wrote them, with their digests."""
+        records = [self.outputs] if self.outputs else [self.earlier or {}, self.staged or {}]
+        found = digests(job.outputs.labels.with_name(name) for own in records for name in own)
+        return {
+            path: content
+            for path, content in found.items()
+            if any(own.get(path.name) == content for own in records)
+        }
 
     def write(self, job: Job) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})
@@ -81,17 +78,6 @@ def results_in(folder: Path) -> list[Path]:
     receipts = [*folder.glob(f"{FOLDER}/*.json"), *folder.glob(f"sub-*/**/{FOLDER}/*.json")]
     paths = (receipt.parents[1] / receipt.stem for receipt in receipts)
     return [path for path in paths if path.exists()]
-
-
-def lock(folder: Path, name: str) -> AbstractContextManager[Any]:
-    """Return a lock on a file of the cohort, which the system releases if its holder dies."""
-    from filelock import FileLock
-
-    locks = folder / FOLDER / "locks"
-    locks.mkdir(parents=True, exist_ok=True)
-    with suppress(FileExistsError), (locks / ".gitignore").open("x") as file:
-        file.write("*\n")  # DataLad would make the locks read-only
-    return FileLock(locks / hashlib.sha256(os.fsencode(name)).hexdigest()[:16])
 
 
 def read(labels: Path) -> Receipt | None:
@@ -126,6 +112,10 @@ def _digest_of_folder(path: Path, with_litter: bool) -> str:
     if path.is_dir() and files[1:]:
         files[1:] = sorted(p for p in path.iterdir() if with_litter or not is_litter(p.name))
     return digest(files, with_litter)
+
+
+def digests(paths: Iterable[Path]) -> dict[Path, str]:
+    return {path: digest([path]) for path in dict.fromkeys(paths) if path.exists()}
 
 
 def digest(paths: Iterable[Path], with_litter: bool = False) -> str:

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 from gpuseg.base.errors import warn
 from gpuseg.base.text import of_cell, read_table
 from gpuseg.io import atomic
-from gpuseg.jobs import bids, receipts
+from gpuseg.jobs import bids, locks, notes, receipts
 from gpuseg.jobs.planning import TABLE, Plan
 from gpuseg.reports import page, report, tables
 
@@ -57,9 +58,9 @@ def release_of(labels: Path) -> str | None:
 def write(plan: Plan, own: list[Row]) -> None:
     """Write this run's rows together with those of all other subjects in the folder."""
     folder = plan.table.parent
-    with receipts.lock(folder, TABLE):
-        listed = [dict.fromkeys(_FIRST, "") | cells for cells in read_table(plan.table, "subject")]
-        listed = [cells for cells in listed if cells["subject"].strip()]
+    with locks.lock(folder, TABLE):
+        every = [dict.fromkeys(_FIRST, "") | cells for cells in read_table(plan.table, "subject")]
+        listed = [cells for cells in every if cells["subject"].strip()]
         before = {(of_cell(old["subject"]), of_cell(old["image"])): old for old in listed}
         rows = [
             _while_pending(plan, cells, before.get((cells["subject"], cells["image"])))
@@ -72,7 +73,7 @@ def write(plan: Plan, own: list[Row]) -> None:
             cells["outlier"] = is_outlier if cells["output"] else None
         present = dict.fromkeys(key for cells in rows for key in cells)
         columns = [key for key in present if key not in _LAST] + [k for k in _LAST if k in present]
-        added = _added_cells(listed, rows)
+        added, lost = notes.carried(every, rows, _our_columns(every[0] if every else ()))
         columns += dict.fromkeys(key for cells in added for key in cells)
         table = [cells | more for cells, more in zip(rows, added, strict=True)]
         text = page.render(rows, [_picture(folder, cells["output"]) for cells in rows])
@@ -80,7 +81,9 @@ def write(plan: Plan, own: list[Row]) -> None:
             plan.table: lambda path: tables.write_tsv(path, table, columns),
             folder / page.NAME: lambda path: path.write_text(text, "utf-8", "backslashreplace"),
         }
+        notes.back_up(plan.table, lost)
         atomic.write_all(writers, True)
+        notes.remember(plan.table)
         if plan.is_bids:
             bids.describe(folder, _releases(folder))
             bids.write_shared_files(folder, [TABLE, page.NAME, page.PICTURES])
@@ -131,21 +134,11 @@ def _completed(folder: Path, cells: Row) -> Row:
         return cells | {"status": "pending", "output": None, "message": message}
 
 
-def _added_cells(listed: list[dict[str, str]], rows: list[Row]) -> list[Row]:
-    """Return for each row its cells in the columns that a person added, such as a QC rating."""
-    columns = listed[0] if listed else {}
+def _our_columns(columns: Collection[str]) -> set[str]:
     names = [key.removeprefix("voxels_") for key in columns if key.startswith("voxels_")]
     classes = [name for name in names if f"volume_ml_{name}" in columns]
     ours = {*_FIRST, *_CERTIFICATE, *_LAST, *(f"{u}_{name}" for u in _UNITS for name in classes)}
-    ours |= {key for key in columns if key.startswith(report.REGIONAL)}
-    added = {
-        of_cell(cells[key]): {
-            column: tables.Verbatim(text) for column, text in cells.items() if column not in ours
-        }
-        for key in ("image", "subject")  # a spreadsheet may have turned the subject 007 into 7
-        for cells in listed
-    }
-    return [added.get(cells["subject"]) or added.get(cells["image"] or "", {}) for cells in rows]
+    return ours | {key for key in columns if key.startswith(report.REGIONAL)}
 
 
 def _stem(output: str) -> str:

@@ -150,13 +150,16 @@ def write(
     details: dict[str, Any],
     overwrite: bool,
     further: Mapping[Path, Writer] | None = None,
+    on_staged: atomic.OnStaged | None = None,
 ) -> None:
     """Write a label map with its table, its report `details` and any further files, or nothing.
 
     The report comes last, so that its presence says that the rest is complete.
     """
     if not callable(labels):
-        labels = writing.writer(path, labels, record.geometry, record.spacing, details["classes"])
+        assisted = bool(record.parameters.get("seeds"))
+        rows = [row | {"assisted": assisted} for row in details["classes"]]
+        labels = writing.writer(path, labels, record.geometry, record.spacing, rows)
     table, json_file = sidecars_of(path)
     sidecars: dict[Path, Writer] = {
         table: lambda temporary: tables.write_tsv(temporary, details["classes"]),
@@ -164,4 +167,4 @@ def write(
     }
     writers = {path: labels, **(further or {}), **sidecars}
     atomic.check(writers, record.inputs, overwrite)
-    atomic.write_all(writers, overwrite)
+    atomic.write_all(writers, overwrite, on_staged)

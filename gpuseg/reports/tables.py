@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from gpuseg.base.text import REPEAT
+
 _MONTH = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
@@ -29,7 +31,7 @@ class Verbatim(str):
 
 def _cell(value: Any) -> str:
     if isinstance(value, Verbatim):
-        return value
+        return value.rstrip(REPEAT)
     if isinstance(value, Identifier):
         return f"'{value}" if _FORMULA.match(value) else value
     if value is None:
