@@ -32,8 +32,9 @@ CLASS_MODEL = {
     "soft memberships": {"temperature": 1e-3},
     "splits: only equal quantiles": {"candidates": 0},
     "the energy's boundary term": {"boundary_weight": 0},
-    "the energy's prior on sizes": {"size_prior": 0},
-    "the energy's weight on outliers": {"outlier_weight": 0},
+    "the outlier class": {"outlier_gain": 1e3},
+    "refining a rare class by its size": {"rare": 0},
+    "the energy's weight on far intensities": {"outlier_weight": 0},
     "the cost of a small class": {"size_weight": 0},
     "the shift of thresholds": {"threshold_shift": 0},
 }

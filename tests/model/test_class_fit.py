@@ -14,6 +14,7 @@ from gpuseg.model.intensity import fit
 from phantoms import (
     COLUMNS,
     DISCS,
+    LEFT,
     RADIUS,
     ROWS,
     SHELLS,
@@ -33,18 +34,32 @@ from support import agreement, blobs, each_kind, energy, one_hot, reported_costs
 )
 def test_a_small_class_is_preferred_to_half_of_a_large_one(truth, blur):
     assert worst_dice(segment(truth + 0.1 * noise(blur=blur), truth.max()), truth) > 0.95
+    assert worst_dice(segment(truth + 0.17 * noise(blur=blur), truth.max()), truth) > 0.85
+
+
+@pytest.mark.xfail(strict=True, reason="all classes share one covariance; see docs/accuracy.md")
+@pytest.mark.parametrize("blur", [0, 0.7])
+def test_a_noisy_class_does_not_take_two_labels(blur):
+    image = np.array([0, 0, 100, 120])[SHELLS] + np.where(SHELLS == 1, 20, 2) * noise(blur=blur)
+    assert worst_dice(segment(image, 3), SHELLS) > 0.9
+
+
+def test_a_layer_of_one_voxel_gets_its_class():
+    truth = np.repeat([1, 2, 3], [6, 1, 57])[:, None, None] * np.ones((1, 16, 16), int)
+    with collected_warnings():
+        assert worst_dice(segment(50 * truth + 4 * noise(truth.shape), 3), truth) > 0.99
 
 
 @pytest.mark.parametrize("blur", [0, 0.7])
-def test_a_class_that_is_split_by_its_noise_comes_with_a_warning(blur):
+@pytest.mark.parametrize("count", [3, 2])
+def test_a_class_that_is_split_by_its_noise_comes_with_a_warning(count, blur):
     very_noisy = np.array([0, 0, 100, 120])[SHELLS] + np.where(SHELLS == 1, 20, 2) * noise(
         blur=blur
     )
     faint_and_rare = (RADIUS < 3) + 0.2 * noise(blur=blur)
-    for image, count in ((very_noisy, 3), (faint_and_rare, 2)):
-        with collected_warnings() as messages:
-            segment(image, count)
-        assert any("classes 1 and 2 have collapsed" in message for message in messages)
+    with collected_warnings() as messages:
+        segment(very_noisy if count == 3 else faint_and_rare, count)
+    assert any("classes 1 and 2 have collapsed" in message for message in messages)
 
 
 def test_a_channel_of_pure_noise_does_no_harm():
@@ -77,7 +92,9 @@ def test_a_bias_field_across_one_large_class(truth, more, width):
     assert np.std(np.log(result.bias_field / field)) < 0.02
 
 
-@pytest.mark.parametrize(("contrasts", "radius"), [(1, 19), (2, 19), (3, 19), (1, 20.5), (3, 20)])
+@pytest.mark.filterwarnings("ignore:the rim of the mask is unlike")
+@pytest.mark.parametrize("contrasts", [1, 2, 3])
+@pytest.mark.parametrize("radius", [19, 20, 20.5])
 def test_a_dark_rim_in_the_mask_takes_no_class(contrasts, radius):
     image, truth = head(contrasts)
     result = segment(image, 3, mask=radius > RADIUS, channel_axis=0, bias=True)
@@ -130,6 +147,36 @@ def test_each_channel_tells_other_classes_apart():
     assert max(agreement(np.array(n)[found], SHELLS) for n in ([0, 1, 2, 3], [0, 1, 3, 2])) > 0.999
 
 
+def test_scattered_junk_takes_no_class():
+    rng = np.random.default_rng(0)
+    junk = rng.random(SHELLS.shape) < 0.02
+    result = segment(np.where(junk, rng.uniform(-5, 12, junk.shape), SHELLS + 0.15 * noise()), 3)
+    np.testing.assert_allclose(result.means, [1, 2, 3], atol=0.05)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("where", [np.s_[::19, ::17], np.s_[:, 5], np.s_[4:11, 4:11]])
+@pytest.mark.parametrize("value", [65535, 0])
+def test_hot_and_dead_pixels_take_no_class(channels, where, value):
+    image = np.stack([9000 + 300 * DISCS + 30 * noise(DISCS.shape)] * channels)
+    image[0][where] = value
+    assert agreement(segment(image, 3, channel_axis=0), DISCS) > 0.985
+
+
+def test_a_rare_bright_object_keeps_its_class_and_warns_if_the_rest_needs_it():
+    bead = 60 * np.exp(-((ROWS - 12) ** 2 + (COLUMNS - 12) ** 2) / 8) + 0.1 * noise(ROWS.shape)
+    assert (segment(bead, 2).labels == 2).sum() < 60
+    with pytest.warns(UserWarning, match="debris or other outliers"):
+        assert (segment(bead + 2 * LEFT, 2).labels == 2).sum() < 60
+
+
+def test_a_long_thin_volume_gets_no_false_bias_field():
+    truth = np.random.default_rng(0).integers(1, 4, (600, 1, 1)).repeat(16, 0) * np.ones((4, 4))
+    result = segment(1 + truth + 0.25 * noise(truth.shape), 3, bias=True)
+    np.testing.assert_allclose(result.means, [2, 3, 4], atol=0.1)
+
+
+@pytest.mark.xfail(strict=True, reason="impulse noise no longer takes a class")
 def test_heavy_impulse_noise_comes_with_a_warning():
     rng = np.random.default_rng(0)
     junk = rng.random(SHELLS.shape) < 0.02
@@ -160,7 +207,9 @@ def test_classes_that_are_close_for_the_range_are_told_apart():
     assert agreement(segment(np.array([0, 0, 6, 1000])[SHELLS] + noise() / 2, 3), SHELLS) > 0.999
 
 
-@pytest.mark.parametrize(("count", "channels"), [(7, 1), (20, 1), (6, 3), (12, 3)])
+@pytest.mark.parametrize(
+    ("count", "channels"), [(7, 1), (20, 1), (40, 1), (6, 3), (12, 3), (24, 3)]
+)
 def test_many_classes(count, channels):
     truth, rng = blobs((150, 150), count, size=12)[1], np.random.default_rng(count)
     means = np.vstack([np.arange(count + 1), rng.uniform(0, count, (channels - 1, count + 1))])
@@ -195,13 +244,22 @@ def test_a_good_atlas_helps_a_noisy_scan():
 @pytest.mark.parametrize(
     ("image", "more", "words"),
     [
+        (soft(1 + (RADIUS < 15), (0, 1), 1) + 0.03 * noise(), {}, "class 2 is only the boundary"),
         (SHELLS + 0.1 * noise(), {"labels": 2}, "two clearly different.*more labels"),
         (
             np.select([RADIUS > 21, RADIUS < 12], [0, 3], 2) + 0.1 * noise(),
             {"mask": RADIUS < 22},
             "class 1 lies only at the rim.*tighter mask",
         ),
-        (head(2)[0], {"mask": RADIUS < 20.5, "channel_axis": 0}, "class 1 lies only at the rim"),
+        (head(2)[0], {"mask": RADIUS < 20.5, "channel_axis": 0}, "rim of the mask.*tighter mask"),
+        pytest.param(
+            *(
+                head(2)[0],
+                {"mask": RADIUS < 20.5, "channel_axis": 0},
+                "class 1 lies only at the rim",
+            ),
+            marks=pytest.mark.xfail(strict=True, reason="the rim no longer takes a class"),
+        ),
         ((RADIUS < 18) + 0.1 * noise(), {}, "fewer (labels|classes)"),
     ],
 )

@@ -36,9 +36,11 @@ class BiasBasis:
             changes, sums = pairs[:, 1] - pairs[:, 0], abs(pairs).sum(axis=1)
             if changes.size:
                 within = abs(changes) <= settings.far * np.median(abs(changes), axis=1)[:, None]
-                slopes = (changes * within).sum(axis=1) / ((sums * within).sum(axis=1) + 1e-30)
+                gain = (self.shape[axis] - 1) / 2 / ((sums * within).sum(axis=1) + 1e-30)
+                # Along a very long axis, the noise of the slope would add up to a strong field.
+                errors = np.linalg.norm(changes * within, axis=1) * gain / settings.bias_slope
                 term = self.powers.index(tuple(int(a == axis) for a in range(len(self.shape))))
-                coefficients[:, term] = slopes * (self.shape[axis] - 1) / 2
+                coefficients[:, term] = (changes * within).sum(axis=1) * gain / (1 + errors**2)
         return coefficients
 
     def log_field(self, coefficients: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Soft k-means with a shared covariance, and its initialisation. `fit` states the model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -92,24 +93,85 @@ def refined(
 
 
 def grown(sample: Sample, count: int, settings: Settings) -> Classes:
-    """Start from one class, and add one at a time by the split that gives the least energy."""
-    points = histogram(sample, settings)
+    """Start from one class, and add others by the splits that give the least energy."""
+    points, size = histogram(sample, settings), 1
     labels: Integers = np.zeros(len(points.weights), np.intp)
-    for new in range(1, count):
-        numbers = np.arange(new + 1)[:, None]
-        splits = (np.where(part, new, labels) for part in _splits(points, labels, settings))
-        starts = [estimated(points, split == numbers, settings) for split in splits]
-        starts.sort(key=lambda start: start.covariance.trace())
-        starts[settings.candidates :] = []
-        starts.append(estimated(points, _equal_parts(points, new + 1) == numbers, settings))
+    while size < count:
+        new, size = size, min(count, size + max(1, size // settings.growth))
+        numbers, own = np.arange(size)[:, None], settings
+        if new < 2 * settings.growth:
+            splits = (np.where(part, new, labels) for part in _splits(points, labels, settings))
+            starts = [estimated(points, split == numbers, settings) for split in splits]
+            starts.sort(key=lambda start: start.covariance.trace())
+            starts[settings.candidates :] = []
+        else:
+            starts = [estimated(points, _halved(points, labels, new, size) == numbers, settings)]
+        if settings.growth / 2 < size < count:
+            own = replace(settings, max_iterations=settings.rough_iterations)
+        if new < 2 * settings.growth or len(points.values) == 1:
+            starts.append(estimated(points, _equal_parts(points, size) == numbers, settings))
         step = max(1, _IN_CACHE // (len(numbers) * len(labels)))
         groups = (starts[k : k + step] for k in range(0, len(starts), step))
-        candidates = [found for group in groups for found in refined(points, group, settings)]
+        candidates = [found for group in groups for found in refined(points, group, own)]
         # Most starts reach the same optimum, whose energy is needed only once.
         optima = {tuple(np.sort(found.means, None).round(2)): found for found in candidates}
-        classes = min(optima.values(), key=lambda found: energy(sample, found, settings))
+        classes = _best([*optima.values()], sample, settings)
+        # The iteration weighs all classes alike, so a rare one can drift into another's noise.
+        rare = [start for start in starts if 2 * _TINY < start.sizes[-1] < settings.rare]
+        if rare and size <= settings.growth and collapsed(sample, classes, settings):
+            rare = [_with_sizes(sample, start, settings) for start in rare]
+            rare = [found for found in rare if _is_apart(sample, found, settings)]
+            classes = _best([classes, *rare], sample, settings)
         labels = classes.classify(points.values)
     return classes
+
+
+def _best(candidates: list[Classes], sample: Sample, settings: Settings) -> Classes:
+    if len(candidates) == 1:
+        return candidates[0]
+    return min(candidates, key=lambda found: energy(sample, found, settings))
+
+
+def _with_sizes(sample: Sample, classes: Classes, settings: Settings) -> Classes:
+    """Refine the classes as a Gaussian mixture, in which each counts by its size.
+
+    It takes the raw voxels, as averaging with similar neighbours gives noise a heavy tail.
+    """
+    points = Points(sample.raw, np.full(len(sample.weights), 1 / len(sample.weights)))
+    labels = classes.classify(sample.values, -np.log(classes.sizes)[:, None])
+    classes = estimated(points, labels == np.arange(len(classes.means))[:, None], settings)
+    for _ in range(settings.rough_iterations):
+        costs = classes.costs(points.values, -np.log(classes.sizes)[:, None])
+        odds = np.exp(np.maximum(costs.min(axis=0) - costs, -60))
+        classes = estimated(points, odds / odds.sum(axis=0), settings)
+    return classes
+
+
+def _is_apart(sample: Sample, classes: Classes, settings: Settings) -> bool:
+    """Tell whether the last class forms regions, further out than the tail of noise reaches."""
+    labels = classes.classify(sample.raw, -np.log(classes.sizes)[:, None])
+    last, precision = len(classes.means) - 1, np.linalg.inv(classes.covariance)
+    offsets = classes.means[:-1] - classes.means[last]
+    neighbours = classes.classify(sample.pairs[:, 0, labels == last])
+    is_far = (offsets @ precision * offsets).sum(axis=1).min() > settings.rare_distance**2
+    return bool(is_far and np.sum(neighbours == last) > len(neighbours) / 2)
+
+
+def _halved(points: Points, labels: Integers, count: int, wanted: int) -> Integers:
+    """Halve the classes that gain most by it, until there are so many."""
+    halves, gains, labels = [], [], labels.copy()
+    for k in range(count):
+        (members,) = np.nonzero(labels == k)
+        weights = points.weights[members]
+        along: Floats = np.zeros(len(members))
+        if len(members) > 1:
+            along = principal_component(points.values[:, members], weights)
+        sides = weights @ (along > 0), weights @ (along <= 0)
+        halves.append(members[along > 0])
+        gains.append((weights @ along.clip(0)) ** 2 * sum(sides) / (np.prod(sides) + _TINY**2))
+    for new, k in zip(range(count, wanted), np.argsort(gains)[::-1], strict=False):
+        labels[halves[k]] = new
+    return labels
 
 
 def energy(sample: Sample, classes: Classes, settings: Settings) -> float:
@@ -123,8 +185,20 @@ def energy(sample: Sample, classes: Classes, settings: Settings) -> float:
     return float(
         np.linalg.slogdet(regularised(scatter, settings))[1] / 2
         + settings.boundary_weight * len(sample.shape) * (weights @ (behind != ahead))
-        - settings.size_prior * np.log(classes.sizes + settings.small_class).sum()
     )
+
+
+def collapsed(sample: Sample, classes: Classes, settings: Settings) -> tuple[int, int] | None:
+    """Find two overlapping classes that are mixed in space almost as if at random."""
+    count = len(classes.means)
+    behind, ahead = (classes.classify(side) for side in sample.pairs.swapaxes(0, 1))
+    table = np.bincount(behind * count + ahead, minlength=count**2).reshape(count, count)
+    mixing = (table + table.T) / 2 / np.sqrt(np.outer(table.diagonal(), table.diagonal()) + 100)
+    offsets = classes.means[:, None] - classes.means
+    distances = (offsets @ np.linalg.inv(classes.covariance) * offsets).sum(axis=2)
+    mixing = np.triu(mixing, 1) * (distances < settings.far**2)
+    first, second = divmod(int(mixing.argmax()), count)
+    return (first, second) if mixing.max() > settings.collapsed_mixing else None
 
 
 def beyond(values: Floats, classes: Classes, deviations: float) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuseg.base.arrays import Array, Floats, Integers
-from gpuseg.model.intensity.clustering import beyond, principal_component
+from gpuseg.model.intensity.clustering import beyond, collapsed, principal_component
 from gpuseg.model.intensity.parameters import Classes, Diagnostics
 from gpuseg.model.intensity.sample import Sample
 from gpuseg.model.intensity.settings import Settings
@@ -18,6 +18,10 @@ def diagnose(sample: Sample, classes: Classes, labels: Integers, settings: Setti
     # A detector piles up everything brighter at its maximum, which is no second mode.
     unsaturated = (sample.raw < sample.raw.max(axis=1)[:, None]).all(axis=0)
 
+    # A rare class would seem to hold the tail of its large neighbour as a second mode.
+    likely = classes.classify(sample.values, -np.log(classes.sizes)[:, None])
+    counted = weights * unsaturated * (likely == labels)
+
     def averages(values: Array) -> tuple[float, ...]:
         return tuple(float(values[own].sum()) / max(len(own), 1) for own in members)
 
@@ -25,24 +29,11 @@ def diagnose(sample: Sample, classes: Classes, labels: Integers, settings: Setti
         covariances=np.array(scatters) / classes.sizes[:, None, None],
         purity=averages(sample.purity),
         rim=averages(sample.rim > 0),
-        dip=tuple(_dip(sample.values[:, own], weights[own] * unsaturated[own]) for own in members),
+        dip=tuple(_dip(sample.values[:, own], counted[own]) for own in members),
         unexplained=float(weights @ beyond(sample.raw, classes, settings.far).any(axis=0)),
-        collapsed=_collapsed(sample, classes, settings),
+        collapsed=collapsed(sample, classes, settings),
         padding=sample.padding,
     )
-
-
-def _collapsed(sample: Sample, classes: Classes, settings: Settings) -> tuple[int, int] | None:
-    """Find two overlapping classes that are mixed in space almost as if at random."""
-    count = len(classes.means)
-    behind, ahead = (classes.classify(side) for side in sample.pairs.swapaxes(0, 1))
-    table = np.bincount(behind * count + ahead, minlength=count**2).reshape(count, count)
-    mixing = (table + table.T) / 2 / np.sqrt(np.outer(table.diagonal(), table.diagonal()) + 100)
-    offsets = classes.means[:, None] - classes.means
-    distances = (offsets @ np.linalg.inv(classes.covariance) * offsets).sum(axis=2)
-    mixing = np.triu(mixing, 1) * (distances < settings.far**2)
-    first, second = divmod(int(mixing.argmax()), count)
-    return (first, second) if mixing.max() > settings.collapsed_mixing else None
 
 
 def _dip(values: Floats, weights: Floats) -> float:

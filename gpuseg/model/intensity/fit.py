@@ -9,6 +9,7 @@ classes mix. With memberships u_ik that sum to 1 over the classes k, the fit min
 over the means m_k, one shared covariance S, and a bias field b whose logarithm is a cubic
 polynomial. The priors p_ik are optional. This is soft k-means [1] with the bias field of [2]. The
 classes are initialised by repeated splitting [3], and splits are compared by their Potts energy.
+The same energy decides whether far intensities, or a loose mask's rim, are `outliers`.
 
 [1] K. Rose, "Deterministic annealing for clustering, compression, classification, regression, and
     related optimization problems", Proceedings of the IEEE 86(11), 1998.
@@ -20,7 +21,7 @@ classes are initialised by repeated splitting [3], and splits are compared by th
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from gpuseg.base.arrays import Floats, Integers
 from gpuseg.base.errors import InputError, warn
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.constraints import prior_costs
-from gpuseg.model.intensity import clustering
+from gpuseg.model.intensity import clustering, outliers
 from gpuseg.model.intensity.bias import BiasBasis
 from gpuseg.model.intensity.clustering import Points
 from gpuseg.model.intensity.diagnostics import diagnose
@@ -53,12 +54,40 @@ class Fit(NamedTuple):
 def fit(source: Source, request: ClassRequest) -> Fit:
     """Fit the model to a sample of the image's voxels."""
     distinct = request.count if request.means is None else 1
-    sample = draw(source, distinct, SETTINGS)
-    found = _Fit(sample, request, SETTINGS).run()
-    if found.model.diagnostics.collapsed and sample.padding and not sample.padding.is_background:
+
+    def attempt(settings: Settings = SETTINGS, **more: Any) -> Fit:
+        return _Fit(draw(source, distinct, settings, **more), request, settings).run()
+
+    found = attempt()
+    padding = found.sample.padding
+    if found.model.diagnostics.collapsed and padding and not padding.is_background:
         # The rest of the image has too few classes, so what looked like padding is one of them.
-        return _Fit(draw(source, distinct, SETTINGS, with_padding=True), request, SETTINGS).run()
+        return attempt(with_padding=True)
+    if request.means is not None or found.sample.priors is not None:
+        return found
+    if suspects := outliers.suspects(found.sample, found.model.classes, found.labels, SETTINGS):
+        if _is_better(rest := attempt(within=suspects.limits), found):
+            return rest if suspects.are_artefacts else _noted(found, outlying=suspects.first)
+    elif outliers.may_be_rim(found.model.diagnostics, found.labels):
+        wide = replace(SETTINGS, rim_width=SETTINGS.loose_rim, rim_weight=SETTINGS.loose_weight)
+        if _is_better(rest := attempt(wide), found):
+            return _noted(rest, is_loose=True)
     return found
+
+
+def _noted(found: Fit, **findings: Any) -> Fit:
+    diagnostics = replace(found.model.diagnostics, **findings)
+    return found._replace(model=replace(found.model, diagnostics=diagnostics))
+
+
+def _is_better(rest: Fit, whole: Fit) -> bool:
+    """Tell whether leaving some voxels out gives classes that suit the others clearly better."""
+    means = rest.sample.scale.apply(whole.sample.scale.restore(whole.model.classes.means).T).T
+    after, before = (
+        clustering.energy(rest.sample, classes, replace(SETTINGS, outlier_weight=0))
+        for classes in (rest.model.classes, replace(rest.model.classes, means=means.astype(float)))
+    )
+    return before - after > SETTINGS.outlier_gain and not rest.model.diagnostics.collapsed
 
 
 @dataclass(frozen=True)

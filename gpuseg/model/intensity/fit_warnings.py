@@ -7,6 +7,7 @@ from gpuseg.model.classes import ClassRequest
 from gpuseg.model.intensity.parameters import IntensityModel
 
 _MAX_RIM = 0.95
+_PURITY = 0.5  # relative to that of the classes on either side
 _MAX_DIP = 0.55
 
 
@@ -38,7 +39,24 @@ def fit_warnings(
             f"classes {first} and {second} have collapsed onto nearly the same intensity, and only "
             "noise tells them apart; try fewer labels"
         )
-    if max(found.rim) > _MAX_RIM:
+    if found.outlying is not None:
+        yield (
+            f"class {labels[found.outlying]} is only {voxels[found.outlying] / voxels.sum():.2%} "
+            "of the image and far brighter or darker than the rest, which has more classes than "
+            "are left for it; if it is debris or other outliers, mask it or ask for one more label"
+        )
+    for k in range(1, len(labels) - 1):
+        if voxels[k] and found.purity[k] < _PURITY * min(found.purity[k - 1], found.purity[k + 1]):
+            yield (
+                f"class {labels[k]} is only the boundary between classes {labels[k - 1]} and "
+                f"{labels[k + 1]}, as where they mix; unless it is a thin layer, try fewer labels"
+            )
+    if found.is_loose:
+        yield (
+            "the rim of the mask is unlike the rest, and was left out of the fit, so its labels "
+            "mean little; use a tighter mask, or if the rim is a class, ask for one more label"
+        )
+    elif max(found.rim) > _MAX_RIM:
         yield (
             f"class {labels[found.rim.index(max(found.rim))]} lies only at the rim of the mask; "
             "try a tighter mask, or fewer labels"

@@ -66,6 +66,10 @@ class Diagnostics:
     collapsed: tuple[int, int] | None
     """Two classes that only noise tells apart."""
     padding: Padding | None
+    outlying: int | None = None
+    """A class far beyond the bulk of the image, which would itself have a use for that label."""
+    is_loose: bool = False
+    """Whether a wide rim of the mask was left out of the fit, as it would have taken a class."""
 
 
 def polynomials(size: int) -> Floats:

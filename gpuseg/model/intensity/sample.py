@@ -68,21 +68,32 @@ def scattered(source: Source, wanted: int) -> tuple[Integers, Voxels]:
     return index, source.take(index)
 
 
-def draw(source: Source, distinct: int, settings: Settings, with_padding: bool = False) -> Sample:
+def draw(
+    source: Source,
+    distinct: int,
+    settings: Settings,
+    with_padding: bool = False,
+    within: Floats | None = None,
+) -> Sample:
     """Return a sample with at least `distinct` different values, or raise `InputError`.
 
-    Padding is left out, unless it is the background or `with_padding` is set.
+    Padding is left out, unless it is the background or `with_padding` is set. So are the
+    voxels that are not `within` some limits, (2, channels).
     """
     index, priors = _voxels(source, distinct, settings.sample_size)
     positions = unravelled(index, source.shape)
     values, rim, outer = _neighbourhoods(source, index, positions, settings)
     padding = find_padding(values, outer, settings)
+    measured = np.ones(values.shape[1:], bool)
     if padding and not (padding.is_background or with_padding):
         measured = (values != padding.value[:, None, None]).any(axis=0)
-        if _count_distinct(values[:, 0, measured[0]], distinct) >= distinct:
-            values, kept = np.where(measured, values, values[:, :1]), measured[0]
-            values, rim, positions = values[..., kept], rim[kept], positions[:, kept]
-            priors = None if priors is None else priors[:, kept]
+    if within is not None:
+        low, high = within[..., None, None]
+        measured &= ((values >= low) & (values <= high)).all(axis=0)
+    if not measured.all() and _count_distinct(values[:, 0, measured[0]], distinct) >= distinct:
+        values, kept = np.where(measured, values, values[:, :1]), measured[0]
+        values, rim, positions = values[..., kept], rim[kept], positions[:, kept]
+        priors = None if priors is None else priors[:, kept]
 
     scale, limits = _range(values[:, 0].astype(float), distinct, settings.tail)
     scaled = scale.apply(values.clip(*limits[..., None]))

@@ -35,18 +35,34 @@ class Settings:
 
     candidates: int = 9
     """The splits that are tried for each new class. This bounds the time for many classes."""
+    rare: float = 0.01
+    """A new class below this fraction is refined by its size too, if all others collapse."""
+    rare_distance: float = 4.0
+    """The standard deviations by which it must then stand apart. A tail of noise has about 3."""
+    growth: int = 8
+    """For each so many classes, a round adds one. This keeps the time linear in their number."""
+    rough_iterations: int = 12
+    """Of each round from the fifth class on, except the last."""
     tail_split: float = 0.7
     """A candidate for a rare class starts at this fraction of the distance to the extreme."""
     boundary_weight: float = 0.5
     """Nats for each boundary between voxels, as with the default alpha."""
-    size_prior: float = 0.1
-    """The strength of a Dirichlet prior on the class sizes, which disfavours tiny classes."""
-    small_class: float = 0.005
-    """The fraction of the image below which that prior grows no further."""
     outlier_weight: float = 4.0
     """The extra weight of intensities beyond all classes, which no mixing of them can explain."""
     outlier_margin: float = 2.0
     """Standard deviations beyond the outermost class means at which that weight begins."""
+
+    bulk_tail: float = 0.015
+    """The fraction at each end that is left out of the range of the bulk of the image."""
+    fence: float = 0.75
+    """The multiple of that range by which an outlier lies beyond it."""
+    spike: float = 0.2
+    """A neighbour of a hot pixel has less than this of its excess. Any optics blur more."""
+    loose_rim: float = 0.08
+    loose_weight: float = 0.002
+    """The rim's width and weight in the fit that tries whether a mask is too wide."""
+    outlier_gain: float = 0.1
+    """The nats by which a fit must improve without the outliers."""
 
     anchor_trim: float = 0.07
     """The fraction at each end that is left out of a mean under an atlas."""
@@ -55,6 +71,8 @@ class Settings:
 
     bias_ridge: float = 2e-5
     """A relative penalty on the field's coefficients, which holds it where data are sparse."""
+    bias_slope: float = 0.5
+    """The prior standard deviation of the initial field's logarithm at the end of an axis."""
     bias_tolerance: float = 2e-3
     """The root mean square change of the logarithm of the field at which its fit stops."""
     undershoot: float = 0.03
