@@ -6,28 +6,45 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.api import label_maps, pairing
 from gpuseg.api.grid import Grid
-from gpuseg.api.images import Image, warn_of_axis_order
-from gpuseg.api.results import LabelMap
+from gpuseg.api.images import warn_of_axis_order
+from gpuseg.base import checks
 from gpuseg.base.arguments import Map, Spacing
-from gpuseg.base.arrays import Booleans, Floats, Integers, to_host
+from gpuseg.base.arrays import Booleans, Floats, Integers, grown, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import bounding_box
 from gpuseg.io.geometry import placement
-from gpuseg.io.geometry.affines import Geometry, Layout
-
-_SLACK = 0.1  # integer maps saved with a scale factor come back a little off
+from gpuseg.io.geometry.affines import Layout
 
 
-def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list[dict[str, Any]]:
+def compare(
+    labels: Map,
+    reference: Map,
+    spacing: Spacing | None = None,
+    *,
+    tolerance: float | None = None,
+    ignore: int | None = None,
+    match: bool = False,
+) -> list[dict[str, Any]]:
     """Measure the Dice overlap [1]_ and the surface distances of each label except 0.
+
+    Labels are paired by name where both maps have names, and otherwise by number.
 
     Parameters
     ----------
     labels, reference : arrays of whole numbers, nibabel images or results
         They must share their voxels. Those with an orientation may have any order and extent.
+        A soft mask, a picture in colours and one-hot maps are read as labels.
     spacing : one float for each axis of `labels`, optional
         The voxel's size in mm. By default that of either map, or else lengths are in voxels.
+    tolerance : float, optional
+        Also give the `surface_dice` [2]_: the fraction of the surface voxels of both maps that lie
+        within this many mm of the other's.
+    ignore : int, optional
+        A label of `reference` whose voxels count in neither map.
+    match : bool
+        Pair the labels by their overlap, as for the classes of an unsupervised method.
 
     Returns
     -------
@@ -35,12 +52,15 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
         For each `label`: `dice`; `voxels` and `volume_ml`, and the same with `reference_` in front;
         `hausdorff95_mm` and `mean_surface_distance_mm`. Those are the 95th percentile and the mean
         of the distances from each surface voxel of either map to the nearest of the other's.
-        A label that one map lacks has a Dice of 0 and infinite distances.
+        A label that one map lacks has a Dice of 0 and infinite distances. `reference_label`
+        is the label that it was paired with, and where a map has names, `name` is its name.
 
     References
     ----------
     .. [1] L. Dice, "Measures of the amount of ecologic association between species", Ecology 26(3),
        1945.
+    .. [2] S. Nikolov and others, "Clinically applicable segmentation of head and neck anatomy for
+       radiotherapy", Journal of Medical Internet Research 23(7), 2021.
 
     Examples
     --------
@@ -49,7 +69,11 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
     >>> row["label"], row["dice"]
     (1, 0.8)
     """
-    (first, own), (second, other) = _label_map(labels, "labels"), _label_map(reference, "reference")
+    tolerance = None if tolerance is None else checks.number(tolerance, "tolerance")
+    ignore = None if ignore is None else checks.integer(ignore, "ignore", -(2**31), 2**32)
+    match = checks.flag(match, "match")
+    both = label_maps.read(labels, "labels"), label_maps.read(reference, "reference")
+    (first, own, _), (second, other, _) = both
     warn_of_axis_order(labels, reference)
     found = placement.require(other, own, "reference")
     placed = found.apply(second)
@@ -70,20 +94,37 @@ def compare(labels: Map, reference: Map, spacing: Spacing | None = None) -> list
     grid = replace(grid, layout=Layout.canonical(replace(own, shape=first.shape)))
     layout = grid.layout
     first, second, rows = layout.apply(first), layout.apply(second), []
-    for label in np.setdiff1d(np.union1d(np.unique(first), np.unique(second)), 0).tolist():
-        masks = [first == label, second == label]
-        box = bounding_box(masks[0] | masks[1])
+    ignored = np.zeros(second.shape, bool) if ignore is None else second == ignore
+    if ignored.any():
+        first, second = first * ~ignored, second * ~ignored
+    names = [own.names for own in both]
+    for pair in pairing.pairs(pairing.Overlaps(first, second), names, match):
+        masks = [
+            own == k if k else np.zeros_like(ignored)
+            for own, k in zip((first, second), pair, strict=True)
+        ]
+        box = grown(bounding_box(masks[0] | masks[1]), 1, whole(first.shape))
         ours, theirs = (mask[box] for mask in masks)
         sizes = int(ours.sum()), int(theirs.sum())
-        row = {"label": label, "dice": 2 * int((ours & theirs).sum()) / sum(sizes)}
+        row: dict[str, Any] = {
+            "label": pair[0] or pair[1],
+            "dice": 2 * int((ours & theirs).sum()) / sum(sizes),
+        }
         for prefix, size in zip(("", "reference_"), sizes, strict=True):
             row[f"{prefix}voxels"] = size
             row[f"{prefix}volume_ml"] = grid.voxel_ml and size * grid.voxel_ml
         row["hausdorff95_mm"] = row["mean_surface_distance_mm"] = math.inf
-        if all(sizes):
-            distances = _surface_distances(ours, theirs, grid.steps)
+        distances = _surface_distances(ours, theirs, ignored[box], grid.steps)
+        if len(distances):
             row["hausdorff95_mm"] = float(np.percentile(distances, 95))
             row["mean_surface_distance_mm"] = float(distances.mean())
+        if tolerance is not None:
+            row["surface_dice"] = float(
+                np.sum(distances <= tolerance + 1e-6) / max(len(distances), 1)
+            )
+        row["reference_label"] = pair[1]
+        if any(names):
+            row["name"] = names[0].get(pair[0] or 0) or names[1].get(pair[1] or 0)
         rows.append(row)
     return rows
 
@@ -100,28 +141,17 @@ def _on_both_grids(
     return np.pad(first, margins), found.read(second.__getitem__, both)
 
 
-def _label_map(value: Map, name: str) -> tuple[Integers, Geometry]:
-    if isinstance(value, LabelMap):
-        return to_host(value.labels), replace(value._record.geometry, spacing=value._record.spacing)
-    image = Image.read(value, None, name)
-    values, geometry = image.values, image.geometry
-    if len(values) > 1:
-        raise InputError(f"{name} has {len(values)} channels; it must be one map of labels")
-    array = to_host(values[0])
-    if array.dtype.kind != "f":
-        return array.astype(np.uint8) if array.dtype.kind == "b" else array, geometry
-    with np.errstate(invalid="ignore"):
-        wrong = ~((abs(array - np.rint(array)) <= _SLACK) & (abs(array) < 2**31))
-    if wrong.any():
-        raise InputError(f"{name} must hold whole numbers, but one is {array[wrong][0]:g}")
-    return np.rint(array).astype(np.int32), geometry
-
-
-def _surface_distances(first: Booleans, second: Booleans, steps: tuple[float, ...]) -> Floats:
+def _surface_distances(
+    first: Booleans, second: Booleans, ignored: Booleans, steps: tuple[float, ...]
+) -> Floats:
+    """Where a label meets the ignored voxels, it has no surface."""
     from scipy import ndimage, spatial
 
     surfaces = [
-        np.argwhere(mask & ~ndimage.binary_erosion(mask)) * steps for mask in (first, second)
+        np.argwhere(mask & ~ndimage.binary_erosion(mask | ignored)) * steps
+        for mask in (first, second)
     ]
+    if not all(map(len, surfaces)):
+        return np.zeros(int(first.any() and (first == second).all()))
     pairs = (surfaces, surfaces[::-1])
     return np.concatenate([spatial.KDTree(to).query(start)[0] for start, to in pairs])

@@ -21,13 +21,7 @@ _NIBABEL = ("nibabel.filebasedimages", "FileBasedImage")
 _SIMPLEITK = ("SimpleITK", "Image")
 _ANTS = ("ants.core.ants_image", "ANTsImage")
 _PILLOW = ("PIL.Image", "Image")
-_LABEL_MAPS = (
-    "mask",
-    "lesion_mask",
-    "seeds",
-    "labels",
-    "reference",
-)  # the arguments whose palette means nothing
+_LABEL_MAPS = ("mask", "lesion_mask", "seeds", "labels", "reference")  # a palette means nothing
 _PROBABILITIES = ("probabilities", "priors")
 
 

@@ -28,6 +28,7 @@ from gpuseg.io.geometry import orientation
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.geometry.placement import align
 from gpuseg.model import classes
+from gpuseg.model.network import layouts
 from gpuseg.model.network import probabilities as network
 from gpuseg.model.network.costs import network_costs
 from gpuseg.model.network.term import NetworkTerm
@@ -70,6 +71,7 @@ def refine(
     ----------
     probabilities : array of shape (classes, *grid), or a nibabel image with the classes last
         They must sum to 1 over the classes. A single map is the probability of the foreground.
+        Integers count out of 255, 65535 or 100. An array may also have its classes last.
     image : array or nibabel image on the same grid, optional
         Boundaries are cheaper along its edges.
     alpha : float
@@ -77,7 +79,7 @@ def refine(
     logits : bool
         The values are taken before the softmax, or before the sigmoid for a single map.
     regions : bool or list of labels
-        The maps are sigmoids of nested regions, as nnU-Net's region-based training saves them. A
+        The maps are sigmoids of regions, nested or apart, as in nnU-Net's region-based training. A
         voxel gets the number, from 1, of the innermost region that holds it, or else 0. A list
         gives each region's label in place of its number.
     connected : bool or list of labels
@@ -220,17 +222,26 @@ def _maps(
     value: Maps, known: Geometry | None, ndim: int | None, logits: bool, regions: bool
 ) -> Image:
     """Return an image with a channel for each map. A bare array takes the geometry `known`."""
-    valid = None
+    valid, grid = None, None if known is None else known.shape
     if isinstance(value, list | tuple) and value and as_volume(value[0], "probabilities"):
         each = Image.read(value, None, "probabilities")
         maps, geometry, valid = each.values, each.geometry, each.valid
+        maps = maps if logits else layouts.from_integers(maps)
     elif (volume := as_volume(value, "probabilities")) is not None:
         if volume.geometry.dicom == () and known is not None:  # a SEG leaves out its empty slices
             volume = volume.placed_on(known)
         maps, geometry, valid = volume.frames_as_channels().data[0], volume.geometry, volume.valid
+        maps = maps if logits else layouts.from_integers(maps)
+        axis = layouts.class_axis(maps[0], grid, logits) if len(maps) == 1 else None
+        if axis == (0 if geometry.is_picture else -1) and ndim != 3:  # as pages, or as slices
+            maps, valid = np.moveaxis(maps[0], axis, 0), None
+            sides = geometry.spacing and tuple(np.delete(geometry.spacing, axis).tolist())
+            geometry = replace(geometry, shape=maps.shape[1:], spacing=sides)
         network.refuse_classes_last(maps, logits, guess=False)
     else:
         maps = array_of(value, "probabilities")
+        maps = maps if logits else layouts.from_integers(maps)
+        maps = layouts.classes_first(maps, grid, logits or regions)
         if regions and ndim is None and maps.ndim == 3 and len(maps) <= 8:
             ndim = 2
         maps = network.without_batch_axis(maps, ndim, logits or regions)

@@ -39,7 +39,7 @@ def read(value: Any, grid: Grid) -> Strokes:
     pixels = to_host(fields).astype(np.float32)
     if len(pixels) == 4:  # the fourth is the opacity
         pixels = pixels[:3] * (pixels[3] > pixels[3].max() / 2)
-    numbers, hues = _by_colour(pixels.reshape(3, -1))
+    numbers, hues = by_colour(pixels.reshape(3, -1))
     return Strokes(move(numbers.reshape(shape), grid.xp), hues)
 
 
@@ -57,7 +57,7 @@ def numbered_alike(each: list[Strokes]) -> list[Array]:
     return [table[to_host(own.numbers)] for table, own in zip(tables, each, strict=True)]
 
 
-def _by_colour(pixels: Floats) -> tuple[Integers, list[float]]:
+def by_colour(pixels: Floats) -> tuple[Integers, list[float]]:
     """Number the colours of (3, n) by their hue, with greys last, and the canvas as 0."""
     sample = pixels[:, :: 1 + pixels.shape[1] // 20000 | 1]
     colours, counts = np.unique(sample, axis=1, return_counts=True)

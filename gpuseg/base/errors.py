@@ -1,11 +1,13 @@
 """The package's exceptions and warnings."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -55,3 +57,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back is not None and package in Path(frame.f_code.co_filename).parents:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(*packages: str) -> Iterator[None]:
+    """Ignore the warnings of some libraries, also those that they attribute to our readers.
+
+    `catch_warnings` restores a copy of all filters, and so is not safe among threads.
+    """
+    entry = "ignore", None, Warning, re.compile("|".join((*packages, r"gpuseg\.io"))), 0
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)

@@ -1,5 +1,6 @@
 """The commands. Each collects its arguments into a job, makes one call, and reports."""
 
+import importlib.util
 import itertools
 from dataclasses import fields
 from pathlib import Path
@@ -153,7 +154,7 @@ def train(paths: tuple[Path, ...], output: Path, force: bool, quiet: bool, **giv
 )
 @options.output
 @click.option("--logits", is_flag=True, help="The values are taken before the softmax or sigmoid.")
-@click.option("--regions", is_flag=True, help="The maps are sigmoids of nested regions.")
+@click.option("--regions", is_flag=True, help="The maps are sigmoids of regions, nested or apart.")
 @options.model
 @options.extras
 @options.solver
@@ -258,12 +259,14 @@ def batch(
 @click.argument("reference", type=options.FILE)
 @options.spacing
 @options.resample
+@click.option("--tolerance", type=float, metavar="MM", help="Add the surface Dice within MM.")
+@click.option("--ignore", type=int, metavar="LABEL", help="Leave out this label of REFERENCE.")
+@click.option("--match", is_flag=True, help="Pair the labels by their overlap.")
 @click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
-def compare(
-    labels: Path, reference: Path, spacing: tuple[float, ...] | None, resample: bool, as_json: bool
-) -> None:
+def compare(labels: Path, reference: Path, resample: bool, as_json: bool, **given: Any) -> None:
     """Print for each label its Dice overlap, both volumes and the distance between its surfaces.
 
+    Labels are paired by name where both maps have names, and otherwise by number.
     A label that one map lacks has a Dice of 0, and distances of inf (null in JSON).
     """
     from gpuseg.api import comparison
@@ -274,7 +277,7 @@ def compare(
         first, second = (reading.read(path, indices=True) for path in (labels, reference))
         if resample and placement.find(second.geometry, first.geometry) is None:
             second = resampling.resample(second, first.geometry, nearest=True)
-        console.comparison(comparison.compare(first, second, spacing))
+        console.comparison(comparison.compare(first, second, **given))
 
 
 @click.command()
@@ -317,4 +320,10 @@ def doctor(gpu: bool) -> int:
     with Console(quiet=False, as_json=False):
         for line in itertools.chain(diagnose(), check.lines() if gpu else ()):
             click.echo(line)
+        if gpu and importlib.util.find_spec("torch"):
+            from gpuseg.nn import diagnosis
+
+            for line, passed in diagnosis.lines():
+                click.echo(line)
+                check.passed &= passed
     return int(not check.passed)

@@ -115,13 +115,19 @@ class Console(logging.Handler):
         lines: list[tuple[str, ...]] = [
             ("label", "Dice", unit, f"reference {unit}", "HD95 mm", "mean distance mm")
         ]
+        optional = {"surface_dice": "surface Dice", "name": "name"}
+        if any(row["reference_label"] not in (None, row["label"]) for row in rows):
+            optional = {"reference_label": "reference label"} | optional
+        more = [key for key in optional if any(row.get(key) is not None for row in rows)]
+        lines[0] += tuple(optional[key] for key in more)
         for row in rows:
             sizes = (_volume(row[key]) for key in (size, f"reference_{size}"))
             distances = (
                 f"{row[key]:.4g}" for key in ("hausdorff95_mm", "mean_surface_distance_mm")
             )
             lines.append((str(row["label"]), f"{row['dice']:.4f}", *sizes, *distances))
-        click.echo(_aligned(lines, ">" * 6))
+            lines[-1] += tuple(_plain(row[key]) for key in more)
+        click.echo(_aligned(lines, ">" * len(lines[0])))
 
     def cohort_summary(self, rows: list[dict[str, Any]], table: Path) -> int:
         """Print the outcome of a batch, and return its exit status."""
@@ -174,6 +180,12 @@ def _aligned(rows: Sequence[tuple[str, ...]], sides: str) -> str:
         )
         for row in rows
     )
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return "-" if value is None else " ".join(str(value).split())
 
 
 def _volume(volume: float | None) -> str:

@@ -1,11 +1,12 @@
-"""The names of a label map's labels, from the map itself or from a table beside it."""
+"""The names and colours of a label map's labels, from the map itself or from a table beside it."""
 
+import re
 from pathlib import Path
 
 from gpuseg.base import text
 from gpuseg.base.errors import InputError
 from gpuseg.io import reading, writing
-from gpuseg.io.volume import Volume
+from gpuseg.io.volume import Entry, Volume
 
 
 def table_beside(path: Path) -> Path | None:
@@ -14,9 +15,9 @@ def table_beside(path: Path) -> Path | None:
     return table if table.is_file() else None
 
 
-def names(volume: Volume, path: Path | None) -> dict[int, str]:
-    found = {label: entry.name for label, entry in volume.legend.items() if entry.name}
-    if found or path is None or (table := table_beside(path)) is None:
+def of(volume: Volume) -> dict[int, Entry]:
+    found = dict(volume.legend)
+    if found or not (path := Path(volume.name)).is_file() or not (table := table_beside(path)):
         return found
     with reading.reporting(table):
         rows = text.read_table(table, "index")
@@ -24,7 +25,10 @@ def names(volume: Volume, path: Path | None) -> dict[int, str]:
         cells = {key.lower(): cell.strip() for key, cell in row.items()}
         if cells["index"] and (name := text.of_cell(cells.get("name", ""))):
             try:
-                found[int(float(cells["index"].replace(",", ".")))] = name
+                colour = re.fullmatch("#[0-9a-f]{6}", cells.get("color", "").lower())
+                found[int(float(cells["index"].replace(",", ".")))] = Entry(
+                    name, colour and colour[0]
+                )
             except (ValueError, OverflowError):
                 raise InputError(
                     f"{table} has the index {cells['index']!r}, which is no number; correct it"

@@ -43,7 +43,7 @@ class Volume:
         return self.geometry.affine
 
     def frame(self, index: int) -> "Volume":
-        _check_index(index, len(self.data), self.name)
+        check_index(index, len(self.data), self.name)
         return replace(self, data=self.data[index : index + 1])
 
     def placed_on(self, target: Geometry) -> "Volume":
@@ -75,7 +75,7 @@ def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) 
     """Read one frame, counted through all parts; or the only part; or with `together`, all."""
     count = sum(part.frames for part in parts)
     if index is not None:
-        _check_index(index, count, name)
+        check_index(index, count, name)
         for part in parts:
             if index < part.frames:
                 memory.require(part.nbytes, f"reading {name}")
@@ -101,7 +101,7 @@ def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) 
     return replace(first, data=np.concatenate(data), valid=np.all(valid, axis=0) if valid else None)
 
 
-def _check_index(index: int, count: int, name: str) -> None:
+def check_index(index: int, count: int, name: str) -> None:
     if not 0 <= index < count:
         raise InputError(f"--volume {index} is out of range: {name} has volumes 0 to {count - 1}")
 

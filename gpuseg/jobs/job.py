@@ -20,7 +20,7 @@ from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import nnunet
 from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.volume import Volume
-from gpuseg.jobs import template_space
+from gpuseg.jobs import inputs, template_space
 from gpuseg.jobs.outputs import OF_BRAINS, Outputs
 from gpuseg.jobs.template_space import Normalised, Parcellation
 from gpuseg.model.anatomy import template
@@ -126,7 +126,7 @@ class Job:
         """Read, compute and write. Returns the report. `on_read` is given the first image."""
         self.check()
         parcellation = self.atlas and Parcellation.read(self.atlas)
-        images = [self.read_image(path) for path in self.images]
+        images = inputs.read(self.images, self.read_image)
         if images and on_read is not None:
             on_read(images[0])
         images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
@@ -209,7 +209,9 @@ class Job:
         if reference is not None:
             self.outputs.check_formats(reference.geometry)
             mask = self._onto(reference, mask, nearest=True)
-        return refine(maps, images or None, mask=mask, **options)
+        result = refine(maps, images or None, mask=mask, **options)
+        legend = nnunet.legend(self.probabilities)
+        return replace(result, _record=replace(result._record, legend=legend))
 
 
 def _stripped(path: Path, image: Volume, result: Segmentation) -> Writer:

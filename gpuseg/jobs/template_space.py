@@ -64,7 +64,8 @@ class Parcellation:
                 f"only {inside:.0%} of the atlas {path} lies in the template's brain; it must be "
                 "in MNI space"
             )
-        given, numbers = legends.names(volume, path), labels.astype(int).tolist()
+        given = {k: entry.name for k, entry in legends.of(volume).items() if entry.name}
+        numbers = labels.astype(int).tolist()
         counts = Counter(given.values())
         names = {k: name if counts[name] == 1 else f"{name}_{k}" for k, name in given.items()}
         return cls(np.searchsorted(labels, np.rint(values)), numbers, names, geometry.affine)

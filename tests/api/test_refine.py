@@ -49,13 +49,16 @@ def test_one_foreground_map_in_2d_and_3d(part):
     assert agreement(refine(foreground), refine(np.stack([1 - foreground, foreground]))) == 1
 
 
+NOW_READ = pytest.mark.xfail(strict=True, reason="this is now read, and no longer refused")
+
+
 @pytest.mark.parametrize(
     ("maps", "words"),
     [
         (LOGITS, "logits"),
         (255 * MAPS, "logits"),
         (MAPS / 2, "sum to 1"),
-        (np.moveaxis(MAPS, 0, -1), "class axis"),
+        pytest.param(np.moveaxis(MAPS, 0, -1), "class axis", marks=NOW_READ),
         (MAPS * np.nan, "NaN"),
         (MAPS[0, 0, 0], "2-D or 3-D"),
     ],
@@ -126,14 +129,16 @@ def test_a_batch_of_one_and_classes_last():
     flat = MAPS[:, 3]
     for maps in (flat, MAPS):
         assert agreement(refine(maps[None]), refine(maps)) == 1
-    last = np.moveaxis(flat, 0, -1)
-    for maps, logits in (
-        (last, False),
-        (nib.Nifti1Image(last, AFFINE), False),
-        (np.moveaxis(LOGITS, 0, -1), True),
-    ):
-        with pytest.raises(ValueError, match="last axis"):
-            refine(maps, logits=logits)
+    assert agreement(refine(nib.Nifti1Image(np.moveaxis(flat, 0, -1), AFFINE)), refine(flat)) > 0.98
+    with pytest.raises(ValueError, match="last axis"):
+        refine(np.moveaxis(LOGITS, 0, -1), logits=True)
+
+
+@NOW_READ
+@pytest.mark.parametrize("kind", [np.asarray, lambda maps: nib.Nifti1Image(maps, AFFINE)])
+def test_a_pictures_classes_last_are_refused(kind):
+    with pytest.raises(ValueError, match="last axis"):
+        refine(kind(np.moveaxis(MAPS[:, 3], 0, -1)))
 
 
 def test_nnunet_output_for_a_tiff_keeps_its_axes(run):
@@ -199,5 +204,10 @@ def test_nested_regions(run, order):
     assert agreement(np.load("o.npy"), expected) > 0.999
     assert run("refine", "p.npy").refused("--regions")
     assert "--regions" in run("refine", "p.npy", "--logits").err
+
+
+@NOW_READ
+def test_regions_that_lie_apart_are_refused():
+    depth = np.digitize(RADIUS, [20, 14, 8])
     with pytest.raises(ValueError, match="must be nested"):
         refine(0.9 * np.stack([depth == 1, depth == 2]), regions=True)

@@ -1,9 +1,13 @@
 """DICOM-SEG in both directions, against highdicom's own reader and writer."""
 
 import shutil
+import warnings
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import highdicom
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
@@ -155,3 +159,72 @@ def test_a_fractional_seg_is_refined_on_the_whole_series(run):
         assert run("refine", "s.dcm", "--image", "d", "--alpha", 0, "-o", name).status == 0
     assert agreement(load("o.nii").T, TRUTH == 3) == 1
     assert gpuseg.load("p.dcm").data.sum() == (TRUTH == 3).sum()
+
+
+def encoded(seg, syntax):
+    """Store the frames of a binary SEG in another transfer syntax."""
+    planes = np.unpackbits(np.frombuffer(seg.PixelData, np.uint8), bitorder="little")
+    size = seg.Rows * seg.Columns
+    planes = planes[: seg.NumberOfFrames * size].reshape(-1, size)
+    packed = [np.packbits(own, bitorder="little").tobytes() for own in planes]
+    start = np.array([1, 64, *[0] * 14], "<u4").tobytes()
+    frames = {
+        "rle": [start + imagecodecs.packbits_encode(own) for own in packed],
+        "rle bytes": [start + imagecodecs.packbits_encode(own.tobytes()) for own in planes],
+        "frames": [zlib.compress(own, wbits=-15) for own in packed],
+    }.get(syntax)
+    names = {"deflated": "1.99", "native": "1", "frames": "8.1"}
+    seg.file_meta.TransferSyntaxUID = f"1.2.840.10008.1.2.{names.get(syntax, '5')}"
+    if frames:
+        seg.PixelData = pydicom.encaps.encapsulate(frames)
+        seg["PixelData"].is_undefined_length = True
+    if syntax == "frames":  # pydicom does not write this one
+        pydicom.dcmwrite("e.dcm", seg, implicit_vr=False, little_endian=True, force_encoding=True)
+    else:
+        seg.save_as("e.dcm")
+
+
+@pytest.mark.parametrize("syntax", ["native", "deflated", "rle", "rle bytes", "frames"])
+def test_slices_of_any_size_in_any_encoding(run, syntax):
+    series(STORED[:, :23, :27].copy())
+    result = gpuseg.segment(gpuseg.load("d"), 3)
+    result.save("o.dcm")
+    encoded(pydicom.dcmread("o.dcm"), syntax)
+    assert agreement(gpuseg.load("e.dcm").data[0, 0], result) == 1
+
+
+def test_one_segment_takes_the_memory_of_one(run, monkeypatch):
+    series()
+    gpuseg.segment(gpuseg.load("d"), 3).save("o.dcm")
+    asked = []
+    monkeypatch.setattr(memory, "require", lambda size, _: asked.append(size))
+    assert agreement(gpuseg.load("o.dcm", volume=0).data[0, 0], TRUTH.T == 1) > 0.99
+    assert max(asked) == 4 * TRUTH.size
+
+
+def test_an_enhanced_source_with_its_geometry_in_each_frame(run):
+    enhanced("e.dcm", STORED, 2 * np.arange(12))
+    source = pydicom.dcmread("e.dcm")
+    (shared,) = source.SharedFunctionalGroupsSequence
+    shared.PixelMeasuresSequence[0].SpacingBetweenSlices = 3
+    for own in source.PerFrameFunctionalGroupsSequence:
+        own.update(shared)
+    source.SharedFunctionalGroupsSequence = []
+    source.save_as("e.dcm")
+    result = gpuseg.segment(gpuseg.load("e.dcm"), 3)
+    result.save("o.dcm")
+    (shared,) = pydicom.dcmread("o.dcm").SharedFunctionalGroupsSequence
+    assert shared.PixelMeasuresSequence[0].SpacingBetweenSlices == 2
+    assert agreement(gpuseg.load("o.dcm").data[0, 0], result) == 1
+
+
+def test_the_frame_of_reference_the_names_and_the_algorithm(run):
+    series()
+    seeds = (TRUTH * (np.random.default_rng(0).random(TRUTH.shape) < 0.1)).T
+    result, filters = gpuseg.segment(gpuseg.load("d"), seeds=seeds), list(warnings.filters)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda k: result.save(f"{k}.dcm", names=["a\x07b", "\x1b", "c"]), range(6)))
+    files = [pydicom.dcmread(f"{k}.dcm") for k in range(6)]
+    assert len({own.FrameOfReferenceUID for own in files}) == 1 and warnings.filters == filters
+    assert [own.SegmentLabel for own in files[0].SegmentSequence] == ["a b", "class_2", "c"]
+    assert files[0].SegmentSequence[0].SegmentAlgorithmType == "SEMIAUTOMATIC"

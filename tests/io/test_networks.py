@@ -8,6 +8,7 @@ import ml_dtypes
 import nibabel as nib
 import numpy as np
 import pytest
+import tifffile
 
 import gpuseg
 from support import agreement, column, load, nested, save
@@ -88,3 +89,64 @@ class Tensor:
 @pytest.mark.parametrize("maps", [Tensor(), MAPS.astype(ml_dtypes.bfloat16)])
 def test_bfloat16(maps):
     assert agreement(gpuseg.refine(maps).labels, TRUTH - 1) > 0.99
+
+
+PLANE, PICTURE = MAPS[..., 11], np.uint8(IMAGE[..., 11] / 2)
+
+
+@pytest.mark.parametrize("full", [np.uint8(255), np.uint16(65535), np.int16(255)])
+@pytest.mark.parametrize("maps", [MAPS, PLANE, 1 - PLANE[0]])
+def test_probabilities_as_integers(full, maps):
+    stored = np.rint(maps * int(full)).astype(full.dtype)
+    assert agreement(gpuseg.refine(stored), gpuseg.refine(maps)) == 1
+
+
+@pytest.mark.parametrize("maps", [MAPS, PLANE])
+def test_classes_on_the_last_axis(maps):
+    last, wanted = np.moveaxis(maps, 0, -1), gpuseg.refine(maps)
+    assert (
+        agreement(gpuseg.refine(last), wanted) == agreement(gpuseg.refine(last[None]), wanted) == 1
+    )
+    assert agreement(gpuseg.refine(np.log(last), wanted.labels, logits=True), wanted) > 0.99
+    with pytest.raises(ValueError, match="last axis"):
+        gpuseg.refine(np.log(last), logits=True)
+
+
+@pytest.mark.parametrize("logits", [False, True])
+def test_classes_as_pages(run, logits):
+    tifffile.imwrite("p.tif", np.log(PLANE) if logits else PLANE, photometric="minisblack")
+    tifffile.imwrite("i.tif", PICTURE)
+    assert (
+        run("refine", "p.tif", "-o", "o.npy", *["--logits", "--image", "i.tif"] * logits).status
+        == 0
+    )
+    assert agreement(np.load("o.npy"), TRUTH[..., 11] - 1) > 0.98
+
+
+def test_sigmoid_logits_without_a_background():
+    logits = np.float32([np.where(k <= TRUTH, 6, -4 * k) for k in (2, 3)])
+    with pytest.warns(UserWarning, match="no background"):
+        gpuseg.refine(logits, logits=True)
+    assert agreement(gpuseg.refine(logits, logits=True, regions=True), TRUTH - 1) > 0.995
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [{"background": 0, "kidney": 1, "cyst": 2}, {"0": "background", "1": "kidney", "2": "cyst"}],
+)
+def test_the_names_in_a_dataset_json(run, labels):
+    Path("dataset.json").write_text(json.dumps({"labels": labels}))
+    assert run(*predict(np.eye(4), False)).status == 0
+    assert column("name") == ["background", "kidney", "cyst"]
+
+
+def test_regions_that_lie_apart(run):
+    wanted = TRUTH - 1
+    wanted[18:, 18:, 18:] = 5
+    maps = 0.02 + 0.96 * np.float32([TRUTH > 1, TRUTH > 2, wanted == 5])
+    labels = {"background": 0, "liver": [1, 2], "lesion": 2, "spleen": 5}
+    Path("dataset.json").write_text(
+        json.dumps({"labels": labels, "regions_class_order": [1, 2, 5]})
+    )
+    assert run(*predict(np.eye(4), False, maps=maps)).status == 0
+    assert agreement(load("o.nii"), wanted) > 0.995 and column("name") == list(labels)

@@ -18,7 +18,7 @@ from gpuseg.io import reading
 from gpuseg.io.geometry import orientation, placement
 from gpuseg.io.geometry.affines import Geometry, Layout
 from gpuseg.io.geometry.orientation import Outline
-from gpuseg.io.volume import Volume
+from gpuseg.io.volume import Entry, Volume
 
 _LABEL_ENDINGS = (".nii.gz", ".nii", ".nrrd", ".mha")
 _SAME = 0.9  # the fit to nnU-Net's own label map, which may have been cleaned up
@@ -50,6 +50,20 @@ def region_labels(path: Path, count: int) -> list[int] | None:
     labels = _json(path, "dataset.json").get("regions_class_order")
     is_npz = reading.kind_of(path) == "npz"
     return labels if is_npz and isinstance(labels, list) and len(labels) == count else None
+
+
+def legend(path: Path) -> dict[int, Entry]:
+    """Return the names of the labels, if the dataset.json beside a .npz gives them."""
+    dataset = _json(path, "dataset.json") if reading.kind_of(path) == "npz" else {}
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
+        labels = dataset["labels"]
+        if order := dataset.get("regions_class_order"):
+            names = [name for name in labels if name not in ("background", "ignore")]
+            labels = {"background": 0} | dict(zip(names, order, strict=True))
+        elif all(key.isdigit() for key in labels):  # version 1 has the numbers as the keys
+            labels = {name: key for key, name in labels.items()}
+        return {int(np.squeeze(k)): Entry(str(name), None) for name, k in labels.items()}
+    return {}
 
 
 def _layout(path: Path, maps: Array, reference: Volume) -> Layout | None:

@@ -1,6 +1,6 @@
 """PNG, JPEG and their like."""
 
-import warnings
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,13 +11,15 @@ from PIL import Image
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, ignoring
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.volume import Volume
 
 ORIENTATION = 274  # the tag, in EXIF and in TIFF
 _COPIES = 3  # the decoder's, the array and the stack of frames
+_limits: list[int | None] = []
+_lock = threading.Lock()
 
 
 def read(path: Path, indices: bool, maps: bool) -> Volume:
@@ -55,13 +57,15 @@ def _volume(pixels: list[Array], picture: Any, path: Path, indices: bool, maps: 
 @contextmanager
 def _of_any_size() -> Iterator[None]:
     """Pillow refuses many pixels as an attack. Here, what counts is whether they fit in memory."""
-    most, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    with _lock:
+        _limits.append(Image.MAX_IMAGE_PIXELS)
+        Image.MAX_IMAGE_PIXELS = None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of odd EXIF
+        with ignoring("PIL"):  # it warns of odd EXIF
             yield
     finally:
-        Image.MAX_IMAGE_PIXELS = most
+        with _lock:
+            Image.MAX_IMAGE_PIXELS = _limits.pop()  # the last thread to finish gets the first
 
 
 def _pixels(picture: Any, path: Path | None, indices: bool) -> Array:

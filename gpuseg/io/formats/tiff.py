@@ -25,6 +25,8 @@ from gpuseg.io.volume import Part, Volume
 
 _CHANNELS = "CS"
 _DEPTHS = "ZIQ"  # a depth, or else pages of no stated meaning; all other axes are a series
+_FEW_CHANNELS = 4
+_USUAL_DPI = (72, 96, 144, 150, 300, 600)
 _SIDE_PICTURES = ("thumbnail", "label", "macro", "overview")
 _LOSSES = re.compile(r"page offset|corrupt|missing \d+ frames|failed to read", re.IGNORECASE)
 _OPACITY = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
@@ -39,11 +41,30 @@ def read(path: Path, indices: bool, maps: bool, index: int | None, together: boo
             first = stack[0]
             axes, shape = "I" * (len(stack) > 1) + first.axes, (len(stack), *first.shape)
             shape = shape[-len(axes) :]
+            if axes == "CYX" and shape[0] > _FEW_CHANNELS and file.is_imagej and not together:
+                axes = _slices_or_channels(path, file.imagej_metadata or {}, shape[0])
             frames = math.prod(shape[axis] for axis in _roles(axes)[0])
             described = f"{first.name or ''} {' x '.join(map(str, shape))}".strip()
             load = partial(_load, path, file, stack, axes, indices, maps)
             parts.append(Part(frames, 2 * len(stack) * first.nbytes, described, load))
         return volume.choose(parts, str(path), index, together)
+
+
+def _slices_or_channels(path: Path, metadata: dict[str, Any], count: int) -> str:
+    """tifffile tags the planes of a stack as ImageJ's channels, unless it is given the axes."""
+    if metadata.get("mode") == "composite" or {"LUTs", "Ranges"} & set(metadata):
+        return "CYX"
+    if "spacing" in metadata:
+        warn(
+            f"{path} calls its {count} planes channels but gives a distance between them, so they "
+            "are taken as slices; if they are channels, give --channels"
+        )
+        return "ZYX"
+    warn(
+        f"{path} is taken as one picture with {count} channels, as it says; confirm that with "
+        "--channels, or if they are slices, save it with the axes ZYX"
+    )
+    return "CYX"
 
 
 @contextmanager
@@ -148,6 +169,14 @@ def _spacing(path: Path, file: Any, series: Any, ndim: int) -> tuple[float, ...]
         warn(f"{path} gives its voxel size without a unit, so it counts as mm; or give --spacing")
     mm = {unit: units.millimetres(unit, path) for _, unit in stated}
     known = [abs(size) * mm[unit] for size, unit in stated if size is not None]
+    dpi = 25.4 / (known[-1] or math.inf)
+    is_on_screen = any(math.isclose(dpi, usual, rel_tol=3e-4) for usual in _USUAL_DPI)
+    if is_on_screen or (mm[stated[-1][1]] == 25.4 and dpi > 0.9 * min(_USUAL_DPI)):
+        warn(
+            f"{path} has a scale of {dpi:.4g} dots per inch, which is that of a screen or printer, "
+            "so its voxel size is unknown; give it with --spacing (in Python, spacing=)"
+        )
+        return None
     if len(known) < ndim:
         warn(
             f"{path} does not give its voxel's size along every axis, so it is segmented as if the "

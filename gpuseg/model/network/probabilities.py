@@ -1,7 +1,6 @@
 """Recognise and check a network's output, and take its logarithm."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +19,9 @@ FLOOR = 1e-8
 _SLACK = 0.02  # half precision and 8-bit storage round by about this much in a sum
 _NEGLIGIBLE = 1e-3  # a class that stays below this hardly counts in a sum
 _NOT_FINITE = "probabilities contain NaN or infinity; replace or mask those voxels"
-_REGIONS = "if they are sigmoids of nested regions, say so with --regions (in Python, regions=True)"
+_REGIONS = (
+    "if they are sigmoids with no background, say so with --regions (in Python, regions=True)"
+)
 _LOGITS = "if they are logits, say so with --logits (in Python, logits=True)"
 
 
@@ -31,7 +32,7 @@ def has_class_axis(array: Array, ndim: int | None, logits: bool) -> bool:
     if ndim is not None:
         return ndim == 2
     count, side = len(array), min(array.shape[1:])
-    if count == 1 or (not logits and count <= checks.MAX_LABELS and _sums_to_one(array)):
+    if count == 1 or (not logits and count <= checks.MAX_LABELS and sums_to_one(array)):
         return True
     if logits and count <= 8 and 4 * count <= side:
         return True
@@ -54,7 +55,7 @@ def without_batch_axis(array: Array, ndim: int | None, logits: bool) -> Array:
     """Take (1, classes, *grid), as a network returns it, to (classes, *grid)."""
     if array.ndim < 4 or len(array) != 1 or not array.size:
         return array
-    if array.ndim == 4 and (ndim == 3 or not (ndim or logits or _sums_to_one(array[0]))):
+    if array.ndim == 4 and (ndim == 3 or not (ndim or logits or sums_to_one(array[0]))):
         return array
     return array[0]
 
@@ -66,8 +67,8 @@ def check_for_batch(array: Array, ndim: int | None, logits: bool) -> None:
         return
     is_thin = 3 * array.shape[1] <= min(array.shape[2:]) and len(array) > 1
     if array.ndim == 4 and not logits and ndim != 3:
-        is_batch = len(array) > 1 and not _sums_to_one(array, 0)
-        is_batch = is_batch and (array.shape[1] == 1 or _sums_to_one(array[0]))
+        is_batch = len(array) > 1 and not sums_to_one(array, 0)
+        is_batch = is_batch and (array.shape[1] == 1 or sums_to_one(array[0]))
     else:
         is_batch = array.ndim == 5
     if is_batch:
@@ -83,9 +84,9 @@ def implied_channel_axis(maps: Array, image_shape: tuple[int, ...], logits: bool
     """Tell (classes, H, W) beside (channels, H, W) from one map of a volume beside that volume."""
     if maps.ndim != 3 or len(maps) < 2 or maps.shape[1:] != image_shape[1:]:
         return None
-    if not logits and _sums_to_one(maps, 0.99):
+    if not logits and sums_to_one(maps, 0.99):
         return 0
-    if max(len(maps), image_shape[0]) <= 4 and (logits or _sums_to_one(maps)):
+    if max(len(maps), image_shape[0]) <= 4 and (logits or sums_to_one(maps)):
         warn(
             f"an image of shape {image_shape} is taken as a volume; for a picture with channels, "
             "give channel_axis=0, and for a volume, confirm it by giving a spacing"
@@ -99,9 +100,10 @@ def refuse_classes_last(maps: Array, logits: bool, guess: bool) -> None:
     if not maps.size or not 1 < count < min(maps.shape[-3:-1]):
         return
     if logits:
-        suspect = guess and maps.ndim == 4 and len(maps) > 4 * count and count <= 8
+        side = len(maps) if len(maps) > 1 else min(maps.shape[1:-1])
+        suspect = guess and maps.ndim == 4 and side > 4 * count and count <= 8
     else:
-        suspect = len(maps) == 1 and _sums_to_one(namespace(maps).moveaxis(maps[0], -1, 0), 0.99)
+        suspect = len(maps) == 1 and sums_to_one(namespace(maps).moveaxis(maps[0], -1, 0), 0.99)
     if suspect:
         raise InputError(
             f"probabilities seem to have their {count} classes along the last axis of the grid; "
@@ -111,7 +113,7 @@ def refuse_classes_last(maps: Array, logits: bool, guess: bool) -> None:
         )
 
 
-def _sums_to_one(array: Array, fraction: float = 0.5) -> bool:
+def sums_to_one(array: Array, fraction: float = 0.5) -> bool:
     array = array if namespace(array) is np else _thinned(array)
     with np.errstate(invalid="ignore", over="ignore"):
         sums = array.sum(axis=0, dtype=np.float32)
@@ -126,6 +128,12 @@ def warn_if_sigmoids(logits: Array) -> None:
         warn(
             "the logits all lie between 0 and 1, as probabilities do; leave out --logits, and if "
             "they are sigmoids of nested regions, give --regions (in Python, regions=True)"
+        )
+    # Under a softmax, some class is likely at every voxel. Under sigmoids, none need be.
+    elif (best := some.max(axis=0)).max() > 1 and (empty := np.mean(best < -2.5)) > 0.3:
+        warn(
+            f"all logits are far below 0 in {empty:.0%} of the voxels, as those of sigmoids with "
+            "no background class are; if so, give --regions (in Python, regions=True)"
         )
 
 
@@ -244,7 +252,7 @@ def _check_probabilities(maps: Array, classes: list[int], within: Array) -> Arra
 
 
 def nested(maps: Array, inside: Array | None, logits: bool) -> tuple[Array, list[int]]:
-    """Turn a sigmoid for each of some nested regions into the logits of classes.
+    """Turn a sigmoid for each of some regions, nested or apart, into the logits of classes.
 
     A voxel's class is the innermost region that holds it, so its logit is the sum of those of that
     region and of all that enclose it. Also returns each class's region from 1, or 0 for none.
@@ -257,15 +265,14 @@ def nested(maps: Array, inside: Array | None, logits: bool) -> tuple[Array, list
             outside - within if inside is None else xp.where(inside, outside - within, -1)
         )
     order = np.argsort([-count_true(score > 0) for score in scores], kind="stable").tolist()
-    for outer, inner in itertools.pairwise(order):
+    sums: dict[int, Array] = {}
+    for inner in order:
         held = scores[inner] > 0
-        if count_true(held & (scores[outer] <= 0)) > 0.5 * count_true(held) + 20:
-            raise InputError(
-                f"regions must be nested, but most of region {inner + 1} lies outside region "
-                f"{outer + 1}; refine each map on its own, or leave out --regions"
-            )
-    sums = itertools.accumulate((scores[k] for k in order), initial=xp.zeros_like(scores[0]))
-    return xp.stack(list(sums)), [0, *(k + 1 for k in order)]
+        half = count_true(held) / 2
+        around = (k for k in reversed(sums) if count_true(held & (scores[k] > 0)) >= half)
+        outer = next(around, None)
+        sums[inner] = scores[inner] if outer is None else sums[outer] + scores[inner]
+    return xp.stack([xp.zeros_like(scores[0]), *sums.values()]), [0, *(k + 1 for k in order)]
 
 
 def costs_of(maps: Array, logits: bool) -> Array:

@@ -33,8 +33,7 @@ def read(path: Path, indices: bool, index: int | None, together: bool) -> Volume
     if not (images := [frame for frame in found if not frame.is_segmentation]):
         if len({frame.path for frame in found}) > 1:
             raise InputError(f"{path} holds several DICOM segmentations; give one of the files")
-        labels = segments.read(found, path, separately=together or index is not None)
-        return labels if index is None else labels.frame(index)
+        return segments.read(found, path, index, together)
     parts = [
         Part(1, stack.nbytes, stack.description, partial(_load, stack, path, indices))
         for stack in stacks.of(images, path)

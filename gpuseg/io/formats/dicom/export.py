@@ -1,14 +1,15 @@
 """Write a label map as a DICOM Segmentation (SEG), through highdicom."""
 
 import re
-import warnings
+import unicodedata
+import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import highdicom
 import numpy as np
-from pydicom import uid
+from pydicom import Dataset, uid
 from pydicom.sr.coding import Code
 
 from gpuseg.base import memory
@@ -50,8 +51,7 @@ def write(
             f"slices, and {source[0].path} lacks one of them; write .nii.gz or .seg.nrrd instead"
         )
     memory.require(4 * labels.size * labels.itemsize, "writing a DICOM-SEG")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about values of the source that bend the standard
+    with frames.leniently():
         headers, planes = _headers(source), labels.T
         if "NumberOfFrames" in headers[0] and len(headers) == 1:  # in the file's order of frames
             planes = np.zeros((int(headers[0].NumberOfFrames), *planes.shape[1:]), labels.dtype)
@@ -86,7 +86,8 @@ def _headers(source: Sequence[Frame]) -> list[Any]:
     """Return the header of each source file, completed with what highdicom needs."""
     first, headers = source[0], list[Any]()
     step = float((source[-1].position - first.position) @ first.normal) / max(1, len(source) - 1)
-    reference = uid.generate_uid(None, [first.series[1]]) if first.is_placed else None
+    seed = uuid.uuid5(uuid.NAMESPACE_OID, first.series[1] or str(first.identity[0]))
+    reference = f"2.25.{seed.int}" if first.is_placed else None
     for own in {frame.path: frame.header for frame in source}.values():
         header = frames.parsed(own)
         header.decode()  # names are copied into a file with another character set
@@ -95,10 +96,11 @@ def _headers(source: Sequence[Frame]) -> list[Any]:
                 header.add_new(key, kind, None)
         if reference and not header.get("FrameOfReferenceUID"):
             header.FrameOfReferenceUID = reference
-        if "PixelSpacing" in header:
-            header.SliceThickness = header.get("SliceThickness") or f"{step or 1:.8g}"
+        measures = _shared_measures(header, first) or header
+        if "PixelSpacing" in measures:
+            measures.SliceThickness = measures.get("SliceThickness") or f"{step or 1:.8g}"
             # A reader places the frames by this, and a scanner's value can be wrong.
-            header.SpacingBetweenSlices = f"{step or first.thickness or 1:.8g}"
+            measures.SpacingBetweenSlices = f"{step or first.thickness or 1:.8g}"
         if headers and "ImageOrientationPatient" in header:  # they may differ in their last digits
             header.ImageOrientationPatient = headers[0].ImageOrientationPatient
             header.PixelSpacing = headers[0].get("PixelSpacing")
@@ -106,14 +108,39 @@ def _headers(source: Sequence[Frame]) -> list[Any]:
     return headers
 
 
+def _shared_measures(header: Any, first: Frame) -> Any:
+    """Move an enhanced file's pixel size and orientation to its shared groups, and return the size.
+
+    highdicom looks for them only there, whereas Philips and Siemens repeat them in each frame.
+    """
+    if not (each := header.get("PerFrameFunctionalGroupsSequence")):
+        return None
+    header.SharedFunctionalGroupsSequence = header.get("SharedFunctionalGroupsSequence") or [
+        Dataset()
+    ]
+    shared, own = header.SharedFunctionalGroupsSequence[0], each[min(first.number, len(each) - 1)]
+    for key in ("PixelMeasuresSequence", "PlaneOrientationSequence"):
+        if own.get(key):
+            shared[key] = own[key]
+        for groups in each:
+            groups.pop(key, None)
+    return (shared.get("PixelMeasuresSequence") or [None])[0]
+
+
+def plain_name(row: Mapping[str, Any]) -> str:
+    """Return a class's name as DICOM allows it: short, with no backslash or control character."""
+    letters = (" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in row["name"])
+    name = " ".join("".join(letters).replace("\\", "/").split())
+    return name.encode()[:_MAX_NAME].decode(errors="ignore").strip() or f"class_{row['index']}"
+
+
 def _segment(row: Mapping[str, Any]) -> Any:
-    name = " ".join(row["name"].replace("\\", "/").split())
     return highdicom.seg.SegmentDescription(
         row["index"],
-        name.encode()[:_MAX_NAME].decode(errors="ignore"),
+        plain_name(row),
         _TISSUE,
         _TISSUE,
-        "AUTOMATIC",
+        "SEMIAUTOMATIC" if row.get("assisted") else "AUTOMATIC",
         highdicom.AlgorithmIdentificationSequence("gpuseg", _ALGORITHM, __version__),
         display_color=highdicom.color.CIELabColor.from_rgb(*colours.to_parts(row["color"])),
     )

@@ -1,9 +1,7 @@
 """What a DICOM header says of each of its frames."""
 
 import io
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +10,8 @@ import pydicom
 from pydicom import pixels, uid
 
 from gpuseg.base.arrays import Array, Floats
-from gpuseg.base.errors import InputError
-from gpuseg.io.formats.dicom import values
+from gpuseg.base.errors import InputError, ignoring
+from gpuseg.io.formats.dicom import bits, values
 
 _SIEMENS_TILES = (0x0019, 0x100A)
 _CENTIMETRES = 3  # the code of that unit in an ultrasound region
@@ -79,12 +77,9 @@ class Frame(NamedTuple):
         return np.cross(*self.directions)
 
 
-@contextmanager
-def leniently() -> Iterator[None]:
-    """pydicom warns of each value that bends the standard, as most scanners' files do."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")
-        yield
+def leniently() -> AbstractContextManager[None]:
+    """These libraries warn of each value that bends the standard, as most scanners' files do."""
+    return ignoring("pydicom", "highdicom")
 
 
 def dataset(file: Any, pixels: bool = False) -> Any:
@@ -103,6 +98,8 @@ def parsed(header: bytes) -> Any:
 def decoded(header: Any, frame: Frame) -> Array:
     try:
         with leniently():
+            if header.BitsAllocated == 1:
+                return bits.frame(header, frame.number)
             return pixels.pixel_array(header, index=frame.number)
     except MemoryError:
         raise
@@ -140,6 +137,8 @@ def of_file(path: Path) -> list[Frame]:
 
 def _is_mosaic(header: Any) -> bool:
     """Siemens and United Imaging tile the slices of a volume into one picture."""
+    if len(header.get("PerFrameFunctionalGroupsSequence") or ()) > 1:  # the word is left over
+        return False
     has_tiles = _SIEMENS_TILES in header and "SIEMENS MR HEADER" in str(header.get((0x19, 0x10)))
     return has_tiles or bool({"MOSAIC", "VFRAME"} & set(header.get("ImageType") or ()))
 

@@ -17,14 +17,14 @@ from gpuseg.io import colours
 from gpuseg.io.formats.dicom import frames, stacks
 from gpuseg.io.formats.dicom.frames import Frame
 from gpuseg.io.geometry.affines import Geometry
-from gpuseg.io.volume import Entry, Volume
+from gpuseg.io.volume import Entry, Volume, check_index
 
 _OFF_GRID = 0.1  # of a step between slices
 _MOST_LEFT_OUT = 16  # between the two nearest frames, if the file does not give its step
 
 
-def read(found: list[Frame], path: Path, separately: bool) -> Volume:
-    """Return a label map of the segment numbers, or `separately` a series with a map for each."""
+def read(found: list[Frame], path: Path, index: int | None, together: bool) -> Volume:
+    """Return a label map of the segment numbers, the map of one segment, or those of all."""
     header = frames.dataset(found[0].path, pixels=True)
     with frames.leniently():
         legend = {int(item.SegmentNumber): _entry(item) for item in header.SegmentSequence}
@@ -38,11 +38,17 @@ def read(found: list[Frame], path: Path, separately: bool) -> Volume:
         if unknown := {frame.segment for frame in found} - set(legend):
             raise InputError(f"{path} is damaged: it does not describe its segment {min(unknown)}")
     geometry, planes = _grid(found, header, path)
+    numbers, separately = sorted(legend), together or index is not None
+    if index is not None:
+        check_index(index, len(numbers), str(path))
+        numbers = [numbers[index]]
     dtype = np.dtype(np.float32 if separately else np.min_scalar_type(max(legend, default=1)))
-    shape = (len(legend) if separately else 1, *geometry.shape[::-1])
+    shape = (len(numbers) if separately else 1, *geometry.shape[::-1])
     memory.require(math.prod(shape) * dtype.itemsize, f"reading {path}, of {geometry.describe()},")
-    data, numbers, shared = np.zeros(shape, dtype), sorted(legend), 0
+    data, shared = np.zeros(shape, dtype), 0
     for frame, plane in sorted(zip(found, planes, strict=True), key=lambda pair: pair[0].segment):
+        if kind != "LABELMAP" and frame.segment not in numbers:
+            continue
         stored = frames.decoded(header, frame)
         if kind == "LABELMAP":
             data[:, plane] = np.equal.outer(numbers, stored) if separately else stored

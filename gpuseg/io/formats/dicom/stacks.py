@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuseg.base.arrays import Floats
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, warn
 from gpuseg.io.formats.dicom.frames import Frame
 from gpuseg.io.geometry.affines import LPS, Geometry, usable_affine
 
@@ -72,6 +72,29 @@ def of(frames: list[Frame], path: Path) -> list[Stack]:
     """Return the volumes, in the order of their series, and then of time and echo."""
     frames = list({frame.identity: frame for frame in frames}.values())
     frames = [frame for frame in frames if not frame.is_localizer] or frames
+    return _as_one_series(frames, path) or _by_series(frames, path)
+
+
+def _as_one_series(frames: list[Frame], path: Path) -> list[Stack]:
+    """Join the slices to which an anonymiser gave a series each, if they make even stacks."""
+    if len(frames) < 3 or len({frame.series for frame in frames}) < len(frames):
+        return []
+    is_numbered = len({frame.series[0] for frame in frames}) < len(frames)
+    joined = [frame._replace(series=(frame.series[0] * is_numbered, "")) for frame in frames]
+    try:
+        found = _by_series(joined, path)
+        if not all(len(own.frames) > 2 and own.geometry(path).affine is not None for own in found):
+            return []
+    except InputError:
+        return []
+    warn(
+        f"each slice in {path} has a SeriesInstanceUID of its own, as after some anonymisers; they "
+        "are joined by their positions"
+    )
+    return found
+
+
+def _by_series(frames: list[Frame], path: Path) -> list[Stack]:
     groups: list[list[Frame]] = []
     for frame in sorted(frames, key=lambda frame: (frame.series, frame.rank[-2:])):
         if (group := next((g for g in groups if belong_together(g[0], frame)), None)) is None:
