@@ -10,9 +10,12 @@ from gpuseg.api import devices
 from gpuseg.api.refinement import refine
 from gpuseg.base import checks, masks
 from gpuseg.base.arrays import Array, Module, contiguous, in_any_channel, move, namespace
+from gpuseg.base.cuda import tallies
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import count_true
 from gpuseg.model.costs import Boundaries, Costs
+from gpuseg.model.cuda import edges as cuda_edges
+from gpuseg.model.network import layouts
 from gpuseg.model.network import probabilities as network
 from gpuseg.model.network.costs import network_costs
 from gpuseg.model.network.term import NetworkTerm
@@ -46,14 +49,18 @@ def refine_batch(
             f"N = {batch.size} and the grid {batch.grid}"
         )
     images = None if images is None else move(images, batch.xp)
+    if logits and images is None and spacing is None:
+        layouts.check_batch_of_logits(maps)
     steps, insides = checks.spacing(spacing, len(batch.grid)), _masks(mask, batch, images)
+    waiting = _not_empty(insides) if mask is not None else [*range(batch.size)]
     if not logits and regions is False and maps.shape[1] > 1:  # an item may be all padding
-        insides = {item: own for item, own in insides.items() if count_true(maps[item])}
+        waiting = sorted(set(waiting) & set(_not_empty(maps)))
     labels = batch.xp.zeros((batch.size, *batch.grid), np.int32)
     if regions is not False or connected is not False:  # both depend on the whole of an item
         given = {"logits": logits, "regions": regions, "connected": connected, "spacing": steps}
         given |= vars(boundaries) | settings.described() | {"callback": settings.callback}
-        for item, inside in insides.items():
+        for item in waiting:
+            inside = None if mask is None else contiguous(insides[item, 0])
             guide = {} if images is None else {"image": images[item], "channel_axis": 0}
             labels[item] = refine(maps[item], mask=inside, backend=backend, **guide, **given).labels
         return labels
@@ -61,23 +68,25 @@ def refine_batch(
         network.warn_if_sigmoids(maps[0])
 
     def problem_of(some: list[int], xp: Module) -> Problem:
-        joined = batch.joined([maps[item] for item in some], np.float32)
-        inside, margins = network.check(
-            joined, batch.joined_masks([insides[item] for item in some]), logits
-        )
+        joined = batch.joined(maps, some, np.float32)
+        inside, margins = network.check(joined, batch.joined(insides, some)[0], logits)
         assert inside is not None
         data, weights = NetworkTerm(joined, logits, margins), None
-        if images is not None and boundaries.follow_edges:
-            scenes = [
-                Scene(contiguous(images[item]), contiguous(batch.part(inside, place)), steps)
-                for place, item in enumerate(some)
-            ]
-            each = [network_costs(s, data, boundaries, ()).weights(s.on(xp)) for s in scenes]
-            weights = batch.joined([xp.zeros(batch.grid, np.float32) + w for w in each], np.float32)
+        if images is not None and boundaries.follow_edges and xp is not np:
+            scene = Scene(batch.joined(images, some), inside, steps).on(xp)
+            weights = cuda_edges.of_batch(
+                boundaries.alpha, boundaries.edge_weight, scene, len(some)
+            )
+        elif images is not None and boundaries.follow_edges:
+            weights = np.zeros(inside.shape, np.float32)
+            parts = batch.parts(inside[None]), batch.parts(weights[None])
+            for item, (own,), out in zip(some, *parts, strict=True):
+                scene = Scene(contiguous(images[item]), contiguous(own), steps).on(np)
+                out[...] = network_costs(scene, data, boundaries, ()).weights(scene)
         costs = Costs(Scene(joined[:0], inside, steps), data, boundaries.alpha, boundaries.metric)
         return costs.on(xp, weights).problem()
 
-    _solve_items(batch, list(insides), problem_of, settings, labels)
+    _solve_items(batch, waiting, problem_of, settings, labels)
     return labels
 
 
@@ -96,13 +105,13 @@ def solve_batch(
     steps, insides = checks.spacing(spacing, len(batch.grid)), _masks(mask, batch, None)
 
     def problem_of(some: list[int], _: Module) -> Problem:
-        joined = batch.joined([costs[item] for item in some], np.float32)
-        inside = batch.joined_masks([insides[item] for item in some])
+        joined, (inside,) = batch.joined(costs, some, np.float32), batch.joined(insides, some)
         given = boundaries.alpha, steps, inside, boundaries.metric
         return Problem(inside.shape, len(joined), lambda rows: joined[:, rows], *given)
 
     memberships = batch.xp.zeros(costs.shape, np.float32)
-    _solve_items(batch, list(insides), problem_of, replace(settings, backend=backend), memberships)
+    waiting = _not_empty(insides) if mask is not None else [*range(batch.size)]
+    _solve_items(batch, waiting, problem_of, replace(settings, backend=backend), memberships)
     return memberships
 
 
@@ -143,25 +152,30 @@ def _batch_of(maps: Array, fewest: int) -> Batch:
     return Batch(len(maps), max(2, count), maps.shape[2:], namespace(maps))
 
 
-def _masks(mask: Any, batch: Batch, images: Array | None) -> dict[int, Array | None]:
-    """Return the mask of each item that has any voxel to label."""
-    if mask is None:
-        return dict.fromkeys(range(batch.size))
+def _masks(mask: Any, batch: Batch, images: Array | None) -> Array:
+    """Return (N, 1, *grid)."""
+    xp, shape = batch.xp, (batch.size, 1, *batch.grid)
+    if mask is None or not batch.size:
+        return xp.broadcast_to(xp.ones(1, bool), shape)
     if isinstance(mask, str):
         if mask != "nonzero" or images is None:
             raise InputError('mask must be a tensor, or "nonzero" together with an image')
-        each = [in_any_channel(masks.nonzero(image)) for image in images]
-    elif mask.shape == batch.grid:
-        each = [move(mask, batch.xp)] * batch.size
-    elif mask.shape in ((batch.size, *batch.grid), (batch.size, 1, *batch.grid)):
-        each = list(move(mask, batch.xp).reshape(batch.size, *batch.grid))
-    else:
+        lines = images.reshape(*images.shape[:2], -1).swapaxes(0, 1)
+        return in_any_channel(masks.nonzero(lines)).reshape(shape)
+    if mask.shape not in (batch.grid, (batch.size, *batch.grid), shape):
         raise InputError(
             f"mask has shape {mask.shape}; it must be (N, *grid), (N, 1, *grid) or the grid "
             f"{batch.grid}, with N = {batch.size}"
         )
-    return {
-        item: contiguous(masks.read(own, batch.grid, batch.xp))  # type: ignore[arg-type]
-        for item, own in enumerate(each)
-        if count_true(masks.nonzero(own))
-    }
+    joined = move(mask, xp).reshape(-1, *batch.grid[1:])
+    marked = masks.nonzero(joined)
+    inside = masks.read(joined, joined.shape, xp) if count_true(marked) else marked
+    assert inside is not None
+    return xp.broadcast_to(inside.reshape(-1, *shape[1:]), shape)
+
+
+def _not_empty(arrays: Array) -> list[int]:
+    """Return the items of (N, ...) that have any value other than 0."""
+    if namespace(arrays) is np or not len(arrays):
+        return [item for item, own in enumerate(arrays) if own.any()]
+    return np.flatnonzero(tallies.sums((arrays != 0).reshape(len(arrays), 1, -1))).tolist()

@@ -71,11 +71,17 @@ def with_cpu_fallback(function: Callable[Arguments, Result]) -> Callable[Argumen
         from gpuseg.potts.backends.cuda import check
 
         with device_of(first), check.memory_released():
-            try:
-                return function(*arguments, **options)
-            except Exception as error:  # leaving this block lets go of the traceback's arrays
-                if options.get("backend") == "cuda" or not check.is_out_of_memory(error):
-                    raise
+            while True:
+                try:
+                    return function(*arguments, **options)
+                except Exception as error:  # leaving this block lets go of the traceback's arrays
+                    if not check.is_out_of_memory(error):
+                        raise
+                    if check.release_pytorchs_cache():
+                        continue
+                    if options.get("backend") == "cuda":
+                        raise
+                break
             backends.warn_once(
                 "DeviceMemoryError", "using the CPU, because the GPU's memory is full"
             )

@@ -15,6 +15,7 @@ from gpuseg.nn import tensors
 from gpuseg.potts.settings import Callback, Settings
 
 
+@torch.compiler.disable  # the solver is no graph of tensor operations
 def refine(
     x: torch.Tensor,
     image: torch.Tensor | None = None,

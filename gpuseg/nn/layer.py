@@ -70,6 +70,7 @@ class Potts(torch.nn.Module):
         self.spacing = spacing
         self._settings = Settings(tol=tol, max_num_iter=max_num_iter, backend=backend)
 
+    @torch.compiler.disable  # the solver is no graph of tensor operations
     def forward(self, logits: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:
         """Return memberships with the shape, type and device of `logits`, (N, C, *grid).
 

@@ -55,6 +55,7 @@ def _on_stream(device: torch.device) -> AbstractContextManager[Any]:
         raise BackendError(
             "a tensor on a GPU needs CuPy; install the cuda13 or cuda12 extra, or pass x.cpu()"
         ) from error
+    stack.enter_context(torch.cuda.device(device))  # DLPack exports only from the current one
     stack.enter_context(cupy.cuda.Device(device.index))
     pointer = torch.cuda.current_stream(device).cuda_stream
     stack.enter_context(cupy.cuda.ExternalStream(pointer) if pointer else cupy.cuda.Stream.null)

@@ -92,7 +92,7 @@ def _spacing(maps: torch.Tensor, image: torch.Tensor | None) -> list[float] | No
     corners = [affine[: maps.ndim - 1, [*range(maps.ndim - 1), -1]] for affine in affines]
     if len(corners) > 1 and not torch.allclose(*corners, atol=1e-3):
         raise InputError(
-            "the probabilities and the image have different affines; apply Refined before Invertd, "
-            "or invert the image too"
+            "the probabilities and the image have different affines; invert the image too, or "
+            "apply Refined before Invertd and give that nearest_interp=True, as it then gets labels"
         )
     return affines[0][:-1, : maps.ndim - 1].norm(dim=0).tolist() if affines else None

@@ -4,12 +4,15 @@ The items are joined along their first axis, with rows between them that lie out
 difference is taken across the mask's edge, so this is exact.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Module, along, move, namespace
+from gpuseg.base.arrays import Array, Module, move, namespace
 from gpuseg.potts import loop
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.loop import Certificate
@@ -39,21 +42,28 @@ class Batch:
         costs = self.num_labels * self.pitch * math.prod(self.grid[1:])
         return min(_MAX_ITEMS, max(1, _MAX_COSTS // costs))
 
-    def joined(self, items: list[Array], dtype: type) -> Array:
-        """Join arrays of shape (..., *grid). The rows between them are zero."""
-        lead = items[0].shape[: -len(self.grid)]
-        out = namespace(items[0]).zeros((*lead, len(items) * self.pitch, *self.grid[1:]), dtype)
-        for place, item in enumerate(items):
-            self.part(out, place)[...] = item
+    def joined(self, arrays: Array, items: list[int], dtype: Any = None) -> Array:
+        """Join some items of (N, channels, *grid) into (channels, rows, ...), zeros between."""
+        shape = (arrays.shape[1], len(items) * self.pitch, *self.grid[1:])
+        out = namespace(arrays).zeros(shape, dtype or arrays.dtype)
+        for places, own in runs(items):
+            self.parts(out)[places] = arrays[own]
         return out
 
-    def part(self, joined: Array, place: int) -> Array:
-        rows = slice(place * self.pitch, place * self.pitch + self.grid[0])
-        return joined[along(joined.ndim - len(self.grid), rows)]
+    def parts(self, joined: Array) -> Array:
+        """Return a view of (channels, rows, ...) as (items, channels, *grid)."""
+        split = joined.reshape(len(joined), -1, self.pitch, *self.grid[1:])
+        return split[:, :, : self.grid[0]].swapaxes(0, 1)
 
-    def joined_masks(self, masks: list[Array | None]) -> Array:
-        full = self.xp.ones(self.grid, bool)
-        return self.joined([full if mask is None else mask for mask in masks], bool)
+
+def runs(items: list[int]) -> Iterator[tuple[slice, slice]]:
+    """Yield the runs of consecutive items, as places in the list and as items.
+
+    Copying run by run keeps the launches on a GPU from growing with the batch.
+    """
+    starts = [k for k, item in enumerate(items) if not k or item != items[k - 1] + 1]
+    for start, stop in itertools.pairwise([*starts, len(items)]):
+        yield slice(start, stop), slice(items[start], items[stop - 1] + 1)
 
 
 def solve_joined(
@@ -65,18 +75,17 @@ def solve_joined(
     """
     problem = replace(problem, items=len(items))
     backend, certificate = loop.run(problem, settings)
-    is_soft = out.ndim > 1 + len(batch.grid)
-    found = _memberships(backend, problem, batch) if is_soft else None
-    classes = move(backend.classes(), batch.xp)
-    for place, (item, own) in enumerate(zip(items, certificate.items, strict=True)):
-        labels = batch.part(classes, place)
-        if found is None:
-            out[item] = labels * (labels < batch.num_labels)
-        elif own.rounded:
-            for label in range(batch.num_labels):
-                out[item, label] = labels == label
-        else:
-            out[item] = batch.part(found, place)
+    labels = batch.parts(move(backend.classes(), batch.xp)[None])
+    if out.ndim == 1 + len(batch.grid):
+        found = (labels * (labels < batch.num_labels))[:, 0]
+    else:
+        ones = (1,) * len(batch.grid)
+        numbers = np.arange(batch.num_labels, dtype=np.uint8).reshape(-1, *ones)
+        is_rounded = np.reshape([own.rounded for own in certificate.items], (-1, 1, *ones))
+        found = batch.parts(_memberships(backend, problem, batch))
+        batch.xp.copyto(found, labels == move(numbers, batch.xp), where=move(is_rounded, batch.xp))
+    for places, own in runs(items):
+        out[own] = found[places]
     return certificate
 
 

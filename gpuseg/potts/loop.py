@@ -13,6 +13,7 @@ _FIRST_CHECK = 16
 _LONG = 64  # iterations, after which a few slow items no longer hold up a batch
 _POWER = 2.2  # the gap falls about as this power of the iterations
 _SLOW_GAP = 0.25  # a gap above this at the first check calls for a coarse start
+_FAR_GAP = 0.02
 _MAX_DENSE_BYTES = 1 << 32  # the coarse state is dense, which many labels can make too large
 
 
@@ -56,9 +57,14 @@ class Certificate:
 
     @property
     def is_final(self) -> bool:
-        """A batch also stops if it had better start again with just its few unfinished items."""
+        """A batch also stops if it had better start again with just its unfinished items.
+
+        That is so if they are few, or if steps that suit the others have left them far behind.
+        """
         left = sum(not item.converged for item in self.items)
-        return self.converged or (4 * left <= len(self.items) and self.iterations >= _LONG)
+        are_few = 4 * left <= len(self.items) and self.iterations >= _LONG
+        are_behind = left < len(self.items) and self.iterations >= 4 * _LONG
+        return self.converged or are_few or (are_behind and self.gap > _FAR_GAP)
 
     def warn_if_capped(self, tol: float) -> None:
         if tol > 0 and not self.converged:

@@ -125,3 +125,15 @@ def test_padding_without_any_class_counts_as_outside_the_mask():
     found = refine_batch(maps, images, logits=False)
     np.testing.assert_array_equal(found, refine_batch(maps, images, inside, logits=False))
     assert found[0].any() and not refine_batch(maps[1:], logits=False).any()
+
+
+def test_a_batch_on_the_gpu_does_not_work_item_by_item(gpu, cupy):
+    logits, images, _ = noisy_logits(24, 3, (20, 24))
+    images *= np.geomspace(1, 1e4, 24, dtype=np.float32)[:, None, None, None]
+    images[0, 0, 0, 0], mask = np.nan, np.ones((24, 20, 24), bool)
+    mask[5], mask[7, :6] = False, False
+    arrays = [*map(cupy.asarray, (logits, images, mask))]
+    refine_batch(*arrays, backend="cuda"), gpu.forget()
+    labels = refine_batch(*arrays, backend="cuda")
+    assert len(gpu.read_backs) < 24 and gpu.launches.total() - gpu.launches["iterate"] < 120
+    assert agreement(labels.get(), refine_batch(logits, images, mask)) > 0.998

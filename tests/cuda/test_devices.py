@@ -3,7 +3,9 @@
 import gc
 import itertools
 import logging
+import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -221,7 +223,7 @@ def test_doctor_runs_every_kernel_and_notices_a_wrong_one(gpu, run, monkeypatch)
     monkeypatch.setattr(selftest, "nanoseconds", lambda kind: 1.0)
     outcome = run("doctor", "--gpu")
     assert outcome.status == 0 and "not run" not in outcome.out, outcome.out
-    assert outcome.out.endswith("the GPU agrees with the CPU\n")
+    assert "the GPU agrees with the CPU\n" in outcome.out
     text, cases = source.text, dict([*gpu_check._cases().items()][2:3])
     monkeypatch.setattr(gpu_check, "_cases", lambda: cases)
     monkeypatch.setattr(source, "text", lambda name: text(name).replace("1.0f - least", "0.3f"))
@@ -303,3 +305,17 @@ def test_a_mask_on_another_gpu_is_copied_and_memberships_follow_the_stream(gpu, 
     memberships = result.memberships
     assert gpu.places == {(0, stream.ptr)}
     np.testing.assert_allclose(memberships.get().sum(axis=0), GIVEN["mask"], atol=1e-5)
+
+
+def test_memory_that_pytorch_has_cached_is_taken_back(gpu, monkeypatch):
+    backends.load("cuda")
+    gpu.memory, reserved = gpu.taken, [10**9]
+
+    def empty_cache():
+        gpu.memory, reserved[0] = gpu.memory + reserved[0], 0
+
+    cuda = {"is_initialized": lambda: True, "device_count": lambda: 1, "empty_cache": empty_cache}
+    cuda["memory_reserved"] = lambda _: reserved[0]
+    torch = SimpleNamespace(cuda=SimpleNamespace(**cuda), Tensor=type("Tensor", (), {}))
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    assert gpuseg.solve(COSTS, 0.3, backend="cuda").backend == "cuda" and reserved == [0]

@@ -2,6 +2,7 @@
 
 import doctest
 import re
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import cvxpy
@@ -125,8 +126,11 @@ def test_cupy_works_on_the_device_and_stream_of_pytorch(torch, gpu, cupy, monkey
     from gpuseg.nn import tensors
 
     monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(cuda_stream=555))
+    chosen = []
+    monkeypatch.setattr(torch.cuda, "device", lambda own: nullcontext(chosen.append(own.index)))
     gpu.forget()
     with tensors._on_stream(torch.device("cuda", 1)):
+        assert chosen == [1]
         gpuseg.refine(
             cupy.asarray(noisy_logits(1, 3, (9, 30))[0][0]), alpha=0, logits=True, spacing=(1, 1)
         )
@@ -150,3 +154,36 @@ def test_the_examples_of_the_manual_and_the_docstrings():
 def test_the_import_error_names_the_extra(extra):
     done = python(f"import sys; sys.modules['{extra}'] = None; from gpuseg.nn import Refined")
     assert f"gpuseg[{extra}]" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_compiled_network(torch):
+    x = torch.tensor(noisy_logits(2, 3, (16, 14))[0])
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Conv2d(3, 3, 1), gpuseg.nn.Potts(alpha=0.1))
+    out = torch.compile(network, backend="aot_eager")(x)
+    out[:, 0].sum().backward()
+    assert (out - network(x)).abs().mean() < 0.01 and network[0].weight.grad.any()
+
+
+def test_logits_with_their_axes_in_another_order(torch):
+    volume, pictures = noisy_logits(1, 3, (24, 30, 28))[0][0], noisy_logits(2, 3, (40, 36))[0]
+    for x, words in ((volume, "no batch axis"), (np.moveaxis(pictures, 1, -1), "classes last")):
+        with pytest.raises((ValueError, UserWarning), match=words):
+            gpuseg.nn.refine(torch.tensor(x), logits=True)
+    assert gpuseg.nn.refine(torch.tensor(noisy_logits(1, 12, (40, 36))[0]), logits=True).any()
+
+
+def test_weak_items_beside_a_strong_one(torch):
+    logits = torch.tensor(noisy_logits(4, 3, (24, 20))[0])
+    logits[1:] *= 1e-3
+    alone, together = gpuseg.nn.Potts()(logits[1:]), gpuseg.nn.Potts()(logits)[1:]
+    assert agreement(alone.argmax(1), together.argmax(1)) > 0.98
+
+
+def test_the_doctor_tries_a_tensor(torch, monkeypatch):
+    from gpuseg.nn import diagnosis
+
+    assert diagnosis.tried(torch.device("cpu")) == ("a tensor on cpu agrees", True)
+    monkeypatch.setattr(diagnosis, "Potts", None)
+    assert not diagnosis.tried(torch.device("cpu"))[1]

@@ -2,6 +2,7 @@
 
 `driver` stands in for the CUDA runtime and driver beneath CuPy, and `build` has g++ build every
 kernel, CuPy's own too, to run on the CPU. It shows nothing of a GPU's speed or asynchrony.
+With GPUSEG_SIMULATED_GPU=ptx, gpuseg's kernels run as NVRTC compiles them; see `ptx`.
 """
 
 import contextlib

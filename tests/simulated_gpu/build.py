@@ -12,8 +12,11 @@ from pathlib import Path
 
 import cupy_backends
 
+from simulated_gpu import ptx
+
 HERE = Path(__file__).parent
 CACHE = Path(tempfile.gettempdir()) / f"gpuseg-simulated-gpu-{os.getuid()}"
+USES_PTX = os.environ.get("GPUSEG_SIMULATED_GPU") == "ptx"
 SANITIZE = "libasan" in os.environ.get("LD_PRELOAD", "")
 
 _INCLUDE = Path(cupy_backends.__file__).parents[1] / "cupy" / "_core" / "include"
@@ -63,16 +66,27 @@ def _preamble(with_cupy):
     return [*flags, f"-include{header}"]
 
 
+def _ptx_of(code, options):
+    from cupy_backends.cuda.libs import nvrtc
+
+    program = nvrtc.createProgram(code, "kernels.cu", [], [])
+    nvrtc.compileProgram(program, [*options, "-ftz=true", "-arch=compute_80"])  # as CuPy does
+    return nvrtc.getPTX(program).decode().rstrip("\0")
+
+
 def kernels(code, options, names):
     """Return each kernel's entry, and whether the threads of a block wait for each other."""
     scheduler()
+    macros = [option for option in options if option.startswith("-D")]
+    is_cupys = "CIndexer" in code or "CArray" in code
+    flags = [*_preamble(is_cupys), *macros, "-shared", "-Wl,-Bsymbolic", "-xc++"]
     text = code + "".join(
         f'\nextern "C" void enter_{name}(void** arguments) {{ call({name}, arguments); }}'
         for name in names
     )
-    macros = [option for option in options if option.startswith("-D")]
-    is_cupys = "CIndexer" in code or "CArray" in code
-    flags = [*_preamble(is_cupys), *macros, "-shared", "-Wl,-Bsymbolic", "-xc++"]
+    if USES_PTX and not is_cupys:
+        text = (HERE / "ptx.h").read_text() + ptx.translated(_ptx_of(code, options))
+        flags += ["-O1", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off"]
     library = ctypes.CDLL(_built(text, flags))
     together = bool(re.search(r"\b__(sync|shfl)", code))
     return {name: (getattr(library, f"enter_{name}"), together) for name in names}

@@ -1,5 +1,6 @@
 """A real napari on a real, if virtual, screen."""
 
+import gc
 import importlib.util
 import os
 import sys
@@ -22,6 +23,7 @@ def napari(tmp_path):
     from qtpy.QtCore import QSettings
 
     QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, str(tmp_path / "qt"))
+    gc.freeze()  # napari collects garbage many times as it closes, which is slow on a large heap
     yield module
     module.Viewer.close_all()
 

@@ -20,6 +20,8 @@ from gpuseg.base.cuda.source import Parameter
 
 _MAX_COLUMNS = 1 << 17
 _MAX_PARTIAL_SUMS = 1 << 22
+_BATCH_COLUMNS = 1 << 14
+_MAX_BATCH_SUMS = 1 << 24
 _records: list[set[str]] = []
 
 
@@ -69,9 +71,10 @@ def _module(code: str, *macros: tuple[str, str]) -> tuple[Any, dict[str, tuple[P
     """CuPy compiles it for each device on which it is first used, and caches that on disk."""
     _announce_compilation()
     kernels = source.signatures(code, dict(macros))
-    # The kernels are extern "C", so they need not be named. CuPy 13 never caches a module whose
-    # kernels are; later releases do, and then check that each exists.
-    names = [*kernels] if int(cupy().__version__.partition(".")[0]) > 13 else None
+    # The kernels are extern "C", so they need not be named. Before 14.2, CuPy may never cache a
+    # module whose kernels are; later releases do, and then check that each exists.
+    release = tuple(map(int, cupy().__version__.split(".")[:2]))
+    names = [*kernels] if release >= (14, 2) else None
     module = cupy().RawModule(code=code, options=options(dict(macros)), name_expressions=names)
     return module, kernels
 
@@ -102,13 +105,23 @@ class Kernels:
         self.bound(name, threads, **arguments)()
 
     def sum_up(
-        self, name: str, items: int, sums: int, maxima: int = 0, spare: int = 0, /, **arguments: Any
+        self,
+        name: str,
+        items: int,
+        sums: int,
+        maxima: int = 0,
+        spare: int = 0,
+        /,
+        is_batch: Any = False,
+        **arguments: Any,
     ) -> Array:
         """Launch a kernel that fills `columns`, and return the totals on the GPU.
 
         Their order of summation depends on the sizes alone. `spare` more entries are left unset.
+        A batch has sums for each of its items, and takes more memory to keep the GPU busy.
         """
         rows, room = sums + maxima, min(max(items // 4, _MAX_COLUMNS), _MAX_PARTIAL_SUMS)
+        room = max(room, min(rows * _BATCH_COLUMNS, _MAX_BATCH_SUMS) * is_batch)
         width = -(-min(items, _MAX_COLUMNS, room // rows) // block()) * block()
         columns, totals = cupy().zeros((rows, width)), cupy().empty(rows + spare)
         self.launch(name, width, columns=columns, **arguments)

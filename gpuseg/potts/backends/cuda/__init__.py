@@ -94,7 +94,9 @@ class Cuda(Backend):
         _CERTIFICATE.launch("find_winners", self.lanes, **shared, labels=self.problem.num_labels)
         items = self.problem.items
         own = {"q": stored(self.q), "flag": _FLAGS[flag], "pitch": self.problem.shape[0] // items}
-        totals = _CERTIFICATE.sum_up("measure", self.lanes, 3 * items, **shared, **own)
+        totals = _CERTIFICATE.sum_up(
+            "measure", self.lanes, 3 * items, is_batch=items > 1, **shared, **own
+        )
         return [Sums(*sums) for sums in to_host(totals).reshape(items, 3).tolist()]
 
     def state(self) -> State:

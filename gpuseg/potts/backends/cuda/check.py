@@ -1,5 +1,6 @@
 """Whether the GPU can be trusted with a problem."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -46,6 +47,8 @@ def _self_test() -> str | None:
     try:
         difference = selftest.disagreement(Cuda, int16=True)
     except Exception as error:
+        if is_out_of_memory(error) and release_pytorchs_cache():
+            return _self_test()
         if is_out_of_memory(error):  # this may be temporary, so it is not remembered
             raise DeviceMemoryError(f"the GPU's memory is full ({_cause(error)})") from error
         return f"cannot run ({_cause(error)}); {_INSTALL}"
@@ -78,6 +81,16 @@ def memory_released() -> Iterator[None]:
         cupy.get_default_memory_pool().free_all_blocks()
 
 
+def release_pytorchs_cache() -> bool:
+    """Give back the memory that PyTorch keeps for later use. Tell whether there was any."""
+    cuda = getattr(sys.modules.get("torch"), "cuda", None)
+    if cuda is None or not cuda.is_initialized():
+        return False
+    before = sum(map(cuda.memory_reserved, range(cuda.device_count())))
+    cuda.empty_cache()
+    return sum(map(cuda.memory_reserved, range(cuda.device_count()))) < before
+
+
 def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Result]) -> Result:
     """Run `job`, or raise `DeviceMemoryError` if the problem does not fit on the current device."""
     import cupy
@@ -95,6 +108,8 @@ def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Res
                 raise
             cause = _cause(error)
         pool.free_all_blocks()
+    if release_pytorchs_cache():
+        return within_memory(shape, num_labels, job)
     raise DeviceMemoryError(
         f"{memory.describe(shape, num_labels)} does not fit in the GPU's memory, of which "
         f"{memory.size(free)} is free ({cause}); use backend 'cpu', or --block-size"
