@@ -307,9 +307,9 @@ def test_a_mask_on_another_gpu_is_copied_and_memberships_follow_the_stream(gpu, 
     np.testing.assert_allclose(memberships.get().sum(axis=0), GIVEN["mask"], atol=1e-5)
 
 
-def test_memory_that_pytorch_has_cached_is_taken_back(gpu, monkeypatch):
+def test_memory_that_pytorch_has_cached_is_taken_back(gpu, cupy, monkeypatch):
     backends.load("cuda")
-    gpu.memory, reserved = gpu.taken, [10**9]
+    gpu.memory, reserved = gpu.taken - cupy.get_default_memory_pool().free_bytes(), [10**9]
 
     def empty_cache():
         gpu.memory, reserved[0] = gpu.memory + reserved[0], 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuseg.base import checks
-from gpuseg.base.arrays import Array, namespace, to_host
+from gpuseg.base.arrays import Array, to_host
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import extremes
 from gpuseg.model.network.probabilities import sums_to_one
@@ -30,7 +30,7 @@ def class_axis(array: Array, grid: tuple[int, ...] | None, logits: bool) -> int 
         ends = [axis for axis in ends if tuple(np.delete(array.shape, axis)) == grid]
         if len(ends) < 2 or logits:
             return next(iter(ends), None)
-    moved = ((axis, namespace(array).moveaxis(array, axis, 0)) for axis in ends if not logits)
+    moved = ((axis, np.moveaxis(array, axis, 0)) for axis in ends if not logits)
     return next((axis for axis, own in moved if sums_to_one(_some(own), _ALMOST_ALL)), None)
 
 
@@ -38,7 +38,7 @@ def classes_first(array: Array, grid: tuple[int, ...] | None, logits: bool) -> A
     """Move the classes from the last axis, where Keras has them, also after a batch axis of 1."""
     item = array[0] if array.ndim > 3 and len(array) == 1 else array
     is_last = class_axis(item, grid, logits) == -1
-    return namespace(array).moveaxis(item, -1, 0) if is_last else array
+    return np.moveaxis(item, -1, 0) if is_last else array
 
 
 def _some(maps: Array) -> Array:
