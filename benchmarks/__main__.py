@@ -14,6 +14,7 @@ SUITES = (
     "real",
     "heads",
     "structures",
+    "objects",
     "ablation",
     "strokes",
     "scribbles",

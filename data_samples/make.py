@@ -67,7 +67,21 @@ def probability() -> np.ndarray:
     return np.float16(np.rint(16 * special.expit(scores + noise)).clip(0.25, 15.75) / 16)
 
 
+def nuclei() -> np.ndarray:
+    """Return ellipses of many brightnesses, with texture and shot noise. Some of them touch."""
+    rng, places = np.random.default_rng(0), np.indices((256, 384)).T
+    light, centres = np.zeros((256, 384)), [np.array([-99.0, -99.0])]
+    for centre in rng.uniform(0, (256, 384), (150, 2)):
+        if np.linalg.norm(centres - centre, axis=1).min() > 20:
+            centres.append(centre)
+            axes = np.linalg.qr(rng.standard_normal((2, 2)))[0] / rng.uniform(9.5, 12.5, 2)
+            light[np.linalg.norm((places - centre) @ axes, axis=-1).T < 1] = rng.uniform(0.4, 1.2)
+    texture = 1 + 0.6 * ndimage.gaussian_filter(rng.standard_normal(light.shape), 1.5)
+    return np.uint8(2 * rng.poisson(2 + 50 * ndimage.gaussian_filter(light * texture, 1)))
+
+
 if __name__ == "__main__":
+    Image.fromarray(nuclei()).save(HERE / "nuclei.png", optimize=True)
     nib.save(brain(), HERE / "brain.nii.gz")
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     Image.fromarray(data.immunohistochemistry()).save(HERE / "stain.jpg", quality=92)

@@ -14,6 +14,8 @@ _HOMES = {
     "Model": "api.models",
     "refine": "api.refinement",
     "compare": "api.comparison",
+    "measure": "api.measurement",
+    "find_objects": "api.measurement",
     "solve": "api.solving",
     "Segmentation": "api.results",
     "Refinement": "api.results",
@@ -29,8 +31,10 @@ __all__ = [
     "Segmentation",
     "Solution",
     "compare",
+    "find_objects",
     "load",
     "load_model",
+    "measure",
     "refine",
     "segment",
     "solve",
@@ -40,6 +44,7 @@ __all__ = [
 if TYPE_CHECKING:
     from gpuseg.api.comparison import compare
     from gpuseg.api.loading import load
+    from gpuseg.api.measurement import find_objects, measure
     from gpuseg.api.models import Model, load_model
     from gpuseg.api.refinement import refine
     from gpuseg.api.results import Refinement, Segmentation

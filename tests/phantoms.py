@@ -113,3 +113,11 @@ def lines_of(truth):
     )
     seeds[lines] = truth[lines]
     return seeds
+
+
+def ball(radius, spacing):
+    """Return a ball or a disc with a margin, off the grid's centre."""
+    lines = [
+        np.arange(-radius - 3 * step, radius + 3 * step, step) + 0.3 * step for step in spacing
+    ]
+    return sum(line**2 for line in np.meshgrid(*lines, indexing="ij")) < radius**2

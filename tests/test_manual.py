@@ -13,7 +13,7 @@ from gpuseg import cli
 from support import ROOT
 
 PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
-TASKS = ["train.md", "structures.md"]
+TASKS = ["train.md", "structures.md", "objects.md"]
 TASKS += ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
 
 
@@ -39,7 +39,7 @@ def test_python_examples(page):
 @pytest.mark.parametrize(
     "name",
     [
-        *("load", "segment", "refine", "solve", "compare", "train"),
+        *("load", "segment", "refine", "solve", "compare", "train", "measure", "find_objects"),
         *("optimize.minimize", "optimize.LinearSVM", "distributed.segment_blocks"),
     ],
 )

@@ -72,7 +72,12 @@ def compare(
     tolerance = None if tolerance is None else checks.number(tolerance, "tolerance")
     ignore = None if ignore is None else checks.integer(ignore, "ignore", -(2**31), 2**32)
     match = checks.flag(match, "match")
-    both = label_maps.read(labels, "labels"), label_maps.read(reference, "reference")
+    if getattr(labels, "redraw", None) and not getattr(reference, "redraw", None):
+        second_map = label_maps.read(reference, "reference")
+        both = label_maps.read(labels, "labels", second_map.geometry), second_map
+    else:
+        first_map = label_maps.read(labels, "labels")
+        both = first_map, label_maps.read(reference, "reference", first_map.geometry)
     (first, own, _), (second, other, _) = both
     warn_of_axis_order(labels, reference)
     found = placement.require(other, own, "reference")

@@ -51,6 +51,15 @@ class Grid:
     def voxel_ml(self) -> float | None:
         return self.geometry.voxel_ml(self.spacing)
 
+    @property
+    def world(self) -> Array:
+        """The affine to RAS mm, with the voxel size that the caller may have given."""
+        ndim = len(self.geometry.shape)
+        spacing = self.spacing or (1.0,) * ndim
+        affine = replace(self.geometry, header=None).placement(spacing).copy()
+        affine[:3, :ndim] *= spacing / np.linalg.norm(affine[:3, :ndim], axis=0)
+        return affine
+
     def cropped(self, box: Box) -> "Grid":
         return replace(self, box=box)
 
@@ -83,6 +92,7 @@ class Grid:
         if is_list_of_maps(value):
             return self.xp.concatenate([self.fields(item, name) for item in value])
         if (volume := as_volume(value, name)) is not None:
+            volume = volume.drawn_on(self.geometry)
             label = name if volume.name == name else f"{name} {volume.name}"
             found = placement.require(volume.geometry, self.geometry, label)
             array = found.apply(volume.frames_as_channels().data[0])

@@ -13,6 +13,7 @@ from gpuseg.base import masks
 from gpuseg.base.arrays import Array, Integers, to_host
 from gpuseg.base.errors import InputError
 from gpuseg.io import legends
+from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.volume import Entry
 
@@ -32,7 +33,8 @@ class Labels(NamedTuple):
         return {label: name for label, name in named if name and not _PLACEHOLDER.fullmatch(name)}
 
 
-def read(value: Any, name: str) -> Labels:
+def read(value: Any, name: str, target: Geometry | None = None) -> Labels:
+    """Contours are drawn on `target`, if there is one."""
     if isinstance(value, LabelMap):
         geometry = replace(value._record.geometry, spacing=value._record.spacing)
         legend = {row["index"]: Entry(row["name"], row["color"]) for row in value.table()}
@@ -40,9 +42,18 @@ def read(value: Any, name: str) -> Labels:
     if (volume := as_volume(value, name)) is None:
         image = Image.read(value, None, name)
         return Labels(_of_maps(to_host(image.values), False, name), image.geometry, {})
+    volume = volume.drawn_on(target)
     is_colour = volume.data.shape[:2] == (1, 3) and volume.data.dtype == np.uint8
     values = _of_maps(volume.frames_as_channels().data[0], is_colour, name)
     return Labels(values, volume.geometry, legends.of(volume))
+
+
+def placed_on(labels: Labels, target: Geometry) -> Labels:
+    """Return them on a grid with the same voxels, which must hold all that is labelled."""
+    values = placement.require(labels.geometry, target, "the label map").apply(labels.values)
+    if lost := np.count_nonzero(labels.values) - np.count_nonzero(values):
+        raise InputError(f"{lost} labelled voxels lie beyond the image; check that they match")
+    return labels._replace(values=values, geometry=target)
 
 
 def _of_maps(maps: Array, is_colour: bool, name: str) -> Integers:

@@ -1,6 +1,7 @@
 """`gpuseg.load`: read a file as the command does."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from gpuseg.base import checks
 from gpuseg.base.errors import InputError
 from gpuseg.io import reading
 from gpuseg.io.volume import Volume
+from gpuseg.reports.report import check_names
 
 
 def load(
@@ -16,6 +18,7 @@ def load(
     volume: int | None = None,
     channels: bool = False,
     labels: bool = False,
+    structure: str | Sequence[str] | None = None,
 ) -> Volume:
     """Read an image with its geometry, for `segment`, `refine` or `compare`.
 
@@ -31,6 +34,8 @@ def load(
     labels : bool
         Whether the file is a mask, strokes or a label map. A picture with a palette then gives its
         indices instead of its colours.
+    structure : str or list of str, optional
+        The names of the structures to read from an RTSTRUCT, a DICOM-SEG or Slicer's file.
 
     Returns
     -------
@@ -52,5 +57,10 @@ def load(
         volume = checks.integer(volume, "volume", 0, 2**31)
         if channels:
             raise InputError("volume and channels exclude each other; give one")
-    found = reading.read(Path(path), indices=labels, index=volume, channels=channels)
+    names = check_names([structure] if isinstance(structure, str) else structure) or ()
+    found = reading.read(
+        Path(path), indices=labels, index=volume, channels=channels, structures=names
+    )
+    if names and not found.legend:
+        raise InputError(f"{path} has no named structures, so structure= cannot choose one")
     return replace(found, files=tuple(file.absolute() for file in reading.files_behind(Path(path))))

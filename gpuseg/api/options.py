@@ -54,6 +54,10 @@ def _option(
     return field(default=default, metadata=metadata)
 
 
+def _positive_or_none(value: Any, name: str) -> float | None:
+    return None if value is None else checks.number(value, name, strict=True)
+
+
 _metric = partial(checks.choice, allowed=defaults.METRICS)
 
 
@@ -68,6 +72,7 @@ class Options:
     preset: str | None = _option(Stage.REGION, in_blocks=False)
     mask: Any = _option(Stage.REGION, in_blocks=True, report=_given)
     lesion_mask: Any = _option(Stage.REGION, in_blocks=False, report=_given)
+    diameter: float | None = _option(Stage.REGION, in_blocks=False, check=_positive_or_none)
     spacing: Any = _option(Stage.REGION, in_blocks=True, report=None)
     channel_axis: int | None = _option(Stage.REGION, in_blocks=True, report=None)
 
@@ -105,6 +110,8 @@ class Options:
         for name in ("model", "labels", "priors") if preset.classes else ():
             if getattr(self, name) is not None:
                 raise InputError(f'preset="{preset.name}" has classes of its own; leave {name} out')
+        if self.diameter is not None and (preset.name != "nuclei" or self.diameter < 2):
+            raise InputError('diameter needs preset="nuclei", and is in pixels, so at least 2')
         if self.lesion_mask is not None and not preset.is_of_brains:
             raise InputError(
                 'a lesion mask needs preset="brain"; otherwise leave it out of the mask'

@@ -7,7 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gpuseg.base.arrays import Array, to_host
+from gpuseg.base.errors import InputError
 from gpuseg.base.lazy import LazyField
 from gpuseg.potts.solution import Solution
 from gpuseg.reports import report
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
     from gpuseg.api.models import Model
+    from gpuseg.io.atomic import Writer
     from gpuseg.model.anatomy.space import TemplateSpace
 
 
@@ -56,7 +60,7 @@ class LabelMap(Solution):
 
     def _summary(self) -> str:
         rows = self.table()
-        sizes = [f"{row['name']} {report.size_of(row)}" for row in rows[:_IN_A_LINE]]
+        sizes = [f"{row['name']} {report.size_of(row, rows)}" for row in rows[:_IN_A_LINE]]
         more = f" and {len(rows) - len(sizes)} more" * (len(rows) > len(sizes))
         return f": {' '.join(', '.join(sizes).split())}{more}"
 
@@ -80,13 +84,16 @@ class LabelMap(Solution):
         from gpuseg.reports import preview
 
         image = self.memberships[:1] if self._image is None else self._image
-        return preview.draw(to_host(image), to_host(self.labels), self._record.geometry, details)
+        objects = getattr(self, "objects", None)
+        maps = to_host(image), to_host(self.labels), self._record.geometry
+        return preview.draw(*maps, details, None if objects is None else to_host(objects))
 
     def save(
         self,
         path: str | os.PathLike[str],
         *,
         names: Sequence[str] | None = None,
+        label: int | None = None,
         overwrite: bool = False,
     ) -> None:
         """Write the label map with the input's geometry, and a .tsv and a .json beside it.
@@ -96,13 +103,36 @@ class LabelMap(Solution):
         path : path
             Its ending picks the format: .nii.gz, .nii, .mgz, .npy, .png, .tif, .ome.tif, .nrrd,
             .seg.nrrd, .mha, .zarr, .ome.zarr, or .dcm for a DICOM-SEG of a series that
-            `gpuseg.load` read.
+            `gpuseg.load` read. With .stl, .ply or .obj it is the mesh of one label.
         names : one string for each class, optional
+        label : int, optional
+            For a mesh: the label whose surface it is. By default the last, such as bone in a CT.
         overwrite : bool
             Whether existing files may be replaced. If writing fails, they stay as they were.
         """
         details = self._record.report(self, names)
-        report.write(Path(path), to_host(self.labels), self._record, details, overwrite)
+        content = self._content(Path(path), label, details)
+        report.write(Path(path), content, self._record, details, overwrite)
+
+    def _content(self, path: Path, label: int | None, details: dict[str, Any]) -> "Array | Writer":
+        """Return the labels, or what writes a mesh. The report then names the mesh's label."""
+        from gpuseg.api import meshing
+        from gpuseg.api.grid import Grid
+        from gpuseg.io.formats import meshes
+        from gpuseg.io.geometry.affines import Layout
+
+        record, fractions = self._record, getattr(self, "fractions", None)
+        if not meshes.is_mesh(path):
+            if label is not None:
+                raise InputError(f"a label can be chosen only for a mesh, and {path} is none")
+            return to_host(self.labels)
+        label = record.values[-1] if label is None else label
+        if label not in record.values:
+            raise InputError(f"there is no label {label!r}; the labels are {record.values}")
+        details["mesh_label"] = int(label)
+        soft = None if fractions is None else to_host(fractions[record.values.index(label)])
+        grid = Grid(record.geometry, record.spacing, Layout.canonical(record.geometry), np)
+        return meshing.writer(path, to_host(self.labels), [label], grid, soft)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,6 +156,9 @@ class Segmentation(LabelMap):
     fractions : float32 array of shape (classes, *grid), or None without `fractions=True`
         The fraction of each voxel that each class fills. They sum to 1 where a label is set, and
         are 0 elsewhere. These are partial volumes, which `memberships` are not.
+    objects : integer array shaped like `labels`, or None without `preset="nuclei"`
+        0, and a number from 1 for each nucleus. Unlike in `labels`, small holes are filled and
+        specks are left out.
     icv_ml : float or None
         With a brain preset, the intracranial volume in mL. It is None without such a preset, for
         a skull-stripped scan, and if the registration failed or much of the brain is out of view.
@@ -141,6 +174,7 @@ class Segmentation(LabelMap):
     bias_field: Array | None
     corrected: Array | None = None
     fractions: Array | None = None
+    objects: Array | None = None
     _space: "TemplateSpace | None" = field(default=None, kw_only=True)
 
     @property

@@ -24,6 +24,7 @@ def segment(
     model: Model | str | os.PathLike[str] | None = None,
     mask: Mask | None = None,
     lesion_mask: Map | None = None,
+    diameter: float | None = None,
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     seeds: Map | None = None,
@@ -60,12 +61,13 @@ def segment(
         finer detail, and double it to remove more speckle. May be spelled `α`.
     tau : float
         The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
-    preset : {"brain", "brain-structures", "ct"}, optional
+    preset : {"brain", "brain-structures", "ct", "nuclei"}, optional
         "brain" registers an atlas to an MR scan of a head, in any contrasts, extracts the brain,
         and gives 1 CSF, 2 grey and 3 white matter, with `bias`, `fractions` and `icv_ml`.
         "brain-structures" labels 32 structures, with the numbers and names of FreeSurfer's aseg.
         "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from Hounsfield units, and leaves out
-        padding and table. Any other argument overrides a preset.
+        padding and table. "nuclei" gives 1 background and 2 nuclei in fluorescence, and numbers
+        them in `objects`. Any other argument overrides a preset.
     model : Model, or the path of a saved one, optional
         Apply this model instead of fitting one. It brings its classes, and the defaults of
         `preset`, `bias` and `edge_weight`. Any `seeds` only correct the result.
@@ -75,6 +77,9 @@ def segment(
     lesion_mask : array or nibabel image, optional
         For the brain presets. Its non-zero voxels are left out of the registration and the fit,
         and get the tissue that the atlas has there.
+    diameter : float, optional
+        For the nuclei preset: that of a typical nucleus, in pixels along the finest axis. By
+        default it is estimated from the image.
     spacing : one float for each axis, optional
         The voxel's size in mm. By default that of a nibabel image, or else equal sides.
     channel_axis : int, optional

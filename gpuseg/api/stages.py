@@ -128,9 +128,10 @@ def _result(
     image, (grid, scene, request, _) = inputs.image, task
     voxels, offset = labelled.tally.voxels, 0 if prepared.offset is None else prepared.offset
     means = model.means(labelled.tally.means) + offset
-    names = presets.named(options.preset).names
-    names = names if len(names or ()) == request.count else None
+    preset = presets.named(options.preset)
+    names = preset.names if len(preset.names or ()) == request.count else None
     review = prepared.review(Found(scene, grid.box, labelled.classes, voxels, model))
+    objects = review.objects
     for message in (*review.warnings, *model.warnings(request, voxels, scene.inside is not None)):
         warn(message)
 
@@ -148,7 +149,7 @@ def _result(
         None if options.model else names,
         legend=options.legend,
         measurements=review.measurements,
-        is_relative=presets.named(options.preset).classes is not None,
+        is_relative=preset.is_of_brains and preset.classes is not None,
     )
     return Segmentation(
         **vars(labelled.solution),
@@ -158,6 +159,7 @@ def _result(
         bias_field=None if bias is None else image.like_input(bias.field),
         corrected=None if bias is None else image.like_input(bias.corrected),
         fractions=labelled.fractions,
+        objects=None if objects is None else grid.restored(move(objects[None], grid.xp))[0],
         _space=prepared.space,
         model=options.reusable(model, record, grid, len(image.values)),
     )

@@ -79,6 +79,7 @@ def find_region(inputs: Inputs, options: Options) -> Region:
         grid.geometry.is_oriented,
         grid.voxel_ml,
         None if lesion is None else grid.view(lesion),
+        options.diameter,
     )
     prepared = presets.named(options.preset).prepare(scan)
     if prepared.mask is not None:

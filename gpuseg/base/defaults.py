@@ -8,7 +8,7 @@ PRIOR_WEIGHT = 1.0
 BLOCK_SIZE = 192
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
-PRESETS = ("brain", "ct", "brain-structures")
+PRESETS = ("brain", "ct", "brain-structures", "nuclei")
 CONTRASTS = ("T1w", "T2w", "FLAIR")
 FEATURES = ("filters",)
 METRICS = ("euclidean", "grid")

@@ -11,12 +11,13 @@ import click
 from gpuseg.base.errors import BackendError, InputError
 from gpuseg.base.version import __version__
 from gpuseg.cli import preload
+from gpuseg.cli.answers import export, measure
 from gpuseg.cli.commands import batch, compare, doctor, refine, segment, train, view
 from gpuseg.cli.fsl import bet, fast
 
 
 @click.group(
-    commands=[segment, train, refine, batch, view, compare, fast, bet, doctor],
+    commands=[segment, train, refine, batch, view, compare, measure, export, fast, bet, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gpuseg")

@@ -17,7 +17,11 @@ from gpuseg.cli.layout import Command
 if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
 
-_OF_OUTPUTS = ("preview", "names")
+_OF_OUTPUTS = ("preview", "names", "objects", "mesh_label")
+_OBJECTS = (
+    "Write a number for each nucleus, or without that preset, for each connected component of "
+    "every class but the first."
+)
 
 
 def _job(
@@ -53,6 +57,13 @@ def _job(
 @click.option("--bias-field", type=options.FILE, help="Write the bias field that --bias finds.")
 @click.option("--corrected", type=options.FILE, help="Write the bias-corrected image.")
 @click.option("--fractions", type=options.FILE, help="Write the partial-volume fractions.")
+@click.option("--objects", type=options.FILE, help=_OBJECTS)
+@click.option(
+    "--mesh-label",
+    type=int,
+    metavar="LABEL",
+    help="For an output in .stl, .ply or .obj: whose surface it is.  [default: the last]",
+)
 @options.of_brains(type=options.FILE)
 @click.option(
     "--save-model",
@@ -210,6 +221,7 @@ def refine(
 @click.option("--bias-field", is_flag=True, help="Write the bias field that --bias finds.")
 @click.option("--corrected", is_flag=True, help="Write the bias-corrected image.")
 @click.option("--fractions", is_flag=True, help="Write the partial-volume fractions.")
+@click.option("--objects", is_flag=True, help=_OBJECTS)
 @options.of_brains(is_flag=True)
 @options.solver
 @options.cluster
@@ -239,7 +251,7 @@ def batch(
         from gpuseg.jobs.outputs import MAPS, OF_BRAINS
 
         local.check(workers, scheduler)
-        wanted = {key: given.pop(key) for key in ("preview", *MAPS, *OF_BRAINS)}
+        wanted = {key: given.pop(key) for key in ("preview", "objects", *MAPS, *OF_BRAINS)}
         template = _job((), output_dir / "unused.nii", force, given)
         plan = planning.plan(
             subjects.collect(sources, participants, contrasts), output_dir, template, **wanted
@@ -259,6 +271,7 @@ def batch(
 @click.argument("reference", type=options.FILE)
 @options.spacing
 @options.resample
+@options.structures
 @click.option("--tolerance", type=float, metavar="MM", help="Add the surface Dice within MM.")
 @click.option("--ignore", type=int, metavar="LABEL", help="Leave out this label of REFERENCE.")
 @click.option("--match", is_flag=True, help="Pair the labels by their overlap.")
@@ -274,7 +287,13 @@ def compare(labels: Path, reference: Path, resample: bool, as_json: bool, **give
     from gpuseg.io.geometry import placement, resampling
 
     with Console(quiet=False, as_json=as_json) as console:
-        first, second = (reading.read(path, indices=True) for path in (labels, reference))
+        names = given.pop("structures")
+        first, second = (
+            reading.read(p, indices=True, structures=names) for p in (labels, reference)
+        )
+        if names and not (first.legend or second.legend):
+            raise InputError("--structure needs a file with named structures")
+        second = second if first.redraw else second.drawn_on(first.geometry)
         if resample and placement.find(second.geometry, first.geometry) is None:
             second = resampling.resample(second, first.geometry, nearest=True)
         console.comparison(comparison.compare(first, second, **given))

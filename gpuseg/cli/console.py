@@ -13,6 +13,10 @@ from typing import Any
 
 import click
 
+from gpuseg.reports import units
+
+_MOST_ROWS = 40
+
 
 class Console(logging.Handler):
     """While it is entered, it shows the package's warnings and notes as single lines."""
@@ -92,6 +96,10 @@ class Console(logging.Handler):
             click.echo(_table(details["classes"]))
             if reading := _reading(details):
                 click.echo(reading)
+            if "objects" in details:
+                click.echo(f"{details['objects']:,} objects")
+            if "mesh_label" in details:
+                click.echo(f"The mesh is that of label {details['mesh_label']} (--mesh-label).")
             blocks = f", {details['blocks']} blocks" if "blocks" in details else ""
             click.echo(
                 f"{details['iterations']} iterations, gap {details['gap']:.1e}{blocks}, back end "
@@ -112,6 +120,11 @@ class Console(logging.Handler):
         size, unit = (
             ("volume_ml", "mL") if rows and rows[0]["volume_ml"] is not None else ("voxels",) * 2
         )
+        scale = 1.0
+        if size == "volume_ml":
+            unit, scale = units.fitting(
+                row[key] for row in rows for key in (size, f"reference_{size}")
+            )
         lines: list[tuple[str, ...]] = [
             ("label", "Dice", unit, f"reference {unit}", "HD95 mm", "mean distance mm")
         ]
@@ -121,13 +134,30 @@ class Console(logging.Handler):
         more = [key for key in optional if any(row.get(key) is not None for row in rows)]
         lines[0] += tuple(optional[key] for key in more)
         for row in rows:
-            sizes = (_volume(row[key]) for key in (size, f"reference_{size}"))
+            sizes = (
+                _volume(row[key] if scale == 1 else row[key] / scale)
+                for key in (size, f"reference_{size}")
+            )
             distances = (
                 f"{row[key]:.4g}" for key in ("hausdorff95_mm", "mean_surface_distance_mm")
             )
             lines.append((str(row["label"]), f"{row['dice']:.4f}", *sizes, *distances))
             lines[-1] += tuple(_plain(row[key]) for key in more)
         click.echo(_aligned(lines, ">" * len(lines[0])))
+
+    def measurements(self, rows: list[dict[str, Any]], output: Path | None) -> None:
+        if self.as_json:
+            click.echo(json.dumps(rows, indent=2))
+        elif not self.quiet:
+            click.echo(_measured(rows[:_MOST_ROWS]))
+            if output is not None:
+                click.echo(f"{len(rows):,} rows; wrote {output}")
+            elif len(rows) > _MOST_ROWS:
+                click.echo(f"These are {_MOST_ROWS} of {len(rows):,} rows; -o writes them all.")
+
+    def files(self, paths: Sequence[Path]) -> None:
+        if not self.quiet:
+            click.echo(f"wrote {', '.join(map(str, paths[:5]))}{' and more' * (len(paths) > 5)}")
 
     def cohort_summary(self, rows: list[dict[str, Any]], table: Path) -> int:
         """Print the outcome of a batch, and return its exit status."""
@@ -154,9 +184,12 @@ def _reading(details: dict[str, Any]) -> str | None:
 
 
 def _table(classes: list[dict[str, Any]]) -> str:
-    volumes = {"volume_ml": "mL"}
+    is_flat = classes[0]["volume_ml"] is None and classes[0].get("area_mm2") is not None
+    key = "area_mm2" if is_flat else "volume_ml"
+    unit = units.fitting((row[key] for row in classes), 3 - is_flat)
+    volumes = {key: unit.name}
     if classes[0].get("fraction_volume_ml") is not None:
-        volumes["fraction_volume_ml"] = "mL by fractions"
+        volumes["fraction_volume_ml"] = f"{unit.name} by fractions"
     rows = [("label", "name", "mean", "voxels", *volumes.values())]
     for row in classes:
         means = [value for key, value in row.items() if key.startswith("mean")]
@@ -166,10 +199,25 @@ def _table(classes: list[dict[str, Any]]) -> str:
                 " ".join(row["name"].split()),
                 " ".join("-" if mean is None else f"{mean:.5g}" for mean in means),
                 f"{row['voxels']:,}",
-                *(_volume(row[key]) for key in volumes),
+                *(_volume(row[key] and row[key] / unit.size) for key in volumes),
             )
         )
     return _aligned(rows, "><>>>>")
+
+
+def _measured(rows: list[dict[str, Any]]) -> str:
+    """Leave out the centroids and the columns that have no value, and choose fitting units."""
+    columns = []
+    for key in rows[0]:
+        values, (title, _, ending) = [row[key] for row in rows], key.rpartition("_")
+        if key.startswith("centroid") or all(value is None for value in values):
+            continue
+        if dimensions := {"mm": 1, "mm2": 2, "mm3": 3}.get(ending):
+            values = [value / 1000 if dimensions == 3 else value for value in values]
+            unit = units.fitting(values, dimensions)
+            key, values = f"{title} {unit.name}", [value / unit.size for value in values]
+        columns.append((key.replace("_", " "), *map(_plain, values)))
+    return _aligned(list(zip(*columns, strict=True)), ">" * len(columns))
 
 
 def _aligned(rows: Sequence[tuple[str, ...]], sides: str) -> str:
@@ -184,7 +232,7 @@ def _aligned(rows: Sequence[tuple[str, ...]], sides: str) -> str:
 
 def _plain(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
     return "-" if value is None else " ".join(str(value).split())
 
 

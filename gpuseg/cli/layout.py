@@ -5,10 +5,12 @@ import click
 _LISTS = ("--priors", "--participant-label", "--participant_label")
 _HEADINGS = {
     "Common options": "output output_dir preset model labels images mask alpha preview force",
-    "Reading the input": "participants contrasts logits regions spacing volume channels resample",
-    "The model": "features background bias lesion_mask "
+    "Reading the input": "participants contrasts logits regions structures spacing volume channels "
+    "resample",
+    "The model": "features background bias lesion_mask diameter "
     "seeds connected priors prior_weight edge_weight",
-    "Further outputs": "names fractions memberships bias_field corrected save_model",
+    "Further outputs": "names fractions memberships bias_field corrected objects mesh_label "
+    "save_model",
     "With a brain preset": "brain_mask stripped warp mni atlas",
     "The solver": "backend tol max_num_iter tau metric",
     "Parallel processing": "block_size workers scheduler",

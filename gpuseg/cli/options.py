@@ -118,6 +118,14 @@ mask = click.option(
     help="Segment only where this file is not zero. With nonzero, the image is its own mask.",
 )
 
+structures = click.option(
+    "--structure",
+    "structures",
+    multiple=True,
+    metavar="NAME",
+    help="Of an RTSTRUCT or another file with named labels, read only this. It may be repeated.",
+)
+
 series = together(
     click.option("--volume", type=int, metavar="N", help="Read volume N of a series, from 0."),
     click.option("--channels", is_flag=True, help="Read the volumes of a series as channels."),
@@ -136,14 +144,20 @@ classes = together(
         type=click.Choice(defaults.PRESETS),
         help="brain runs brain extraction on an MR scan of a head, corrects the bias field and "
         "labels CSF, grey matter and white matter. brain-structures labels the structures of "
-        "FreeSurfer's aseg. ct labels air, fat, soft tissue and bone. Other options "
-        "override the preset.",
+        "FreeSurfer's aseg. ct labels air, fat, soft tissue and bone. nuclei finds and numbers "
+        "nuclei in fluorescence. Other options override the preset.",
     ),
     click.option(
         "--model",
         type=FILE,
         metavar="FILE.json",
         help="Apply a model from train or --save-model, instead of fitting one.",
+    ),
+    click.option(
+        "--diameter",
+        type=float,
+        metavar="PIXELS",
+        help="With --preset nuclei: that of a typical nucleus.  [default: estimated]",
     ),
     click.option(
         "--lesion-mask",
@@ -190,6 +204,7 @@ model = together(
     ),
     _defaulted("--alpha", defaults.ALPHA, "The weight of the total variation. Larger is smoother."),
     mask,
+    structures,
     click.option(
         "--edge-weight",
         type=float,

@@ -177,6 +177,7 @@ def _check(job: Job, block_size: int) -> None:
         *job.outputs.maps,
         *outputs,
         *["resample"] * job.resample,
+        *["structure"] * bool(job.structures),
     ):
         raise InputError(f"--{name.replace('_', '-')} does not work with --block-size; drop one")
     checks.integer(block_size, "block_size", _MIN_BLOCK)

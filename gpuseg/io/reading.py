@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -97,17 +97,19 @@ def read(
     maps: bool = False,
     index: int | None = None,
     channels: bool = False,
+    structures: Sequence[str] = (),
 ) -> Volume:
     """Read an image.
 
     `indices` is for masks and seeds, whose palette means nothing, and `maps` for probabilities.
     `index` picks one volume of a series, and `channels` takes them all as one image's.
+    Of a file that names its labels, only any `structures` are read.
     """
     kind, together = kind_of(path), channels or maps
     with reporting(path):
         if kind == "zip":
             read_path = partial(read, indices=indices, maps=maps, index=index, channels=channels)
-            return archives.read(path, read_path)
+            return archives.read(path, partial(read_path, structures=structures))
         if kind == "slices":
             volume = _of_slices(path, indices, maps)
         elif kind == "tiff":
@@ -121,7 +123,7 @@ def read(
         elif kind == "dicom":
             from gpuseg.io.formats import dicom
 
-            volume, index = dicom.read(path, indices, index, together), None
+            volume, index = dicom.read(path, indices, index, together, structures), None
         elif kind == "picture":
             from gpuseg.io.formats import pictures
 
@@ -132,6 +134,8 @@ def read(
             volume = itk.read(path, kind, indices)
         else:
             volume = _of_array(path, channels)
+    if structures and volume.legend and volume.redraw is None:
+        volume = volume.of_structures(structures)
     if index is not None:
         return volume.frame(index)
     return volume.frames_as_channels() if channels else volume

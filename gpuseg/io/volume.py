@@ -37,6 +37,18 @@ class Volume:
     legend: Mapping[int, Entry] = field(default_factory=dict)
     files: tuple[Path, ...] = ()
     """Those that `gpuseg.load` read it from, which a result must not replace."""
+    redraw: "Callable[[Geometry | None], Volume] | None" = None
+    """Contours have no grid of their own. This draws them on a given one, if they lie in it."""
+
+    def drawn_on(self, target: Geometry | None) -> "Volume":
+        return self if self.redraw is None else replace(self.redraw(target), files=self.files)
+
+    def of_structures(self, names: Sequence[str]) -> "Volume":
+        """Return a label map with only the labels of these names."""
+        legend = {
+            label: self.legend[label] for label in chosen_labels(self.legend, names, self.name)
+        }
+        return replace(self, data=self.data * np.isin(self.data, list(legend)), legend=legend)
 
     @property
     def affine(self) -> Array | None:
@@ -99,6 +111,23 @@ def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) 
         data.append(place.apply(volume.data))
         valid += [] if volume.valid is None else [place.apply(volume.valid)]
     return replace(first, data=np.concatenate(data), valid=np.all(valid, axis=0) if valid else None)
+
+
+def chosen_labels(legend: Mapping[int, Entry], names: Sequence[str], file: str) -> list[int]:
+    """Return the labels of these names. Their case counts only if it tells two apart."""
+    known, labels = {label: entry.name or "" for label, entry in legend.items()}, []
+    for name in names:
+        found = [label for label, own in known.items() if own == name]
+        found = found or [
+            k for k, own in known.items() if own.casefold() == name.strip().casefold()
+        ]
+        if len(found) != 1:
+            raise InputError(
+                f"{file} has {len(found) or 'no'} structures named {name!r}; it has "
+                f"{', '.join(map(repr, filter(None, known.values()))) or 'no names'}"
+            )
+        labels += found
+    return sorted(set(labels))
 
 
 def check_index(index: int, count: int, name: str) -> None:

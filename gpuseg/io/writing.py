@@ -13,7 +13,7 @@ from isal import igzip
 from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
 from gpuseg.io.atomic import Writer
-from gpuseg.io.formats import itk, nifti, slicer
+from gpuseg.io.formats import itk, meshes, nifti, slicer
 from gpuseg.io.geometry.affines import Geometry
 
 ENDINGS = (
@@ -61,8 +61,14 @@ def default_name(source: Path, kind: str) -> Path:
 def ending_of(path: Path, ndim: int | None = None, labels: bool = True) -> str:
     """Return the format of an output, or refuse one that cannot hold it."""
     ending = next((end for end in ENDINGS if path.name.lower().endswith(end)), None)
+    if labels and meshes.is_mesh(path):
+        if ndim == 2:
+            raise InputError(f"{path}: a mesh needs a volume, and this is a 2-D image")
+        return path.suffix.lower()
     if ending is None:
-        raise InputError(f"{path} must end in one of {', '.join(ENDINGS)}")
+        raise InputError(
+            f"{path} must end in one of {', '.join(ENDINGS + meshes.ENDINGS * labels)}"
+        )
     if ending == ".png" and (ndim == 3 or not labels):
         what = "a volume" if labels else "real numbers"
         raise InputError(f"{path}: a PNG cannot hold {what}; use .nii.gz, .tif or .npy")
@@ -108,6 +114,8 @@ def writer(
     """
     ending_of(path, len(geometry.shape), data.dtype.kind != "f")
     check_source(path, geometry)
+    if meshes.is_mesh(path):
+        raise InputError(f"{path}: a mesh cannot hold this; use gpuseg export on the label map")
     return lambda temporary: _write(temporary, path, data, geometry, spacing, classes or ())
 
 
@@ -150,7 +158,9 @@ def _write(
         last = np.asfortranarray(last) if last.itemsize < 4 else last  # nibabel's way is slower
         image = nifti.to_image(last, geometry, steps, "none" if data.dtype.kind == "f" else "label")
         if ending in (".mgz", ".mgh"):
-            stored = np.asarray(image.dataobj, np.int32 if data.dtype == np.uint16 else None)
+            stored = np.asarray(
+                image.dataobj, np.int32 if data.dtype in (np.uint16, np.uint32) else None
+            )
             image = nib.MGHImage(stored, geometry.placement(steps))
         with open_output(path, ending.endswith("z")) as stream:
             image.to_file_map(image.make_file_map({"image": stream}))

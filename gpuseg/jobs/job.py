@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpuseg import presets
+from gpuseg.api import meshing
+from gpuseg.api.grid import Grid
 from gpuseg.api.models import Model
 from gpuseg.api.options import Options
 from gpuseg.api.refinement import refine
@@ -17,7 +19,7 @@ from gpuseg.api.segmentation import segment
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.io import atomic, legends, reading, writing
 from gpuseg.io.atomic import Writer
-from gpuseg.io.formats import nnunet
+from gpuseg.io.formats import meshes, nnunet
 from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.volume import Volume
 from gpuseg.jobs import inputs, template_space
@@ -42,6 +44,8 @@ class Job:
     priors: tuple[Path, ...] = ()
     model: Path | Model | None = None
     atlas: Path | None = None
+    structures: tuple[str, ...] = ()
+    """The names that choose among the structures of the mask, the seeds and the lesion mask."""
     volume: int | None = None
     channels: bool = False
     resample: bool = False
@@ -131,6 +135,13 @@ class Job:
             on_read(images[0])
         images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
         mask = self._read_mask()
+        marks = [
+            path for path in (self.mask, self.seeds, self.lesion_mask) if isinstance(path, Path)
+        ]
+        if self.structures and not any(self._read_marks(path).legend for path in marks):
+            raise InputError("--structure needs a mask or seeds with named structures")
+        if meshes.is_mesh(self.outputs.labels) and images:
+            meshing.check(Grid.of(images[0].geometry, self.options.get("spacing"), np))
         options, extra = self.options | {"callback": callback}, self.described()
         if self.probabilities is not None:
             return self.outputs.write(self._refine(images, mask, options), extra, {})
@@ -161,12 +172,17 @@ class Job:
             return plain._segment(images, self._read_mask(), options | {"fractions": True})
 
     def _read_mask(self) -> Volume | str | None:
-        return reading.read(self.mask, indices=True) if isinstance(self.mask, Path) else self.mask
+        return self._read_marks(self.mask) if isinstance(self.mask, Path) else self.mask
+
+    def _read_marks(self, path: Path) -> Volume:
+        return reading.read(path, indices=True, structures=self.structures)
 
     def read_image(self, path: Path) -> Volume:
         return reading.read(path, index=self.volume, channels=self.channels)
 
     def _onto(self, grid: Volume, value: Any, *, nearest: bool = False) -> Any:
+        if isinstance(value, Volume):
+            value = value.drawn_on(grid.geometry)
         if self.resample and isinstance(value, Volume):
             return resampling.resample(value, grid.geometry, nearest=nearest)
         return value
@@ -182,14 +198,14 @@ class Job:
 
     def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> Segmentation:
         self.outputs.check_formats(images[0].geometry)
-        seeds = None if self.seeds is None else reading.read(self.seeds, indices=True)
+        seeds = None if self.seeds is None else self._read_marks(self.seeds)
         mask, seeds = (self._onto(images[0], marks, nearest=True) for marks in (mask, seeds))
         priors = [self._onto(images[0], nnunet.read_maps(path, images[0])) for path in self.priors]
         if "fractions" in self.outputs.maps or self.outputs.tissues:
             options = options | {"fractions": True}
         options = options | {"model": self.checked.model}
         if self.lesion_mask is not None:
-            lesion = reading.read(self.lesion_mask, indices=True)
+            lesion = self._read_marks(self.lesion_mask)
             options["lesion_mask"] = self._onto(images[0], lesion, nearest=True)
         return segment(images, mask=mask, seeds=seeds, priors=priors or None, **options)
 

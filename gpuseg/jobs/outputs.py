@@ -13,8 +13,10 @@ from gpuseg.api.results import LabelMap
 from gpuseg.base.errors import InputError
 from gpuseg.io import writing
 from gpuseg.io.atomic import OnStaged, Writer
+from gpuseg.io.formats import meshes
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.jobs.bids import STANDARD_LABELS
+from gpuseg.morphometry import objects
 from gpuseg.reports import report
 
 MAPS = {
@@ -42,6 +44,8 @@ class Outputs:
     stripped: Path | None = None
     warp: Path | None = None
     mni: Path | None = None
+    objects: Path | None = None
+    mesh_label: int | None = None
     model: Path | None = None
     picture: Path | None = None
     """The preview as a JPEG, for a cohort's page. It is not part of the result."""
@@ -49,7 +53,14 @@ class Outputs:
 
     def paths(self) -> list[Path]:
         brains = (getattr(self, name) for name in OF_BRAINS)
-        extras = (*self.maps.values(), *self.tissues, *brains, self.preview, self.model)
+        extras = (
+            *self.maps.values(),
+            *self.tissues,
+            *brains,
+            self.objects,
+            self.preview,
+            self.model,
+        )
         return [self.labels, *report.sidecars_of(self.labels), *filter(None, extras)]
 
     def check_formats(self, geometry: Geometry | None = None) -> None:
@@ -59,6 +70,10 @@ class Outputs:
             writing.check_source(self.labels, geometry)
         for path in filter(None, (*self.maps.values(), self.brain_mask, self.stripped)):
             writing.ending_of(path, ndim, labels=False)
+        if self.objects and writing.ending_of(self.objects, ndim) in (".dcm", *meshes.ENDINGS):
+            raise InputError(f"{self.objects} cannot hold objects; use .tif or .nii.gz")
+        if self.mesh_label is not None and not meshes.is_mesh(self.labels):
+            raise InputError("--mesh-label needs an output that ends in .stl, .ply or .obj")
         for path in filter(None, (self.warp, self.mni)):
             if not path.name.lower().endswith((".nii", ".nii.gz")):
                 raise InputError(f"{path} must end in .nii.gz or .nii")
@@ -94,6 +109,12 @@ class Outputs:
         if regions := extra.get("regions"):
             for row in details["classes"]:
                 row |= report.regional_columns(regions)
+        if self.objects is not None:
+            if (found := getattr(result, "objects", None)) is None:
+                found = objects.components(
+                    np.where(result.labels == record.values[0], 0, result.labels)
+                )
+            arrays[self.objects], details["objects"] = found, int(found.max())
         if self.brain_mask is not None:
             arrays[self.brain_mask] = (result.labels > 0).view(np.uint8)
         writers = {path: writing.writer(path, a, geometry, spacing) for path, a in arrays.items()}
@@ -103,7 +124,6 @@ class Outputs:
             for shown, kind in ((self.preview, "PNG"), (self.picture, "JPEG")):
                 if shown is not None:
                     writers[shown] = partial(drawn.save, format=kind, quality=88, subsampling=0)
-        report.write(
-            self.labels, result.labels, record, details, self.overwrite, writers, self.on_staged
-        )
+        content = result._content(self.labels, self.mesh_label, details)
+        report.write(self.labels, content, record, details, self.overwrite, writers, self.on_staged)
         return details

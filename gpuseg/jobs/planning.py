@@ -19,7 +19,7 @@ from gpuseg.reports import page
 
 TABLE = "cohort.tsv"
 REMEDY = "replace it with --force, or choose another --output-dir"
-_OURS = tuple(f"_{ending}" for ending in ("dseg", "preview", *MAPS.values(), *OF_BRAINS))
+_OURS = tuple(f"_{ending}" for ending in ("dseg", "preview", "objects", *MAPS.values(), *OF_BRAINS))
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,7 @@ def _flat_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         **brains,
         labels=folder / f"{subject.stem}_dseg{ending}",
         maps={k: folder / f"{subject.stem}_{MAPS[k]}{real}" for k in MAPS if k in wanted},
+        objects=folder / f"{subject.stem}_objects{real}" if "objects" in wanted else None,
         preview=folder / f"{subject.stem}_preview.png" if "preview" in wanted else None,
     )
 
@@ -158,5 +159,6 @@ def _bids_outputs(subject: Subject, folder: Path, template: Job, wanted: list[st
         stripped=further("stripped") if "stripped" in wanted else None,
         warp=warp if "warp" in wanted else None,
         mni=path("probseg", space=SPACE, desc="modulated") if "mni" in wanted else None,
+        objects=path("dseg", desc="objects") if "objects" in wanted else None,
         preview=further("preview", ".png") if "preview" in wanted else None,
     )

@@ -93,6 +93,7 @@ def parameters_of(job: Job) -> dict[str, Any]:
     options = {key: value for key, value in job.options.items() if key != "backend"}
     options["bias"] = job.checked.bias
     more = {"volume": job.volume, "channels": job.channels, "names": job.outputs.names}
+    more |= {"structures": job.structures} if job.structures else {}
     more |= {"resample": True} if job.resample else {}
     return json.loads(json.dumps(options | more | {"mask nonzero": job.mask == NONZERO}))
 

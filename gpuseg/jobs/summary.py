@@ -1,6 +1,7 @@
 """A cohort's table and page. All runs into one folder add to them, also at the same time."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
@@ -18,10 +19,19 @@ Row: TypeAlias = dict[str, Any]
 
 _VERSION = "gpuseg_version"
 _CERTIFICATE = ("gap", "iterations", "converged", "backend")
-_UNITS = ("volume_ml", "voxels", "fraction_volume_ml", "percent_of_icv")
+_UNITS = ("volume_ml", "voxels", "fraction_volume_ml", "percent_of_icv", "fraction", "area_mm2")
 _FIRST = ("subject", "status", "image", "output", "message")
 _OF_BRAINS = ("brain_method", "registration_score", "cnr", "cjv")
-_LAST = (_VERSION, "participant_id", "session_id", "icv_ml", "warned", "outlier", *_OF_BRAINS)
+_LAST = (
+    _VERSION,
+    "participant_id",
+    "session_id",
+    "icv_ml",
+    "warned",
+    "outlier",
+    *_OF_BRAINS,
+    "objects",
+)
 
 
 def row(subject: str, status: str, image: str | None, output: str | None, message: str) -> Row:
@@ -41,7 +51,7 @@ def figures(details: dict[str, Any], message: str | None) -> Row:
     for unit in _UNITS:
         cells |= {f"{unit}_{c['name']}": c[unit] for c in details["classes"] if unit in c}
     cells |= report.regional_columns(details.get("regions", ()))
-    cells |= {key: details[key] for key in ("icv_ml", *_OF_BRAINS) if key in details}
+    cells |= {key: details[key] for key in ("icv_ml", *_OF_BRAINS, "objects") if key in details}
     return cells | {_VERSION: tables.Identifier(details[_VERSION]), "warned": bool(message)}
 
 
@@ -72,7 +82,7 @@ def write(plan: Plan, own: list[Row]) -> None:
         for cells, is_outlier in zip(rows, page.outliers(rows), strict=True):
             cells["outlier"] = is_outlier if cells["output"] else None
         present = dict.fromkeys(key for cells in rows for key in cells)
-        columns = [key for key in present if key not in _LAST] + [k for k in _LAST if k in present]
+        columns = _in_order(present)
         added, lost = notes.carried(every, rows, _our_columns(every[0] if every else ()))
         columns += dict.fromkeys(key for cells in added for key in cells)
         table = [cells | more for cells, more in zip(rows, added, strict=True)]
@@ -87,6 +97,13 @@ def write(plan: Plan, own: list[Row]) -> None:
         if plan.is_bids:
             bids.describe(folder, _releases(folder))
             bids.write_shared_files(folder, [TABLE, page.NAME, page.PICTURES])
+
+
+def _in_order(present: Collection[str]) -> list[str]:
+    """Columns that later releases added come after the earlier ones, which keep their places."""
+    added = [key for key in present if re.match("area_mm2_|fraction_(?!volume_ml_)", key)]
+    first = [key for key in present if key not in (*_LAST, *added)]
+    return first + [key for key in _LAST if key in present] + added
 
 
 def _while_pending(plan: Plan, cells: Row, old: dict[str, str] | None) -> Row:

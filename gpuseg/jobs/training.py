@@ -39,6 +39,7 @@ def run(
     pairs = [
         (image, load(path, labels=True)) for image, path in zip(images, paths[1::2], strict=True)
     ]
+    pairs = [(own, strokes.drawn_on(own.geometry)) for own, strokes in pairs]
     if resample:
         pairs = [(own, resampling.resample(s, own.geometry, nearest=True)) for own, s in pairs]
     inside: Any = load(mask, labels=True) if isinstance(mask, Path) else mask

@@ -119,7 +119,7 @@ def _placed(volume: Volume, is_series: bool = False) -> dict[str, Any]:
 
 def marks_on(image: Volume, path: Path, role: str) -> LayerData:
     """Read a "mask", "seeds" or other "labels" as the command does, onto the grid of `image`."""
-    volume, geometry = reading.read(path, indices=True), image.geometry
+    volume, geometry = reading.read(path, indices=True).drawn_on(image.geometry), image.geometry
     grid = Grid.of(geometry, (1.0,) * len(geometry.shape), np)
     marks = np.asarray(grid.mask(volume) if role == "mask" else strokes.read(volume, grid).numbers)
     if marks.any():

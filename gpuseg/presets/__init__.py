@@ -4,9 +4,10 @@ from gpuseg.base import checks, defaults
 from gpuseg.presets.base import Preset
 from gpuseg.presets.brain import BRAIN
 from gpuseg.presets.ct import CT
+from gpuseg.presets.nuclei import NUCLEI
 from gpuseg.presets.structures import STRUCTURES
 
-_PRESETS = {preset.name: preset for preset in (BRAIN, STRUCTURES, CT)}
+_PRESETS = {preset.name: preset for preset in (BRAIN, STRUCTURES, CT, NUCLEI)}
 _NO_PRESET = Preset()
 
 

@@ -28,6 +28,7 @@ class Scan:
     """Whether the axes are known to be in RAS order."""
     voxel_ml: float | None
     lesion: Array | None = None
+    diameter: float | None = None
 
     def on_host(self) -> Array:
         """Return the values, with zeros in place of NaN and infinity."""
@@ -79,6 +80,8 @@ class Review(NamedTuple):
     measurements: Mapping[str, Any] = {}
     """Further entries of the report."""
     warnings: Sequence[str] = ()
+    objects: Integers | None = None
+    """On the scene: 0, and a number for each object."""
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ from string import Template
 from typing import Any, TypeAlias
 from urllib.parse import quote
 
+from gpuseg.reports import units
+
 NAME = "index.html"
 PICTURES = "index_files"
 
@@ -45,10 +47,17 @@ def _volumes(rows: Sequence[Row]) -> dict[str, list[float | None]]:
         if names := [key.removeprefix(prefix) for key in known if key.startswith(prefix)]:
             break
     columns = {f"{name} ({unit})": [row.get(prefix + name) for row in rows] for name in names}
+    if unit == "mL" and (own := units.fitting(v for c in columns.values() for v in c)).size != 1:
+        columns = {
+            title.removesuffix("(mL)") + f"({own.name})": [v and v / own.size for v in values]
+            for title, values in columns.items()
+        }
+    if "objects" in known:
+        columns["objects"] = [row.get("objects") for row in rows]
     if "icv_ml" in known:
         columns["ICV (mL)"] = sizes = [row.get("icv_ml") for row in rows]
         for name in names:
-            pairs = zip(columns[f"{name} ({unit})"], sizes, strict=True)
+            pairs = zip([row.get(prefix + name) for row in rows], sizes, strict=True)
             columns[f"{name} (% of ICV)"] = [
                 100 * volume / size if size and volume is not None else None
                 for volume, size in pairs

@@ -22,12 +22,22 @@ _LISTED = 40  # classes in the legend
 _OUTLINED = 12  # with more classes, outlines alone do not show which is which
 _CONTEXT = 0.4  # of a small object's size, shown on either side of it so that a miss shows
 _OPACITY = 0.35
+_ASCII = str.maketrans("µ²³", "u23")  # Pillow's own font lacks these
 _MASK_COLOUR = (255, 0, 64)
 _MAX_POINTS = 1 << 19
 
 
-def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]) -> Image.Image:
-    """Draw `image`, (channels, *grid), in true proportions, with the classes of `report`."""
+def draw(
+    image: Array,
+    labels: Array,
+    geometry: Geometry,
+    report: dict[str, Any],
+    objects: Array | None = None,
+) -> Image.Image:
+    """Draw `image`, (channels, *grid), in true proportions, with the classes of `report`.
+
+    Any `objects` are outlined in place of the classes, each in a colour of its own.
+    """
     layout, oriented = Layout.canonical(geometry), geometry.is_oriented
     in_colour = len(image) == 3 and image.dtype == np.uint8 and not oriented
     image, labels = layout.apply(image if in_colour else image[:1]), layout.apply(labels)
@@ -49,12 +59,15 @@ def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]
     pixels_per_mm = (_WIDTH / across - _MARGIN) / (steps * labels.shape).max()
     rows: list[list[Image.Image]] = []
     colours = {row["index"]: row["color"] for row in report["classes"]}
+    shown = labels
+    if objects is not None:
+        shown, colours = layout.apply(objects)[view], {0: colour(0)}
     for axis, cuts in _rows(labelled, view):
         sides = np.delete(steps * labels.shape, [] if axis is None else axis) * pixels_per_mm
         rows.append([])
         for cut in cuts:
             greys = np.nan_to_num((image[trailing(cut)].astype(float) - low) / (high - low))
-            plane = [(255 * greys.clip(0, 1)).astype(np.uint8), labels[cut][None]]
+            plane = [(255 * greys.clip(0, 1)).astype(np.uint8), shown[cut][None]]
             if oriented:  # right to the right, and anterior or superior up
                 plane = [np.rot90(part, axes=(1, 2)) for part in plane]
             height, width = np.maximum(1, sides[::-1] if oriented else sides).round().astype(int)
@@ -65,6 +78,14 @@ def draw(image: Array, labels: Array, geometry: Geometry, report: dict[str, Any]
                 _mark(panels, geometry, layout, axis)
             rows[-1] += panels
     foot = histogram.draw(values, marks, report, (_WIDTH // 2, _FOOT))
+    if objects is not None:
+        ImageDraw.Draw(foot).text(
+            (foot.width - 30, 8),
+            f"{report['objects']:,} objects",
+            "white",
+            anchor="rt",
+            font_size=17,
+        )
     return _sheet(rows, foot, report["classes"])
 
 
@@ -161,7 +182,7 @@ def _sheet(
     pen = ImageDraw.Draw(sheet)
     for place, entry in enumerate(entries):
         x, y = foot.width + 30 + place // lines * 375, tops[-1] + 8 + place % lines * _LINE
-        name, size = " ".join(entry["name"].split())[:30], size_of(entry)
+        name, size = " ".join(entry["name"].split())[:30], size_of(entry, classes).translate(_ASCII)
         pen.rectangle((x, y, x + 13, y + 13), fill=entry["color"])
         pen.text((x + 20, y - 2), f"{entry['index']}  {name}:  {size}", "white", font_size=15)
     return sheet

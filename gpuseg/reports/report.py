@@ -13,9 +13,9 @@ from gpuseg.base.version import __version__
 from gpuseg.io import atomic, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.colours import colour
-from gpuseg.io.geometry.affines import Geometry, stated
+from gpuseg.io.geometry.affines import Geometry, Layout, stated
 from gpuseg.io.volume import Entry
-from gpuseg.reports import tables
+from gpuseg.reports import tables, units
 
 FORMAT_VERSION = 1
 REGIONAL = "gm_volume_ml_"
@@ -62,6 +62,8 @@ class Record:
     def classes(self, names: Sequence[str] | None) -> list[dict[str, Any]]:
         rows = named(self.values, check_names(names, len(self.values)) or self.names, self.legend)
         millilitres = self.geometry.voxel_ml(self.spacing)
+        axes = Layout.canonical(self.geometry).order
+        sides = [stated(self.spacing)[axis] if self.spacing else None for axis in axes]
         for index, (row, voxels) in enumerate(zip(rows, self.voxels, strict=True)):
             row |= {"voxels": voxels, "volume_ml": millilitres and voxels * millilitres}
             for channel, mean in enumerate([math.nan] if self.means is None else self.means[index]):
@@ -75,6 +77,9 @@ class Record:
                 row["percent_of_icv"] = row["icv_ml"] and 100 * row["volume_ml"] / row["icv_ml"]
             if self.changes is not None:
                 row["voxels_gained"], row["voxels_lost"] = self.changes[index]
+            row["fraction"] = voxels / max(sum(self.voxels), 1)
+            if len(axes) == 2:
+                row["area_mm2"] = None if None in sides else voxels * math.prod(sides)  # type: ignore[arg-type]
         return rows
 
     def report(self, certified: object, names: Sequence[str] | None) -> dict[str, Any]:
@@ -113,9 +118,14 @@ def regional_columns(regions: Iterable[Mapping[str, Any]]) -> dict[str, float]:
     return {f"{REGIONAL}{own['name']}": own["gm_volume_ml"] for own in regions}
 
 
-def size_of(row: Mapping[str, Any]) -> str:
-    """Return a class's size in words: in mL, if the voxels have a volume."""
-    return f"{row['voxels']:,}" if row["volume_ml"] is None else f"{row['volume_ml']:.4g} mL"
+def size_of(row: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> str:
+    """Return a class's size in words, in a unit that suits all `rows`."""
+    key, dimensions = ("area_mm2", 2) if row["volume_ml"] is None else ("volume_ml", 3)
+    if row.get(key) is None:
+        return f"{row['voxels']:,}"
+    unit = units.fitting((own[key] for own in rows), dimensions)
+    size = row[key] / unit.size
+    return f"{size:,.0f} {unit.name}" if size >= 1e4 else f"{size:.4g} {unit.name}"
 
 
 def check_names(names: Any, count: int | None = None) -> tuple[str, ...] | None:

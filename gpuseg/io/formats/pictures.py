@@ -120,6 +120,8 @@ def as_volume(data: Array, spacing: tuple[float, ...] | None, path: Path) -> Vol
 
 def write_png(path: Path, labels: Array, colours: Mapping[int, str]) -> None:
     """Write a palette picture, or 16-bit grey if the labels go beyond 255."""
+    if labels.max() > 65535:
+        raise InputError("a PNG cannot hold numbers above 65535; use .tif, .nii.gz or .npy")
     if labels.max() > 255:
         Image.fromarray(labels.astype(np.uint16)).save(path, "PNG")
         return

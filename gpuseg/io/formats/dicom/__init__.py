@@ -1,5 +1,6 @@
 """DICOM, through pydicom: a folder of slices, a file with one frame or many, or a segmentation."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,14 +10,16 @@ from pydicom import pixels
 from gpuseg.base.arrays import Array, Booleans
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io import folders, volume
-from gpuseg.io.formats.dicom import codecs, frames, segments, stacks
+from gpuseg.io.formats.dicom import codecs, frames, segments, stacks, structure_sets
 from gpuseg.io.formats.dicom.stacks import Stack
 from gpuseg.io.volume import Part, Volume
 
 codecs.register()
 
 
-def read(path: Path, indices: bool, index: int | None, together: bool) -> Volume:
+def read(
+    path: Path, indices: bool, index: int | None, together: bool, names: Sequence[str] = ()
+) -> Volume:
     files = [path]
     if path.is_dir():
         _, files, _, pictures = folders.contents(path)
@@ -27,13 +30,17 @@ def read(path: Path, indices: bool, index: int | None, together: bool) -> Volume
     elif path.suffix.lower() == ".gz":
         folders.require_dicom(path)
     found = [frame for file in files for frame in frames.of_file(file)]
+    if not found and (sets := list(filter(structure_sets.is_structure_set, files))):
+        if len(sets) > 1:
+            raise InputError(f"{path} holds several structure sets; give one of the files")
+        return structure_sets.read(sets[0], index, names)
     if not found:
         what = "is a folder with no DICOM series" if path.is_dir() else "is DICOM, but has no image"
         raise InputError(f"{path} {what}; give an image, or the folder that holds its slices")
     if not (images := [frame for frame in found if not frame.is_segmentation]):
         if len({frame.path for frame in found}) > 1:
             raise InputError(f"{path} holds several DICOM segmentations; give one of the files")
-        return segments.read(found, path, index, together)
+        return segments.read(found, path, index, together, names)
     parts = [
         Part(1, stack.nbytes, stack.description, partial(_load, stack, path, indices))
         for stack in stacks.of(images, path)

@@ -22,11 +22,11 @@ from gpuseg.io.formats.dicom.frames import Frame
 
 _TISSUE = Code("85756007", "SCT", "Tissue")
 _ALGORITHM = Code("123103", "DCM", "Edge Detection")  # of DICOM's families, the nearest
-_SERIES_NUMBER = 900
+SERIES_NUMBER = 900
 _MAX_NAME = 64
 _DATE = r"[12]\d{3}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 # The standard requires these but lets them be empty. Anonymisers often remove or spoil them.
-_MAY_BE_EMPTY = {
+MAY_BE_EMPTY = {
     "PatientID": ("LO", ".*"),
     "PatientName": ("PN", ".*"),
     "PatientBirthDate": ("DA", _DATE),
@@ -52,7 +52,7 @@ def write(
         )
     memory.require(4 * labels.size * labels.itemsize, "writing a DICOM-SEG")
     with frames.leniently():
-        headers, planes = _headers(source), labels.T
+        headers, planes = source_headers(source), labels.T
         if "NumberOfFrames" in headers[0] and len(headers) == 1:  # in the file's order of frames
             planes = np.zeros((int(headers[0].NumberOfFrames), *planes.shape[1:]), labels.dtype)
             planes[[frame.number for frame in source]] = labels.T
@@ -63,7 +63,7 @@ def write(
                 "BINARY" if is_binary else "LABELMAP",
                 [_segment(row) for row in rows],
                 series_instance_uid=uid.generate_uid(None),
-                series_number=_SERIES_NUMBER,
+                series_number=SERIES_NUMBER,
                 sop_instance_uid=uid.generate_uid(None),
                 instance_number=1,
                 manufacturer="gpuseg",
@@ -82,7 +82,7 @@ def write(
         segmentation.save_as(path)
 
 
-def _headers(source: Sequence[Frame]) -> list[Any]:
+def source_headers(source: Sequence[Frame]) -> list[Any]:
     """Return the header of each source file, completed with what highdicom needs."""
     first, headers = source[0], list[Any]()
     step = float((source[-1].position - first.position) @ first.normal) / max(1, len(source) - 1)
@@ -91,7 +91,7 @@ def _headers(source: Sequence[Frame]) -> list[Any]:
     for own in {frame.path: frame.header for frame in source}.values():
         header = frames.parsed(own)
         header.decode()  # names are copied into a file with another character set
-        for key, (kind, form) in _MAY_BE_EMPTY.items():
+        for key, (kind, form) in MAY_BE_EMPTY.items():
             if key not in header or not re.fullmatch(form, str(header.get(key))):
                 header.add_new(key, kind, None)
         if reference and not header.get("FrameOfReferenceUID"):

@@ -5,6 +5,7 @@ attributes that are not needed for that, such as the coded category of a segment
 """
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,15 @@ from gpuseg.io import colours
 from gpuseg.io.formats.dicom import frames, stacks
 from gpuseg.io.formats.dicom.frames import Frame
 from gpuseg.io.geometry.affines import Geometry
-from gpuseg.io.volume import Entry, Volume, check_index
+from gpuseg.io.volume import Entry, Volume, check_index, chosen_labels
 
 _OFF_GRID = 0.1  # of a step between slices
 _MOST_LEFT_OUT = 16  # between the two nearest frames, if the file does not give its step
 
 
-def read(found: list[Frame], path: Path, index: int | None, together: bool) -> Volume:
+def read(
+    found: list[Frame], path: Path, index: int | None, together: bool, names: Sequence[str]
+) -> Volume:
     """Return a label map of the segment numbers, the map of one segment, or those of all."""
     header = frames.dataset(found[0].path, pixels=True)
     with frames.leniently():
@@ -38,6 +41,8 @@ def read(found: list[Frame], path: Path, index: int | None, together: bool) -> V
         if unknown := {frame.segment for frame in found} - set(legend):
             raise InputError(f"{path} is damaged: it does not describe its segment {min(unknown)}")
     geometry, planes = _grid(found, header, path)
+    if names:
+        legend = {label: legend[label] for label in chosen_labels(legend, names, str(path))}
     numbers, separately = sorted(legend), together or index is not None
     if index is not None:
         check_index(index, len(numbers), str(path))

@@ -1,0 +1,1 @@
+"""Objects, their properties and their surfaces. It knows only label maps."""
