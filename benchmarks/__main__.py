@@ -20,6 +20,7 @@ SUITES = (
     "scribbles",
     "reading",
     "transfer",
+    "pretrained",
     "live",
     "accuracy",
     "cluster",

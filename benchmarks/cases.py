@@ -3,12 +3,17 @@
 import functools
 import importlib.util
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
+
+from gpuseg.api import stages
+from gpuseg.api.cache import StageCache
+from gpuseg.api.options import Options
 
 
 class Case(NamedTuple):
@@ -133,3 +138,9 @@ def dice(labels: np.ndarray, truth: np.ndarray, classes: tuple[int, ...] = (1, 2
     sizes = [np.count_nonzero(labels == k) + np.count_nonzero(truth == k) for k in classes]
     shared = [np.count_nonzero((labels == k) & (truth == k)) for k in classes]
     return float(np.mean(2 * np.divide(shared, sizes)))
+
+
+def at_alphas(image: np.ndarray, alphas: tuple[float, ...], **options: object) -> list[np.ndarray]:
+    """Return the labels at each alpha. Like the viewer, it computes the costs once."""
+    cache, first = StageCache(), Options(**options)
+    return [stages.run(image, replace(first, alpha=alpha), cache).labels for alpha in alphas]

@@ -1,5 +1,6 @@
 """How long the viewer takes to follow a stroke or alpha. It needs napari and a screen."""
 
+import importlib.util
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -32,11 +33,14 @@ def _followed(panel: Any, change: Callable[[], None]) -> float:
     return once(follow)[0]
 
 
-def _measure(name: str, path: Path, marks: np.ndarray, most: float) -> None:
+def _measure(
+    name: str, path: Path, marks: np.ndarray, most: float, features: str | None = None
+) -> None:
     from gpuseg.napari import window
 
     panel = window.opened(Origin(path), None, None, None)
     layer, alpha = panel.controls.strokes.value, panel.controls.alpha
+    panel.controls.features.choose(features)
     _followed(panel, lambda: setattr(layer, "data", marks))
     inner = np.argwhere(ndimage.binary_erosion(panel.result.layer.data == 1) & (layer.data == 0))
     corrections = np.random.default_rng(0).choice(inner, 7, replace=False)
@@ -47,7 +51,7 @@ def _measure(name: str, path: Path, marks: np.ndarray, most: float) -> None:
     ]
     medians = map(statistics.median, times)
     asked = panel.outcome.request
-    alone = timed(lambda: gpuseg.segment(asked.image, seeds=asked.seeds))[0]
+    alone = timed(lambda: gpuseg.segment(asked.image, seeds=asked.seeds, features=features), 3)[0]
     row(
         name,
         f"{alone:.2f} s",
@@ -68,6 +72,12 @@ def main(data: Path | None) -> None:
     )
     drawn = np.array(Image.open(SAMPLES / "camera_strokes.png"))
     _measure("512² photograph", SAMPLES / "camera.png", drawn, 0.5)
+    if importlib.util.find_spec("transformers"):
+        _measure("the same with DINOv2", SAMPLES / "camera.png", drawn, 0.5, "dinov2")
+        samples = np.array(Image.open(SAMPLES / "stain_strokes.png"))
+        _measure(
+            "512² stained section, samples, DINOv2", SAMPLES / "stain.jpg", samples, 0.5, "dinov2"
+        )
     for path in sorted(data.glob("real/organs/*_image.nii.gz")) if data else ():
         *_, liver = strokes.objects(data, "organs")
         marks = np.array([0, 2, 1], np.uint8)[strokes.drawn(liver, 8)]

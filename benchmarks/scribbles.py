@@ -14,7 +14,7 @@ import gpuseg
 from benchmarks import cases, strokes
 from benchmarks.common import header, row
 
-_SAMPLES = ("alloy", "histology", "retina")
+SAMPLE_KINDS = ("alloy", "histology", "retina")
 _OBJECTS = ("coating", "skin", "ultrasound")
 
 
@@ -52,7 +52,7 @@ def around(truth: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarra
     return seeds
 
 
-def _cases(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[np.ndarray, ...]]:
+def drawn_cases(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield an image, its truth and strokes. With no kinds, they are those that people drew."""
     for path in sorted(data.glob("real/more/drawn/*_strokes?.png")) if not kinds else ():
         if not path.name.startswith("OCTA"):  # vessels are neither one object nor plainly samples
@@ -67,12 +67,12 @@ def _cases(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[np.
 
 def _results(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[tuple[float, bool, bool]]:
     """Yield the Dice, whether the strokes were read as they were meant, and whether it warned."""
-    for image, truth, seeds in _cases(kinds, count, data):
+    for image, truth, seeds in drawn_cases(kinds, count, data):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             found = gpuseg.segment(image, seeds=seeds, channel_axis=-1 if image.ndim > 2 else None)
         dice = cases.dice(found.labels, 1 + (truth > 0), (2,))
-        yield dice, found.connected == [2] * (kinds != _SAMPLES), bool(said)
+        yield dice, found.connected == [2] * (kinds != SAMPLE_KINDS), bool(said)
 
 
 def _dice(kinds: tuple[str, ...], count: int, data: Path) -> Iterator[float]:
@@ -85,15 +85,15 @@ def _loops(folder: str, gap: float, data: Path) -> Iterator[float]:
         yield cases.dice(found.labels, case.truth, (2,))
 
 
-_TASKS = {
-    "samples, 4 a class": (_SAMPLES, 4),
-    "samples, 10 a class": (_SAMPLES, 10),
+TASKS = {
+    "samples, 4 a class": (SAMPLE_KINDS, 4),
+    "samples, 10 a class": (SAMPLE_KINDS, 10),
     "an object, 2 strokes outside": (_OBJECTS, 2),
     "an object, 4 strokes outside": (_OBJECTS, 4),
     "an object, drawn by people": ((), 0),
 }
-SAMPLE_SCORES = {name: partial(_dice, *_TASKS[name]) for name in list(_TASKS)[:2]}
-OBJECT_SCORES = {name: partial(_dice, *_TASKS[name]) for name in list(_TASKS)[2:3]}
+SAMPLE_SCORES = {name: partial(_dice, *TASKS[name]) for name in list(TASKS)[:2]}
+OBJECT_SCORES = {name: partial(_dice, *TASKS[name]) for name in list(TASKS)[2:3]}
 OBJECT_SCORES |= {
     kind: partial(_loops, kind, gap)
     for kind, gap in (("organs", 8), ("tumours", 10), ("hippocampi", 3))
@@ -105,7 +105,7 @@ def main(data: Path | None) -> None:
         print("skipped: real images come through --data")
         return
     header("strokes", "mean Dice", "read as meant", "warned", "their Dice", "the others' Dice")
-    for name, task in _TASKS.items():
+    for name, task in TASKS.items():
         dice, right, warned = np.array([*_results(*task, data)]).T
         groups = (f"{dice[warned == k].mean():.2f}" if (warned == k).any() else "" for k in (1, 0))
         row(

@@ -13,7 +13,7 @@ from benchmarks import cases, peers
 from benchmarks.cases import Case
 from benchmarks.common import header, row, target, timed
 
-_KINDS = {"organs": (8, 0.86), "tumours": (10, 0.87), "hippocampi": (3, 0.7)}
+KINDS = {"organs": (8, 0.86), "tumours": (10, 0.87), "hippocampi": (3, 0.7)}
 """For each: how many mm outside the object its loops are drawn, and the target."""
 _ORGANS = (1, 2, 3, 5)  # spleen, kidneys and liver
 
@@ -100,7 +100,7 @@ def _large(radii: tuple[int, int, int]) -> float:
 
 def main(data: Path | None) -> None:
     header("objects", "mean Dice", "target", "worst", "after five corrections")
-    for kind, (gap, least) in _KINDS.items():
+    for kind, (gap, least) in KINDS.items():
         if data and (scores := [[*_corrected(case, gap)] for case in objects(data, kind)]):
             first, *_, last = np.transpose(scores)
             verdict = target(f"≥ {least}", first.mean() >= least)

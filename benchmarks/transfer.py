@@ -43,27 +43,39 @@ def _forest(examples: list[tuple[np.ndarray, np.ndarray]], others: list[np.ndarr
     return [trees.predict(own.reshape(-1, own.shape[-1])).reshape(own.shape[:2]) for own in tables]
 
 
-def scores(folder: Path) -> list[float]:
-    """Return the mean Dice of the classes but the first, for each of `_WAYS` and for the forest."""
+def _split(folder: Path) -> tuple[list[tuple[np.ndarray, np.ndarray]], list, list, dict]:
+    """Return the examples, the other images, their truths, and the images' layout."""
     paths, rng = sorted(folder.glob("*_image.png")), np.random.default_rng(0)
     images = [np.array(Image.open(path)) for path in paths]
     truths = [np.array(Image.open(cases.beside(path, "truth"))) for path in paths]
     examples = [(images[k], scribbles.samples(truths[k], 10, rng)) for k in (0, 1)]
-    layout = {"channel_axis": -1 if images[0].ndim > 2 else None}
+    return examples, images[2:], truths[2:], {"channel_axis": -1 if images[0].ndim > 2 else None}
+
+
+def _dice(found: list[np.ndarray], truths: list[np.ndarray], model: gpuseg.Model) -> float:
+    pairs = zip(found, truths, strict=True)
+    return np.mean([cases.dice(own, truth + 1, model.labels[1:]) for own, truth in pairs])
+
+
+def by_alpha(data: Path, alphas: tuple[float, ...], features: str) -> list[list[float]]:
+    """Return the mean Dice of each kind at each alpha."""
+    table = []
+    for kind in _KINDS:
+        examples, others, truths, layout = _split(data / "real" / kind)
+        model = gpuseg.train(examples, features=features, **layout)
+        found = [cases.at_alphas(own, alphas, model=model, **layout) for own in others]
+        table.append([_dice(own, truths, model) for own in zip(*found, strict=True)])
+    return table
+
+
+def scores(folder: Path) -> list[float]:
+    """Return the mean Dice of the classes but the first, for each of `_WAYS` and for the forest."""
+    examples, others, truths, layout = _split(folder)
     model, found = gpuseg.train(examples, **layout), []
     for changes in _WAYS.values():
         with mock.patch.object(brightness, "SETTINGS", brightness.Settings(**changes)):
-            found.append([gpuseg.segment(own, model=model, **layout).labels for own in images[2:]])
-    found.append(_forest(examples, images[2:]))
-    return [
-        np.mean(
-            [
-                cases.dice(own, truth + 1, model.labels[1:])
-                for own, truth in zip(each, truths[2:], strict=True)
-            ]
-        )
-        for each in found
-    ]
+            found.append([gpuseg.segment(own, model=model, **layout).labels for own in others])
+    return [_dice(own, truths, model) for own in (*found, _forest(examples, others))]
 
 
 def main(data: Path | None) -> None:

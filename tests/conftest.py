@@ -8,8 +8,9 @@ import pytest
 import simulated_gpu
 from gpuseg import cli
 from gpuseg.distributed import cluster
+from gpuseg.model.pretrained import network
 from gpuseg.potts import backends
-from support import SHARED, missing, need_compiler
+from support import SHARED, missing, need_compiler, small_network
 
 _HAS_CUPY = backends.cupy_is_installed()
 if _HAS_CUPY and sys.platform == "linux":
@@ -75,6 +76,28 @@ def scheduler():
     with cluster.connect(2, None, 2) as running:
         running.client.run(exec, "import sys; sys.modules['cupy'] = None", {})
         yield running.client.scheduler.address
+
+
+@pytest.fixture(scope="session")
+def features_extra():
+    """Import it before a fixture hides CuPy, whose lazy modules PyTorch would trip over."""
+    if importlib.util.find_spec("transformers") is None:
+        missing("the features extra is not installed")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        network.import_libraries()
+
+
+@pytest.fixture(scope="session")
+def _small_network(features_extra, tmp_path_factory):
+    return small_network(tmp_path_factory.mktemp("small"), 0)
+
+
+@pytest.fixture
+def stand_in(_small_network, monkeypatch):
+    """The folder of a small network that takes the place of DINOv2."""
+    monkeypatch.setenv("GPUSEG_DINOV2", str(_small_network))
+    return _small_network
 
 
 @pytest.fixture

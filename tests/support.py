@@ -150,3 +150,14 @@ def potts_operator(shape, count):
     blocks = [sparse.vstack([-sparse.eye_array(int(np.prod(shape)))] * count)]
     blocks += [sparse.block_diag([-matrix.T] * count) for matrix in differences(shape)]
     return sparse.hstack(blocks).tocsr()
+
+
+def small_network(folder, seed):
+    """Save a DINOv2 with one layer and random weights."""
+    import torch
+    import transformers
+
+    torch.manual_seed(seed)
+    config = transformers.Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=1)
+    transformers.Dinov2Model(config).save_pretrained(folder)
+    return folder

@@ -19,8 +19,13 @@ from gpuseg.model import classes
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import Boundaries
 from gpuseg.model.fitted import FittedModel
+from gpuseg.model.pretrained import network
 from gpuseg.potts.settings import Settings
 from gpuseg.reports.report import Record
+
+_NEEDS_STROKES = (
+    'features="{}" needs seeds with strokes on every class, and no preset, intensities or priors'
+)
 
 
 class Stage(IntEnum):
@@ -59,6 +64,7 @@ def _positive_or_none(value: Any, name: str) -> float | None:
 
 
 _metric = partial(checks.choice, allowed=defaults.METRICS)
+_features = partial(checks.choice, allowed=defaults.FEATURES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +91,7 @@ class Options:
 
     seeds: Any = _option(Stage.FIT, in_blocks=False, report=_given)
     connected: Any = _option(Stage.FIT, in_blocks=False)
+    features: str = _option(Stage.FIT, in_blocks=False, check=_features)
 
     edge_weight: float = _option(Stage.COSTS, in_blocks=True, check=checks.number)
 
@@ -116,13 +123,26 @@ class Options:
             raise InputError(
                 'a lesion mask needs preset="brain"; otherwise leave it out of the mask'
             )
+        self._check_features()
+
+    def _check_features(self) -> None:
+        if self.model is not None and self.features != self.model._fitted.features:
+            raise InputError(
+                f'the model was trained with features="{self.model._fitted.features}"; leave '
+                "features out, or train it again"
+            )
+        if self.features != "filters":
+            if self.model is None and (self.seeds is None or presets.named(self.preset).classes):
+                raise InputError(_NEEDS_STROKES.format(self.features))
+            network.require_extra()
 
     def _implied(self) -> dict[str, Any]:
         model = self.model
         preset = presets.named(
             model._training.preset if model and self.preset is None else self.preset
         )
-        own = {"preset": preset.name, "fractions": preset.fractions}
+        features = model._fitted.features if model else "filters"
+        own = {"preset": preset.name, "fractions": preset.fractions, "features": features}
         if model is not None:
             return own | {"bias": model._training.bias, "edge_weight": model._fitted.edge_weight}
         edge_weight = float(self.seeds is not None and not preset.classes)
@@ -162,7 +182,12 @@ class Options:
             request = classes.of_model(list(fixed), seeded, priors)
         else:
             request = classes.choose(self.labels, channels, seeded, priors)
-        return replace(request, bias=self.bias, prior_weight=self.prior_weight)
+        pretrained = self.features != "filters"
+        if pretrained and self.model is None and not request.from_strokes:
+            raise InputError(_NEEDS_STROKES.format(self.features))
+        return replace(
+            request, bias=self.bias, prior_weight=self.prior_weight, pretrained=pretrained
+        )
 
     def check_image(self, channels: int, grid: Grid) -> None:
         """Refuse an image that does not suit the labels or the model."""
@@ -195,7 +220,8 @@ class Options:
         """Yield the names of the options in use that blocks do not support."""
         for option in fields(self):
             value = getattr(self, option.name)
-            is_off = value is None or (isinstance(value, bool | float) and not value)
+            is_default = option.name == "features" and value == "filters"
+            is_off = value is None or is_default or (isinstance(value, bool | float) and not value)
             if not option.metadata["in_blocks"] and not is_off:
                 yield option.name
 

@@ -29,6 +29,7 @@ def segment(
     channel_axis: int | None = None,
     seeds: Map | None = None,
     connected: bool | Sequence[int] | None = None,
+    features: str | None = None,
     priors: Maps | None = None,
     prior_weight: float = defaults.PRIOR_WEIGHT,
     bias: bool | None = None,
@@ -70,7 +71,7 @@ def segment(
         them in `objects`. Any other argument overrides a preset.
     model : Model, or the path of a saved one, optional
         Apply this model instead of fitting one. It brings its classes, and the defaults of
-        `preset`, `bias` and `edge_weight`. Any `seeds` only correct the result.
+        `preset`, `bias`, `features` and `edge_weight`. Any `seeds` only correct the result.
     mask : array, nibabel image or "nonzero", optional
         Only its non-zero voxels are segmented, and nothing outside it affects the result.
         A soft mask is cut at its half, with a warning.
@@ -92,6 +93,10 @@ def segment(
         The labels whose strokes mark an object, so that each of its connected components touches
         one of them. The other strokes are samples of classes that may recur. By default their
         geometry and the image decide, and the result's `connected` says how.
+    features : {"filters", "dinov2"}, optional
+        What is learnt from the strokes. "filters", the default, sees a few pixels around each
+        voxel. "dinov2" adds the features of a pretrained network, which know texture and context;
+        it needs the `features` extra, and takes seconds for each picture or slice.
     priors : array of shape (classes, *grid), 4-D nibabel image, or a list of maps, optional
         The probability of each class at each voxel, as from an atlas. They fix the class order.
     prior_weight : float

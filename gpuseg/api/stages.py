@@ -24,6 +24,7 @@ from gpuseg.model.costs import Costs
 from gpuseg.model.cuda import images as cuda_images
 from gpuseg.model.fitted import FittedModel
 from gpuseg.model.intensity.parameters import BiasField
+from gpuseg.model.pretrained import patches
 from gpuseg.model.scaling import bias_field
 from gpuseg.model.scene import Source
 from gpuseg.presets.base import Found, Prepared
@@ -56,7 +57,7 @@ def run(image: Maps, options: Options, cache: StageCache | None = None) -> Segme
         return costs if cache is None else costs.with_edges_kept()
 
     inputs = tasks.read_inputs(image, options)
-    with device_of(inputs.image.values):
+    with device_of(inputs.image.values), patches.kept_in(stage("tiles", Stage.REGION, dict)):
         region = stage("region", Stage.REGION, lambda: tasks.find_region(inputs, options))
         task = grid, scene, request, observed = tasks.make_task(inputs, region, options)
         field = stage(

@@ -44,8 +44,8 @@ def train(
     examples : list of (image, seeds)
         Each is as for `segment`. The seeds are samples of the classes: sparse strokes, or a full
         label map. A class has the same number, or colour, in all of them, and need not be in each.
-    features : {"filters"}
-        What the classifier sees of each voxel's surroundings.
+    features : {"filters", "dinov2"}
+        What the classifier sees of each voxel's surroundings, as for `segment`.
     spacing, channel_axis, mask, bias
         As for `segment`, and the same for every image. With `bias`, the model estimates the bias
         field of each image that it is applied to.
@@ -81,7 +81,7 @@ def train(
     if background is not None:
         checks.integer(background, "background", 1, 65535)
     shared: dict[str, Any] = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask}
-    each = [Options(seeds=seeds, bias=bias, **shared) for _, seeds in pairs]
+    each = [Options(seeds=seeds, bias=bias, features=features, **shared) for _, seeds in pairs]
     inputs = [tasks.read_inputs(image, own) for (image, _), own in zip(pairs, each, strict=True)]
     training = Training.of(inputs[0].grid, len(inputs[0].image.values), None, each[0].bias)
     for number, own in enumerate(inputs[1:], 2):
@@ -109,7 +109,9 @@ def train(
         _scene(own, inside, strokes.as_classes(ranks, seeded, labels))
         for own, (inside, ranks, seeded) in zip(inputs, marked, strict=True)
     ]
-    request = ClassRequest(labels, from_strokes=True, bias=training.bias)
+    request = ClassRequest(
+        labels, from_strokes=True, bias=training.bias, pretrained=features != "filters"
+    )
     with threads.limit(threads.count()):
         fitted = fitting.train(scenes, request, all(own.grid.spacing for own in inputs))
     for message in fitted.warnings(request, np.zeros(len(labels), int), False):

@@ -10,5 +10,5 @@ BLOCK_SIZE = 192
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 PRESETS = ("brain", "ct", "brain-structures", "nuclei")
 CONTRASTS = ("T1w", "T2w", "FLAIR")
-FEATURES = ("filters",)
+FEATURES = ("filters", "dinov2")
 METRICS = ("euclidean", "grid")

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gpuseg.base import defaults
 from gpuseg.base.errors import InputError
 from gpuseg.cli import options, preload
 from gpuseg.cli.console import Console
@@ -118,13 +117,7 @@ def segment(
 @click.option(
     "-o", "--output", type=options.FILE, metavar="FILE.json", required=True, help="The model."
 )
-@click.option(
-    "--features",
-    type=click.Choice(defaults.FEATURES),
-    default="filters",
-    show_default=True,
-    help="What the classifier sees of each voxel's surroundings.",
-)
+@options.features
 @click.option(
     "--background",
     type=int,
@@ -148,6 +141,7 @@ def train(paths: tuple[Path, ...], output: Path, force: bool, quiet: bool, **giv
         preload.for_nibabel()
         from gpuseg.jobs import training
 
+        given["features"] = given["features"] or "filters"
         model = training.run(paths, output, force, **given)
         console.model_summary(dict(zip(model.labels, model.names, strict=True)), output)
 

@@ -13,9 +13,11 @@ from typing import Any
 
 import click
 
+from gpuseg.base import progress
 from gpuseg.reports import units
 
 _MOST_ROWS = 40
+_SECONDS_BETWEEN_LINES = 30
 
 
 class Console(logging.Handler):
@@ -25,7 +27,7 @@ class Console(logging.Handler):
         """`on_stdout` is for FSL's callers: nipype takes any text on stderr for a failure."""
         super().__init__()
         self.quiet, self.as_json, self.on_stdout = quiet, as_json, on_stdout
-        self.began = time.perf_counter()
+        self.began = self._last_step = time.perf_counter()
         self.bar: Any = None
         self.exits = contextlib.ExitStack()
 
@@ -35,6 +37,7 @@ class Console(logging.Handler):
         self.exits.callback(logger.removeHandler, self)
         logger.setLevel(logging.INFO)
         logger.addHandler(self)
+        self.exits.enter_context(progress.reported_to(self._step))
         self.exits.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_, **__: self.say(f"warning: {message}")
         return self
@@ -65,9 +68,20 @@ class Console(logging.Handler):
             self.bar.close()
             self.bar = None
 
-    def progress(self, progress: Any) -> None:
-        if self._show_bar(bar_format="{desc} [{elapsed}]"):
-            self.bar.set_description_str(f"iteration {progress.iteration}, gap {progress.gap:.2e}")
+    def _status(self, text: str) -> bool:
+        if is_shown := self._show_bar(bar_format="{desc} [{elapsed}]"):
+            self.bar.set_description_str(text)
+        return is_shown
+
+    def progress(self, state: Any) -> None:
+        self._status(f"iteration {state.iteration}, gap {state.gap:.2e}")
+
+    def _step(self, task: str, done: int, total: int) -> None:
+        """Without a terminal, as in a job's log, a long task gets a line now and then."""
+        text, now = progress.described(task, done, total), time.perf_counter()
+        if not self._status(text) and now - self._last_step > _SECONDS_BETWEEN_LINES:
+            self._last_step = now
+            self.say(text)
 
     def counter(self, total: int) -> Callable[[dict[str, Any]], None]:
         """Return what to call with each subject's row."""
@@ -107,6 +121,7 @@ class Console(logging.Handler):
             )
 
     def model_summary(self, classes: dict[int, str], output: Path) -> None:
+        self._close_bar()
         if not self.quiet:
             rows = [(str(label), " ".join(name.split())) for label, name in classes.items()]
             click.echo(_aligned([("label", "name"), *rows], "><"))

@@ -138,6 +138,13 @@ names = click.option(
     help="The names of the classes.",
 )
 
+features = click.option(
+    "--features",
+    type=click.Choice(defaults.FEATURES),
+    help="What is learnt from strokes. dinov2 adds the features of a pretrained network, which "
+    "know texture and context.  [default: filters]",
+)
+
 classes = together(
     click.option(
         "--preset",
@@ -177,6 +184,7 @@ classes = together(
         type=FILE,
         help="Strokes (scribbles): a map that is 0 except where a voxel's label is known.",
     ),
+    features,
     click.option(
         "--priors",
         type=FILE,

@@ -172,6 +172,11 @@ def _check(job: Job, block_size: int) -> None:
     outputs = [
         key for key, own in vars(job.outputs).items() if own and key not in _OUTPUTS_IN_BLOCKS
     ]
+    if job.checked.features != "filters":
+        raise InputError(
+            f"--features {job.checked.features}, and a model with them, do not work with "
+            "--block-size; drop that, or train the model with the default features"
+        )
     for name in (
         *job.checked.not_in_blocks(),
         *job.outputs.maps,

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gpuseg.base import progress
 from gpuseg.base.errors import BackendError, InputError, OutputExistsError, collected_warnings
 from gpuseg.base.version import __version__
 from gpuseg.io import atomic, folders, reading
@@ -73,7 +74,8 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
                     f"another run has just written {job.outputs.labels} for an image of the same "
                     "name; run this one again, and it gets a name of its own"
                 )
-            status, message = _bring_up_to_date(job)
+            with progress.reported_to(lambda *_: None):  # a batch counts its subjects
+                status, message = _bring_up_to_date(job)
             details = summary.report_of(job.outputs.labels)
     except Exception as error:
         return _failure(subject, job, error)

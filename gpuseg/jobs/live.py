@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from gpuseg.api import stages
 from gpuseg.api.cache import StageCache
 from gpuseg.api.options import Options
 from gpuseg.api.results import Segmentation
+from gpuseg.base import progress
 from gpuseg.base.errors import BackendError, InputError, collected_warnings
 from gpuseg.io.volume import Volume
+from gpuseg.model.pretrained import network
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,13 @@ class Request:
     seeds: Volume | None = None
     options: dict[str, Any] = field(default_factory=dict)
     """Further arguments of `segment`, which the command has by the same names."""
+
+    def import_libraries(self) -> None:
+        """Do so on the main thread: on another, loading them can deadlock with threadpoolctl."""
+        model = self.options.get("model")
+        if self.options.get("features") or (model and model._fitted.features != "filters"):
+            with suppress(Exception):  # the run reports that
+                network.import_libraries()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +86,13 @@ class _SupersededError(Exception):
 class LiveSegmenter:
     """Only the newest request counts. An older one stops at its next step or check of the gap."""
 
-    def __init__(self, deliver: Callable[[Outcome], object]) -> None:
-        """`deliver` is called on the worker's thread."""
-        self._deliver, self._cache = deliver, StageCache()
+    def __init__(
+        self,
+        deliver: Callable[[Outcome], object],
+        tell: Callable[[Request, str], object] | None = None,
+    ) -> None:
+        """Both are called on the worker's thread. `tell` gets the progress of long tasks."""
+        self._deliver, self._tell, self._cache = deliver, tell, StageCache()
         self._worker = ThreadPoolExecutor(1, "gpuseg")
         self.newest: Request | None = None
 
@@ -97,8 +111,13 @@ class LiveSegmenter:
             if request is not self.newest or not threading.main_thread().is_alive():
                 raise _SupersededError
 
+        def on_step(task: str, done: int, total: int) -> None:
+            stop_if_old()
+            if self._tell is not None:
+                self._tell(request, progress.described(task, done, total))
+
         began, result = time.perf_counter(), None
-        with collected_warnings() as messages:
+        with collected_warnings() as messages, progress.reported_to(on_step):
             try:
                 self._cache.checkpoint = stop_if_old
                 marks: dict[str, Any] = {"mask": request.mask, "seeds": request.seeds}

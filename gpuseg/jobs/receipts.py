@@ -92,6 +92,8 @@ def parameters_of(job: Job) -> dict[str, Any]:
     """Return all that bears on a result besides the files, as JSON would give it back."""
     options = {key: value for key, value in job.options.items() if key != "backend"}
     options["bias"] = job.checked.bias
+    if job.checked.features == "filters" or job.checked.model is not None:
+        options.pop("features", None)  # naming the default changes nothing
     more = {"volume": job.volume, "channels": job.channels, "names": job.outputs.names}
     more |= {"structures": job.structures} if job.structures else {}
     more |= {"resample": True} if job.resample else {}

@@ -30,6 +30,8 @@ class ClassRequest:
     voxel to count as a sample of it. The class means are then those of these samples."""
     connected: tuple[int, ...] | None = None
     """The classes that are one object for each stroke. None leaves that to the strokes."""
+    pretrained: bool = False
+    """Whether a fit to strokes also uses the features of a pretrained network."""
 
     @property
     def count(self) -> int:

@@ -74,6 +74,11 @@ class ReusableModel(FittedModel):
     def reusable(self) -> "ReusableModel":
         return self
 
+    @property
+    def features(self) -> str:
+        """The option of that name with which it was trained."""
+        return "filters"
+
     @abstractmethod
     def applied(
         self, source: Source, request: ClassRequest, spacing: tuple[float, ...] | None

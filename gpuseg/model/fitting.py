@@ -14,6 +14,7 @@ from gpuseg.model.intensity.correction import field_beside_strokes
 from gpuseg.model.intensity.model import ClassModel
 from gpuseg.model.intensity.parameters import BiasField
 from gpuseg.model.objects import fit as objects
+from gpuseg.model.pretrained.objects import Likeness
 from gpuseg.model.scaling import bias_field
 from gpuseg.model.scene import Scene, Source
 from gpuseg.model.strokes.coarse import places_of
@@ -38,8 +39,9 @@ def fit(source: Source, request: ClassRequest, field: BiasField | None = None) -
         scene = replace(scene, values=scene.values / bias_field(field, scene.box))
     found = reading.read(scene, places, request.connected)
     if not found.objects:
-        return classifier.fit([example], found.evidence)
-    model = objects.fit(scene, places, *found)
+        return classifier.fit([example], found.evidence, request.pretrained)
+    likeness = Likeness(example.scene, places) if request.pretrained else None
+    model = objects.fit(scene, places, *found, likeness)
     return replace(model, scaling=replace(model.scaling, field=field))
 
 
@@ -47,7 +49,7 @@ def train(scenes: Sequence[Scene], request: ClassRequest, is_measured: bool) -> 
     """Train a pixel classifier. Unless each voxel size `is_measured`, all count as the first."""
     examples = (_example(own, request, field_for_strokes(own, request)) for own in scenes)
     sized = [own._replace(spacing=own.scene.spacing if is_measured else None) for own in examples]
-    return classifier.fit(sized, Evidence())
+    return classifier.fit(sized, Evidence(), request.pretrained)
 
 
 def from_json(kind: str, parameters: dict[str, Any]) -> ReusableModel:

@@ -88,6 +88,10 @@ class Controls(QWidget):
             _MEANINGS.items(),
         )
         self._remember(self.meaning, "strokes_mark")
+        self.features = Choice(
+            "DINOv2 knows texture and context, but first takes seconds for each picture or slice.",
+            [("filters", None), ("filters and DINOv2", "dinov2")],
+        )
         self.ct_window = Choice(
             "How Hounsfield units are shown. It does not change the result.",
             [("custom", None), *_CT_WINDOWS.items()],
@@ -116,6 +120,7 @@ class Controls(QWidget):
             ("Model", self._model_row),
             ("Strokes", self._strokes_row),
             ("They mark", self.meaning),
+            ("Features", self.features),
             ("Alpha", _row(self.slider, self.alpha)),
             ("", self.bias),
         ):
@@ -124,7 +129,7 @@ class Controls(QWidget):
         self._fit_to_way()
         self.offer_windows(False)
         self.way.currentIndexChanged.connect(self._fit_to_way)
-        choices = (self.image, self.mask, self.way, self.strokes, self.meaning)
+        choices = (self.image, self.mask, self.way, self.strokes, self.meaning, self.features)
         numbers = (self.count.valueChanged, self.alpha.valueChanged, self.bias.toggled)
         for signal in (*(choice.currentIndexChanged for choice in choices), *numbers):
             signal.connect(self.changed)
@@ -136,8 +141,8 @@ class Controls(QWidget):
     def options(self) -> dict[str, Any]:
         """Return them as arguments of `segment`."""
         own: dict[str, dict[str, Any]]
-        own = {STROKES: {"connected": self.meaning.value}, COUNT: {"labels": self.count.value()}}
-        own[MODEL] = {"model": self.model}
+        own = {COUNT: {"labels": self.count.value()}, MODEL: {"model": self.model}}
+        own[STROKES] = {"connected": self.meaning.value, "features": self.features.value}
         shared = {"alpha": self.alpha.value(), "bias": self.bias.isChecked()}
         return own.get(self.way.value, {"preset": self.way.value}) | shared
 
@@ -177,6 +182,7 @@ class Controls(QWidget):
             (self._model_row, MODEL),
             (self._strokes_row, STROKES),
             (self.meaning, STROKES),
+            (self.features, STROKES),
         ):
             field.setVisible(way == owner)
             self._form.labelForField(field).setVisible(way == owner)

@@ -32,9 +32,13 @@ class _Messenger(QObject):
     """Takes outcomes to the panel's thread. It outlives a panel that Qt deletes in mid-run."""
 
     delivered = Signal(object)
+    told = Signal(object, str)
 
     def deliver(self, outcome: Outcome) -> None:
         self.delivered.emit(outcome)
+
+    def tell(self, request: Request, text: str) -> None:
+        self.told.emit(request, text)
 
 
 class Panel(QWidget):
@@ -55,7 +59,7 @@ class Panel(QWidget):
         self._watched: list[Any] = []
         self._is_closed = False
         messenger = _Messenger()
-        self._live = LiveSegmenter(messenger.deliver)
+        self._live = LiveSegmenter(messenger.deliver, messenger.tell)
         self._timer = QTimer(self, singleShot=True, interval=0)  # joins changes that come together
 
         layout, buttons = QVBoxLayout(self), QHBoxLayout()
@@ -69,6 +73,7 @@ class Panel(QWidget):
 
         self._timer.timeout.connect(self._update)
         messenger.delivered.connect(self._show)
+        messenger.told.connect(self._show_progress)
         self.destroyed.connect(lambda _=None, live=self._live: live.close())
         self.controls.changed.connect(self._changed)
         self.controls.new_strokes.clicked.connect(self.add_strokes)
@@ -209,6 +214,7 @@ class Panel(QWidget):
         elif self._live.newest is None or vars(request) != vars(self._live.newest):
             self._offer_saving(False)
             self.message.say("Working…")
+            request.import_libraries()
             self._live.submit(request)
 
     def _request(self, image: Image | None, mask: Any, strokes: Labels | None) -> Request | str:
@@ -253,6 +259,10 @@ class Panel(QWidget):
         self.volumes.fill([])
         self._offer_saving(False)
         self.message.say(*lines, troubles=troubles)
+
+    def _show_progress(self, request: Request, text: str) -> None:
+        if request is self._live.newest:
+            self.message.say(f"{text.capitalize()}…")
 
     def _show(self, outcome: Outcome) -> None:
         source, result = self._source, outcome.result

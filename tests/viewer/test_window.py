@@ -14,7 +14,7 @@ from PIL import Image
 import gpuseg
 from gpuseg.io import reading
 from gpuseg.model import fitting
-from support import ROOT, nested
+from support import ROOT, nested, save
 
 # Those of napari and Qt. gpuseg's own go to the panel.
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -283,4 +283,15 @@ def test_a_model_is_saved_and_loaded(view, settled, run):
     panel.load_model(Path("m.json"))
     np.testing.assert_array_equal(settled(panel), first)
     panel.save(Path("scan_dseg.nii.gz"))
+    assert_the_command_repeats(run, "scan_dseg.nii.gz")
+
+
+def test_pretrained_features_are_a_choice_that_the_command_repeats(view, settled, run, stand_in):
+    save("s.nii", TRUTH * (np.indices(TRUTH.shape)[2] == 15), OBLIQUE)
+    panel = view(scan(), seeds=Path("s.nii"))
+    before = settled(panel)
+    panel.controls.features.choose("dinov2")
+    assert settled(panel).energy != before.energy
+    panel.save(Path("scan_dseg.nii.gz"))
+    assert "--features dinov2" in panel.message.toPlainText()
     assert_the_command_repeats(run, "scan_dseg.nii.gz")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from gpuseg.model.classifier.settings import Settings
 from gpuseg.model.intensity.correction import corrected_sample
 from gpuseg.model.intensity.parameters import BiasField
 from gpuseg.model.lattice import Lattice
+from gpuseg.model.pretrained import linear, patches
+from gpuseg.model.pretrained.patches import Patches
+from gpuseg.model.pretrained.samples import Pretrained, shown_alike
 from gpuseg.model.scaling import Scaling, bias_field_at
 from gpuseg.model.scene import Scale, Scene
 from gpuseg.model.strokes.evidence import Evidence
@@ -52,10 +56,14 @@ class _Tables(NamedTuple):
     marked: list[Floats]
     strokes: list[Integers]
     """The stroke that each marked voxel is a part of."""
+    places: list[Floats]
+    """Where it lies in the image, (axes, n)."""
 
 
 @blas.single_threaded()
-def fit(examples: Sequence[Example], evidence: Evidence) -> PixelClassifier:
+def fit(
+    examples: Sequence[Example], evidence: Evidence, pretrained: bool = False
+) -> PixelClassifier:
     """Return the model, ready for the first image."""
     settings, first = SETTINGS, examples[0].scene
     samples = [corrected_sample(own.scene, own.field) for own in examples]
@@ -79,18 +87,24 @@ def fit(examples: Sequence[Example], evidence: Evidence) -> PixelClassifier:
             table[part] -= texture[:, None]
     standardisation = Standardisation.of(np.hstack([own.scattered[:, ::4] for own in tables]))
     drawn = [*map(standardisation.apply, _by_class([own.marked for own in tables]))]
-    network = perceptron.fit(drawn, settings)
+    learnt = perceptron.fit(drawn, settings)
 
-    scores = (network.scores(standardisation.apply(own.scattered)) for own in tables)
+    scores = (learnt.scores(standardisation.apply(own.scattered)) for own in tables)
     found = [*map(discriminant.probabilities, scores)]
     sizes = np.mean([own.mean(axis=1, dtype=float) for own in found], axis=0)
     strokes = [[own * len(tables) + n for own in table.strokes] for n, table in enumerate(tables)]
-    accuracy = discriminant.held_out_accuracy(drawn, _by_class(strokes), settings.shrinkage)
+    numbers, term = _by_class(strokes), None
+    if pretrained:
+        scenes = [replace(own.scene, spacing=filters.on(own.spacing).spacing) for own in examples]
+        views = shown_alike(scenes, scales, [own.values for own in images])
+        term, accuracy = _pretrained(views, tables, drawn, numbers)
+    else:
+        accuracy = discriminant.held_out_accuracy(drawn, numbers, settings.shrinkage)
     return PixelClassifier(
         Scaling(scales[0], examples[0].field),
         filters,
         standardisation,
-        network,
+        learnt,
         Appearance.fit(_normalised(marked, scales)),
         Weights(settings.feature_weight, settings.mixture_weight, settings.floor),
         -settings.size_weight * np.log(sizes + 1e-4),
@@ -98,10 +112,11 @@ def fit(examples: Sequence[Example], evidence: Evidence) -> PixelClassifier:
         textures,
         textures[0],
         _with_accuracy(evidence, accuracy),
+        pretrained=term,
     )
 
 
-def _by_class(images: Sequence[Sequence[Floats | Integers]]) -> list[np.ndarray]:
+def _by_class(images: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
     return [np.concatenate(parts, axis=-1) for parts in zip(*images, strict=True)]
 
 
@@ -133,7 +148,24 @@ def _tables(example: Example, scaling: Scaling, filters: Filters, positions: Int
     wanted = [np.ravel_multi_index(tuple(cells), coarse.scene.shape), *indices]
     table = filters.features(coarse).at(np.concatenate(wanted))
     scattered, *marked = np.split(table, np.cumsum([*map(len, wanted)])[:-1], axis=1)
-    return _Tables(scattered, marked, list(strokes))
+    cells_of = (np.array(np.unravel_index(own, coarse.scene.shape)) for own in indices)
+    places = [patches.middles(own, np.array(filters.factors)[:, None]) for own in cells_of]
+    return _Tables(scattered, marked, list(strokes), places)
+
+
+def _pretrained(
+    views: list[Patches], tables: list[_Tables], drawn: list[Floats], strokes: list[Integers]
+) -> tuple[Pretrained, float | None]:
+    """Also return its held-out accuracy. `drawn` and `strokes` are by class, of all images."""
+    seen, kept = [], []
+    for view, table in zip(views, tables, strict=True):
+        chosen = [linear.thinned(len(own), len(tables) * len(drawn)) for own in table.strokes]
+        places = [own[:, some] for own, some in zip(table.places, chosen, strict=True)]
+        seen.append(view.at_each(places))
+        kept.append(chosen)
+    pairs = list(zip(drawn, strokes, _by_class(kept), strict=True))
+    filtered, numbers = [x[:, some] for x, _, some in pairs], [n[some] for _, n, some in pairs]
+    return Pretrained.fit(views[0], _by_class(seen), filtered, numbers)
 
 
 def _with_accuracy(evidence: Evidence, accuracy: float | None) -> Evidence:

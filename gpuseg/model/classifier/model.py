@@ -5,6 +5,7 @@
 The first probability is that of a small perceptron on multiscale features, much as in ilastik [1].
 It is computed on a coarse grid, if the training images were large. The second is that of a Gaussian
 mixture for each class. `fit.py` trains both, and `gpuseg.model.brightness` normalises each image.
+With pretrained features, `gpuseg.model.pretrained.samples` adds a term.
 
 [1] S. Berg and others, "ilastik: interactive machine learning for (bio)image analysis", Nature
     Methods 16, 2019.
@@ -30,6 +31,7 @@ from gpuseg.model.edges import Edges
 from gpuseg.model.fitted import ReusableModel
 from gpuseg.model.intensity.correction import corrected_sample, field_beside_strokes
 from gpuseg.model.lattice import Lattice
+from gpuseg.model.pretrained.samples import Pretrained
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene, Source
 from gpuseg.model.strokes.coarse import Coarse
@@ -103,6 +105,11 @@ class PixelClassifier(ReusableModel):
     evidence: Evidence = Evidence()  # noqa: RUF009 - a named tuple is immutable
     match: Match | None = None
     """For any image but the one with the strokes."""
+    pretrained: Pretrained | None = None
+
+    @property
+    def features(self) -> str:
+        return "filters" if self.pretrained is None else "dinov2"
 
     @blas.single_threaded()
     def applied(
@@ -132,31 +139,41 @@ class PixelClassifier(ReusableModel):
             )
         )
 
-    def probabilities(self, table: Floats, texture: Floats) -> Floats:
-        """Return (classes, n) for (features, n) of an image with this mean texture."""
+    def _coarse_costs(self, scene: Scene, coarse: Coarse) -> Floats:
         mean = self.standardisation.mean.copy()
-        mean[features.textures(self.filters.scales)] += texture
-        standardised = self.standardisation._replace(mean=mean).apply(table)
-        return discriminant.probabilities(self.perceptron.scores(standardised))
+        mean[features.textures(self.filters.scales)] += self.texture
+        standardisation, pretrained = self.standardisation._replace(mean=mean), self.pretrained
 
-    @blas.single_threaded()
-    def costs(self, scene: Scene, request: ClassRequest, boundaries: Boundaries) -> Costs:
         def of_features(table: Floats) -> Floats:
-            found = self.probabilities(table, self.texture) + self.weights.floor
+            table = standardisation.apply(table)
+            found = discriminant.probabilities(self.perceptron.scores(table)) + self.weights.floor
             costs = self.size_costs.astype(np.float32)[:, None] - self.weights.features * np.log(
                 found
             )
-            return costs - costs[0]
+            if pretrained is None:
+                return costs - costs[0]
+            return np.vstack([costs, pretrained.of_filters.astype(np.float32) @ table])
 
+        costs = self.filters.features(coarse).mapped(of_features)
+        if pretrained is None:
+            return costs
+        costs, scores = np.split(costs, 2)
+        scene = replace(scene, spacing=self.filters.spacing)
+        costs += pretrained.costs(scene, self.scaling.scale, coarse.lattice, scores)
+        return costs - costs[0]
+
+    @blas.single_threaded()
+    def costs(self, scene: Scene, request: ClassRequest, boundaries: Boundaries) -> Costs:
         scene = scene.cropped(whole(scene.shape))
-        coarse = self.filters.coarse(scene.on_host(), [], self.scaling)
+        host = scene.on_host()
+        coarse = self.filters.coarse(host, [], self.scaling)
         data = StrokeTerm(
             self.scaling,
             coarse.fine.values,
             self.appearance,
             self.weights.mixture,
             coarse.lattice,
-            self.filters.features(coarse).mapped(of_features),
+            self._coarse_costs(host, coarse),
         )
         alpha, metric, edge_weight = vars(boundaries).values()
         edges = Edges(edge_weight, self.scaling) if edge_weight else None
@@ -168,9 +185,10 @@ class PixelClassifier(ReusableModel):
         yield from self.match.warnings() if self.match else ()
 
     def described(self) -> dict[str, Any]:
+        weights = self.pretrained.provenance.described() if self.pretrained else {}
         if self.match is not None:
-            return {"kind": self.kind} | self.match.described()
-        return self.evidence.described("samples")
+            return {"kind": self.kind} | self.match.described() | weights
+        return self.evidence.described("samples") | weights
 
     def to_json(self) -> dict[str, Any]:
         records = {name: getattr(self, name)._asdict() for name in _RECORDS}
@@ -182,6 +200,7 @@ class PixelClassifier(ReusableModel):
             "size_costs": self.size_costs.tolist(),
             "reference": self.reference.to_json(),
             "textures": self.textures.tolist(),
+            **({"dinov2": self.pretrained.to_json()} if self.pretrained else {}),
         }
 
     @classmethod
@@ -202,6 +221,7 @@ class PixelClassifier(ReusableModel):
             reference,
             textures,
             textures[0],
+            pretrained=Pretrained.from_json(stored["dinov2"]) if "dinov2" in stored else None,
         )
 
 

@@ -7,6 +7,7 @@ The probabilities are those of a Gaussian mixture for each class, as in GrabCut 
 geodesic distance to the strokes of class k [2], along which edges of the image are long. outside is
 the distance from the box around all strokes, and counts for objects but not for their background.
 In a volume, s_k is a smooth function that is 1 on the strokes of class k and 0 on the others.
+With pretrained features, `gpuseg.model.pretrained.objects` adds a term.
 
 [1] C. Rother, V. Kolmogorov and A. Blake, "GrabCut: interactive foreground extraction using
     iterated graph cuts", ACM Transactions on Graphics 23(3), 2004.
@@ -25,6 +26,7 @@ from gpuseg.model import components, edges
 from gpuseg.model.objects import location
 from gpuseg.model.objects.model import SeededObjects
 from gpuseg.model.objects.settings import Settings
+from gpuseg.model.pretrained.objects import Likeness
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scale, Scene
 from gpuseg.model.strokes.coarse import Coarse
@@ -48,6 +50,7 @@ def fit(
     objects: tuple[int, ...],
     background: int | None,
     evidence: Evidence,
+    likeness: Likeness | None = None,
 ) -> SeededObjects:
     """Fit the model to a scene on the host, whose seeds are at `places`."""
     things, margin = [k for k in objects if k != background], SETTINGS.margin
@@ -56,6 +59,8 @@ def fit(
         found = _Objects(coarse, objects, background)
         costs = SETTINGS.location_weight * location.distances(coarse, found.regions, SETTINGS)
         costs += SETTINGS.texture_weight * _texture_costs(coarse)
+        if likeness is not None:
+            costs += likeness.costs(coarse.lattice, box)
         if background is not None:
             costs[background] -= SETTINGS.outside_weight * location.outside(coarse)
         if background is not None and len(box) == 3:
@@ -75,8 +80,8 @@ def fit(
     is_sparse = sum(map(len, places)) < coarse.fine.count / 2  # a label map leaves no room to grow
     least = {k: SETTINGS.min_growth * len(places[k]) for k in things if is_sparse}
     term, inner = found.term(classes, costs)
-    inner = shifted(inner, box, 1)
-    return SeededObjects(coarse.scaling, term, inner, objects, background, least, evidence)
+    inner, weights = shifted(inner, box, 1), likeness.provenance if likeness else None
+    return SeededObjects(coarse.scaling, term, inner, objects, background, least, evidence, weights)
 
 
 def surroundings(

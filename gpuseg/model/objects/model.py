@@ -9,6 +9,7 @@ from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import Boundaries, Costs
 from gpuseg.model.edges import Edges
 from gpuseg.model.fitted import FittedModel
+from gpuseg.model.pretrained.network import Provenance
 from gpuseg.model.scene import Scene
 from gpuseg.model.strokes.evidence import Evidence
 from gpuseg.model.strokes.term import StrokeTerm
@@ -25,6 +26,8 @@ class SeededObjects(FittedModel):
     least_voxels: dict[int, float]
     """The size below which an object is hardly more than its strokes."""
     evidence: Evidence
+    provenance: Provenance | None
+    """Of the pretrained network, if one was used."""
 
     def costs(self, scene: Scene, request: ClassRequest, boundaries: Boundaries) -> Costs:
         alpha, metric, edge_weight = vars(boundaries).values()
@@ -48,4 +51,6 @@ class SeededObjects(FittedModel):
             )
 
     def described(self) -> dict[str, Any]:
-        return self.evidence.described("objects")
+        return self.evidence.described("objects") | (
+            self.provenance.described() if self.provenance else {}
+        )

@@ -1,0 +1,1 @@
+"""Features from a pretrained vision network, and the linear classifiers on them."""
