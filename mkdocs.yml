@@ -26,7 +26,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Tasks: [brain.md, structures.md, template.md, ct.md, strokes.md, train.md, viewer.md, microscopy.md, objects.md, export.md, network.md, pytorch.md, large.md]
+  - Tasks: [brain.md, structures.md, template.md, ct.md, strokes.md, train.md, pretrained.md, viewer.md, microscopy.md, objects.md, export.md, network.md, pytorch.md, large.md]
   - Guides: [results.md, batch.md, cuda.md, fsl.md, other-tools.md, optimize.md]
   - Reference: [python.md, command.md, files.md]
   - Background: [accuracy.md, performance.md, method.md, development.md]

@@ -100,6 +100,8 @@ def fit(
         term, accuracy = _pretrained(views, tables, drawn, numbers)
     else:
         accuracy = discriminant.held_out_accuracy(drawn, numbers, settings.shrinkage)
+    # Each classifier takes the classes to be equally common, so each needs the correction.
+    size_weight = settings.size_weight * (1 + (term.weight if term else 0))
     return PixelClassifier(
         Scaling(scales[0], examples[0].field),
         filters,
@@ -107,7 +109,7 @@ def fit(
         learnt,
         Appearance.fit(_normalised(marked, scales)),
         Weights(settings.feature_weight, settings.mixture_weight, settings.floor),
-        -settings.size_weight * np.log(sizes + 1e-4),
+        -size_weight * np.log(sizes + 1e-4),
         Reference.of(images, scales, [own.argmax(axis=0) for own in found]),
         textures,
         textures[0],
