@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuseg.base import threads
 from gpuseg.base.errors import BackendError, InputError
 
 Array: TypeAlias = NDArray[Any]
@@ -113,7 +114,28 @@ def trailing(box: Iterable[slice | int]) -> tuple[Any, ...]:
 def contiguous(array: Array) -> Array:
     """Return `array` in C order and native byte order, copying only if it is not."""
     dtype = np.float64 if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
-    return array.astype(dtype, order="C", copy=False)
+    if namespace(array) is not np or array.flags.c_contiguous:
+        return array.astype(dtype, order="C", copy=False)
+    out = np.empty(array.shape, dtype)
+    copy_into(out, array)
+    return out
+
+
+def copy_into(out: Array, array: Array) -> None:
+    """Copy on all threads. Between C and Fortran order it is up to ten times as fast as NumPy."""
+    if out.size < 1 << 20:
+        return np.copyto(out, array, "unsafe")
+    axes = {axis for axis, size in enumerate(out.shape) if size > 1}
+    inner = {min(axes, key=lambda axis: abs(own.strides[axis])) for own in (out, array)}
+    across = max(axes - inner or inner, key=lambda axis: abs(out.strides[axis]))
+    step = max(1, (1 << 17) * out.shape[across] // out.size)
+
+    def copy(start: int) -> None:
+        part = along(across, slice(start, start + step))
+        # A compact copy of the part stays in cache while it is transposed.
+        np.copyto(out[part], array[part].copy("K") if len(inner) > 1 else array[part], "unsafe")
+
+    threads.each(copy, range(0, out.shape[across], step))
 
 
 def row_runs(shape: tuple[int, ...], entries: int, multiple: int = 1) -> Iterator[slice]:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.sparse import csgraph
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import first_greatest, unravelled
+from gpuseg.base.arrays import contiguous, first_greatest, unravelled
 from gpuseg.model import edges
 from gpuseg.model.intensity import clustering
 from gpuseg.model.intensity.settings import Settings
@@ -47,6 +47,14 @@ def test_tallies(channels, dtype):
     for k in range(3):
         assert found.voxels[k] == np.sum(classes == k)
         np.testing.assert_allclose(found.sums[k], values[:, classes == k].sum(axis=1, dtype=float))
+
+
+@pytest.mark.parametrize("shape", [(1, 90, 130, 101), (1100, 1001), (3, 1, 400_000), (1 << 20,)])
+def test_a_contiguous_copy_from_any_order(shape):
+    stored = RNG.integers(999, size=shape).astype(">i2")
+    for view in (stored, stored.T, np.flip(stored).swapaxes(0, -1), np.moveaxis(stored, -1, 0)):
+        found = contiguous(view)
+        assert found.flags.c_contiguous and found.dtype.isnative and (found == view).all()
 
 
 def test_each_keeps_the_order_and_passes_on_an_error():

@@ -13,15 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from llvmlite import binding as llvm
 from scipy import sparse
 
 import gpuseg
 from gpuseg.base import memory, threads
 from gpuseg.potts import steps
 from gpuseg.potts.backends import plain
-from gpuseg.potts.backends.cpu import Cpu
+from gpuseg.potts.backends.cpu import Cpu, bricks, schedule
 from gpuseg.potts.problem import INSIDE, Problem
-from support import ROOT, blobs, differences, python, random_problem
+from support import ROOT, blobs, differences, energy, python, random_problem
 
 COSTS = np.random.default_rng(0).random((3, 12, 14))
 
@@ -112,8 +113,15 @@ def test_too_large_a_problem_is_refused_with_its_size_and_a_remedy(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 2e9)
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*--block-size"):
         gpuseg.segment(np.broadcast_to(np.uint8(0), (2000,) * 3), 3)
+
+
+@pytest.mark.parametrize(
+    "megabytes",
+    [729, pytest.param(890, marks=pytest.mark.xfail(strict=True, reason="costs now take 3 bytes"))],
+)
+def test_the_refusal_gives_the_size_of_the_solve(monkeypatch, megabytes):
     monkeypatch.setattr(memory, "available", lambda: 1e8)
-    with pytest.raises(ValueError, match=r"50 labels needs about 890 MB"):
+    with pytest.raises(ValueError, match=f"50 labels needs about {megabytes} MB"):
         gpuseg.solve(np.broadcast_to(np.float32(0), (50, 100, 100, 100)), 1.0)
 
 
@@ -150,7 +158,62 @@ def test_rounding_and_resting_leave_the_certificate_exact(seed):
     np.testing.assert_allclose(u, exact.u, atol=0.02)
 
 
-def test_a_processor_without_avx2_gets_the_same_result(tmp_path):
+@pytest.mark.parametrize("seed", range(12))
+def test_tiles_and_resting_cells_alter_no_iterate(monkeypatch, seed):
+    """Against one iteration at a time on one thread, with every cell awake."""
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(20, 45, 3) if seed % 3 else rng.integers(20, 300, 2))
+    count, scheme = 2 + seed % 4, steps.Scheme(source=seed == 7, int16=seed % 6 < 5)
+    costs = 4 * np.subtract.outer(1 + np.arange(count), blobs(shape, count, 0.2, seed, 8)[0]) ** 2
+    given = random_problem(seed, shape, 2)[1]
+    problem = Problem(shape, count, lambda rows: np.float32(costs[:, rows]), **given)
+    tiled, awake = Cpu(problem, scheme), Cpu(problem, scheme)
+    chosen = steps.step_sizes(problem, 0.7, 0.75, scheme)
+    for _ in range(40):
+        awake.bricks.status[awake.bricks.status != 0] = bricks.AWAKE
+        awake.iterate(1, chosen)
+    monkeypatch.setattr(schedule, "_CACHE_BYTES", int(rng.integers(20_000, 300_000)))
+    monkeypatch.setattr(schedule, "_MIN_LAYER", 1 if seed < 9 else 128)
+    tiled.pool = threads.ThreadPool(1 + seed % 3)
+    tiled.iterate(13, chosen), tiled.iterate(27, chosen)
+    assert scheme.source or (tiled.bricks.status == bricks.USED).any()
+    for ours, theirs in zip(tiled.state(), awake.state(), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_costs_too_small_for_24_bits_leave_the_gap_a_true_bound(count):
+    """The optimum is the second label everywhere, and one voxel makes the costs' range wide."""
+    costs = np.zeros((count, 12, 16), np.float32)
+    costs[0, :, :8], costs[1, :, 8:], costs[2:], costs[0, 0, 0] = 3e-8, 1e-8, 1e3, 1e3
+    problem = Problem((12, 16), count, lambda rows: costs[:, rows], 0.5, (1.0, 1.0))
+    running = Cpu(problem, steps.Scheme(int16=True))
+    running.iterate(199, steps.step_sizes(problem, 0.34, 0.75, steps.Scheme()))
+    found, u = running.measure(), running.state().u
+    assert running.bricks.costs.itemsize == 2
+    assert found.lower_bound <= costs[1].sum()
+    assert found.energy >= energy(u, costs, 0.5) * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_state_within_boxes_is_that_of_the_whole(seed):
+    rng = np.random.default_rng(seed)
+    costs, given = random_problem(seed, (9, 21, 19)[seed % 2 :], 2 + seed // 2)
+    problem = Problem(costs.shape[1:], len(costs), lambda rows: 9 * costs[:, rows], **given)
+    ours, exact = (kind(problem, steps.Scheme()) for kind in (Cpu, plain.Plain))
+    ends = [[np.sort(rng.choice(n + 1, 2, replace=False)) for n in problem.shape] for _ in range(9)]
+    boxes = [tuple(slice(*pair) for pair in own) for own in ends]
+    for running in (ours, exact):
+        running.iterate(10, steps.step_sizes(problem, 0.3, 0.75, steps.Scheme()))
+    for found, wanted in zip(ours.states(boxes), exact.states(boxes), strict=True):
+        np.testing.assert_allclose(found.u, wanted.u, atol=1e-4)
+        np.testing.assert_allclose(found.q, wanted.q, atol=1e-4)
+
+
+@pytest.mark.parametrize("features", ["", "+avx2"], ids=["generic", "avx2"])
+def test_a_processor_with_other_registers_gets_the_same_result(tmp_path, features):
+    if features and not llvm.get_host_cpu_features().get("avx512bw"):
+        pytest.skip("the other tests use AVX2 here, if the processor has it")
     code = (
         "import sys, gpuseg, numpy as np\n"
         "result = gpuseg.solve(np.load(sys.argv[1]), 0.5, backend='cpu')\n"
@@ -158,9 +221,9 @@ def test_a_processor_without_avx2_gets_the_same_result(tmp_path):
     )
     costs, path = noisy_costs((20, 22, 24)), tmp_path / "array.npy"
     np.save(path, costs)
-    done = python(code, path, env={"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})
+    done = python(code, path, env={"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features})
     assert 0 < float(done.stdout) <= 1e-3, done.stderr
-    np.testing.assert_allclose(np.load(path), gpuseg.solve(costs, 0.5).memberships, atol=0.01)
+    np.testing.assert_array_equal(np.load(path), gpuseg.solve(costs, 0.5).memberships)
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -186,8 +249,8 @@ def test_a_long_solve_goes_on_exactly():
     running = Cpu(problem, steps.Scheme(int16=True))
     for _ in range(20):
         running.iterate(200, steps.step_sizes(problem, 0.34, 0.75, steps.Scheme()))
-    energy, _, bound = running.measure()
-    assert energy - bound < 3e-6 * energy
+    found, _, bound = running.measure()
+    assert found - bound < 3e-6 * found
 
 
 def test_ctrl_c_ends_a_solve_that_would_never_end_and_its_threads():

@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Module
+from gpuseg.base.arrays import Array, Box, Module, to_host, trailing
 from gpuseg.potts.problem import INSIDE, Filler, Problem, Start, State, Summary, Sums
 from gpuseg.potts.steps import Scheme, Steps
 from gpuseg.potts.tally import Tally
@@ -29,6 +29,11 @@ class Backend(Protocol):
 
     def state(self) -> State:
         """Return the iterates. They may change with the next iteration."""
+
+    def states(self, boxes: list[Box]) -> list[State]:
+        """Return copies of the iterates within some boxes, on the host."""
+        state = self.state()
+        return [State(*(np.array(to_host(own[trailing(box)])) for own in state)) for box in boxes]
 
     def classes(self) -> Array:
         """Return the labels that were last measured, as uint8: their number outside the mask."""

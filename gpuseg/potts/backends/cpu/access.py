@@ -4,19 +4,19 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuseg.potts.backends.cpu.lanes import (
-    FLOATS,
+    I32,
     I64,
-    INTEGERS,
     LANES,
+    RUN,
     SHORTS,
     Definition,
     floats,
     shorts,
     shuffle,
-    to_floats,
     to_integers,
 )
 
@@ -27,7 +27,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any, count: int
     index = context.cast(builder, values[1], signature.args[1], types.int64)
     element = context.get_data_type(signature.args[0].dtype)
     return builder.bitcast(
-        builder.gep(data, [builder.mul(index, I64(count))], inbounds=True),
+        builder.gep(data, [builder.mul(index, I64(count))]),
         (element if count == 1 else ir.VectorType(element, count)).as_pointer(),
     )
 
@@ -43,8 +43,14 @@ def item(_: Any, array: Any, index: Any) -> Definition:
     return types.int64(array, index), emit
 
 
+def _kind(dtype: Any) -> Any:
+    return floats if dtype == types.float32 else shorts
+
+
 def _from_memory(builder: Any, vector: Any, dtype: Any) -> Any:
-    return to_floats(builder, builder.zext(vector, INTEGERS)) if dtype == types.uint8 else vector
+    if dtype.bitwidth == 8:
+        return (builder.sext if dtype.signed else builder.zext)(vector, SHORTS)
+    return vector
 
 
 def _for_memory(context: Any, builder: Any, vector: Any, dtype: Any) -> Any:
@@ -56,24 +62,26 @@ def _for_memory(context: Any, builder: Any, vector: Any, dtype: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, brick: Any) -> Definition:
-    """Read one brick: integers from an array of int16, floats from one of float32 or uint8."""
+    """Read one brick, from an array of float32 or of integers of up to 16 bits."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, signature, values, LANES)
         return _from_memory(builder, builder.load(pointer, align=1), array.dtype)
 
-    return (shorts if array.dtype == types.int16 else floats)(array, brick), emit
+    return _kind(array.dtype)(array, brick), emit
 
 
 @intrinsic
 def load_at(_: Any, array: Any, index: Any) -> Definition:
-    """Read 16 floats, from any index on."""
+    """Read a vector from any index on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values, 1)
-        return builder.load(builder.bitcast(pointer, FLOATS.as_pointer()), align=1)
+        first = _pointer(context, builder, signature, values, 1)
+        kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
+        vector = builder.load(builder.bitcast(first, kind.as_pointer()), align=1)
+        return _from_memory(builder, vector, array.dtype)
 
-    return floats(array, index), emit
+    return _kind(array.dtype)(array, index), emit
 
 
 @intrinsic
@@ -112,23 +120,23 @@ def add_to(_: Any, array: Any, brick: Any, vector: Any) -> Definition:
 
 def _runs(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     first = _pointer(context, builder, signature, values, 1)
-    run = ir.VectorType(context.get_data_type(signature.args[0].dtype), 4).as_pointer()
+    run = ir.VectorType(context.get_data_type(signature.args[0].dtype), RUN).as_pointer()
     offsets = I64(0), values[2], values[3], builder.add(values[2], values[3])
     return [builder.bitcast(builder.gep(first, [offset]), run) for offset in offsets]
 
 
 @intrinsic
 def gather(_: Any, array: Any, start: Any, near: Any, far: Any) -> Definition:
-    """Read a brick from an ordinary flat array: four runs of four, `near` and `far` apart."""
+    """Read a brick from an ordinary flat array: four runs, `near` and `far` apart."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         a, b, c, d = (
             builder.load(run, align=1) for run in _runs(context, builder, signature, values)
         )
-        low, high = shuffle(builder, a, b, range(8)), shuffle(builder, c, d, range(8))
+        low, high = shuffle(builder, a, b, range(2 * RUN)), shuffle(builder, c, d, range(2 * RUN))
         return _from_memory(builder, shuffle(builder, low, high, range(LANES)), array.dtype)
 
-    return floats(array, start, types.int64, types.int64), emit
+    return _kind(array.dtype)(array, start, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -138,7 +146,8 @@ def scatter(_: Any, array: Any, start: Any, near: Any, far: Any, vector: Any) ->
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = _for_memory(context, builder, values[4], array.dtype)
         for index, run in enumerate(_runs(context, builder, signature, values)):
-            builder.store(shuffle(builder, vector, vector, range(4 * index, 4 * index + 4)), run, 1)
+            own = range(RUN * index, RUN * (index + 1))
+            builder.store(shuffle(builder, vector, vector, own), run, 1)
 
     return types.none(array, start, types.int64, types.int64, vector), emit
 
@@ -160,3 +169,18 @@ def release(_: Any, counters: Any, index: Any, value: Any) -> Definition:
         builder.store_atomic(values[2], pointer, "release", 8)
 
     return types.none(counters, index, types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, brick: Any) -> Definition:
+    """Start to load a brick into the cache. It may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.bitcast(
+            _pointer(context, builder, signature, values, LANES), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, I32(0), I32(3), I32(1)])  # to read, all levels, data
+
+    return types.none(array, brick), emit

@@ -1,12 +1,16 @@
 """The sparse storage of the `cpu` back end, and what its kernels share.
 
-The grid is cut into cells of 16 voxels. A cell has a slot, with a brick each of u, cost and the
+The grid is cut into cells of 32 voxels. A cell has a slot, with a brick each of u, cost and the
 flows, only for the labels that can win in it or in the next voxels. So the outside of the mask
 takes no work, and a hundred labels that each keep to one region take about as much as two.
 Elsewhere u and the flows would stay zero anyway: the iterates are those of the dense scheme.
 
 Two labels on the simplex mirror each other, so only the first is stored, with half the difference
 of the costs.
+
+Beside a state in 16 bits, a cost has 24, which resolve it as finely as float32 resolves the
+greatest. The iteration reads only the upper 16. Costs are rounded away from zero, and the lower
+bound allows for that, so the gap stays a true bound.
 
 A vector field is always a triple. In 2-D its third member is a constant zero, and the tests of
 `len(b.weights)` are decided at compile time.
@@ -17,10 +21,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gpuseg.base.arrays import Array
-from gpuseg.potts.backends.cpu import lanes
-from gpuseg.potts.backends.cpu.access import item, load
+from gpuseg.potts.backends.cpu import access, lanes
+from gpuseg.potts.backends.cpu.access import item, load, store
 from gpuseg.potts.backends.cpu.jit import inline
-from gpuseg.potts.backends.cpu.lanes import Vector
+from gpuseg.potts.backends.cpu.lanes import Vector, larger, smaller, where
+from gpuseg.potts.problem import FORBIDDEN
 
 Triple: TypeAlias = tuple[Vector, Vector, Vector]
 
@@ -29,6 +34,16 @@ ONE = 16384.0
 """A full membership."""
 FULL_FLOW = 15000.0
 """The greatest alpha."""
+FULL_COST = 32760.0
+"""`Problem.reach`, in 16 bits. The two ends of their range mean that a label is forbidden."""
+FINE = 254.0
+"""The steps of a cost's remainder in one step of its upper 16 bits."""
+
+# Bits of a cell's `status`: what its last update has changed, and whether it has any slots.
+NEW_FLOWS, NEW_U, NEW_DIV, USED = 1, 2, 4, 8
+AWAKE = NEW_FLOWS | NEW_U | NEW_DIV | USED
+
+_LOOKAHEAD = 32  # slots
 
 # A cell's `lanes` are sets of bits. The first three say which voxels have a link along each axis.
 INSIDE_LANES, SCORED_LANES, LANE_SETS = 3, 4, 5
@@ -44,8 +59,8 @@ class Bricks(NamedTuple):
     div: Array
     """That of q times beta, in the unit of u, whose step needs the last one as well as the new."""
     costs: Array
-    cost_steps: Array
-    """Half the costs times beta, in 16 bits. Beside a state in floats, it is `costs` itself."""
+    remainders: Array
+    """The lower 8 bits of costs that are integers. Otherwise it is empty."""
     label: Array
     links: Array
     """(slots, 2, axes): the slot of the same label in the next cell, and in the one before."""
@@ -53,8 +68,8 @@ class Bricks(NamedTuple):
     first: Array
     """The cell's first slot."""
     lanes: Array
-    moved: Array
-    """The last iteration that changed the cell, after a margin of one plane."""
+    status: Array
+    """It has a margin of one plane at either end."""
     p: Array
     """The source flow. It is empty unless it takes steps."""
     alpha: Array
@@ -62,19 +77,13 @@ class Bricks(NamedTuple):
     radii: Array
     """What the flows keep within: in 16 bits a little less than alpha, as they are rounded."""
     winner: Array
-    # One entry for each chunk: the run of cells in which work is handed out.
-    chunks: Array
-    """The chunk's first cell."""
-    reads: Array
-    """The last chunk whose u it reads."""
     # One entry for each axis.
     weights: tuple[np.float32, ...]
     strides: tuple[int, ...]
     """The distance between neighbouring cells."""
     num_labels: int
     flow_unit: np.float32
-    int16: bool
-    """Whether the state has 16 bits, and cells that have stopped moving are left out."""
+    cost_unit: np.float32
     alpha_stride: int
     """0 if one brick of alpha serves every cell, otherwise 1."""
     euclidean: bool
@@ -112,9 +121,41 @@ def radius(b: Bricks, cell: int) -> Vector:
 
 
 @inline
+def cost(b: Bricks, slot: int) -> Vector:
+    """Return a slot's costs as floats."""
+    upper = lanes.widened(load(b.costs, slot))
+    if not len(b.remainders):
+        return upper
+    costs = (upper * FINE + lanes.widened(load(b.remainders, slot))) * (b.cost_unit / FINE)
+    return where(lanes.absolute(upper) > FULL_COST + 1, upper * (FORBIDDEN / 32767), costs)
+
+
+@inline
+def store_cost(b: Bricks, slot: int, costs: Vector) -> None:
+    if not len(b.remainders):
+        store(b.costs, slot, costs)
+        return
+    costs = costs * (1 / b.cost_unit)
+    costs = costs + where(costs > 0, 0.5 / FINE, where(costs < 0, -0.5 / FINE, 0))
+    costs = smaller(larger(costs, -32768), 32767)
+    store(b.costs, slot, costs)
+    store(b.remainders, slot, (costs - lanes.widened(load(b.costs, slot))) * FINE)
+
+
+@inline
 def neighbours(b: Bricks, slot: int, behind: int) -> tuple[int, int, int]:
     at, last = (2 * slot + behind) * len(b.weights), len(b.weights) - 1
     return item(b.links, at), item(b.links, at + 1), item(b.links, at + last)
+
+
+@inline
+def prefetch(b: Bricks, slot: int) -> None:
+    """Ask for a later slot's bricks. Skipped cells mislead the processor's own prefetching."""
+    access.prefetch(b.u, neighbours(b, slot, 0)[0] + _LOOKAHEAD)
+    access.prefetch(b.costs, slot + _LOOKAHEAD)
+    access.prefetch(b.div, slot + _LOOKAHEAD)
+    for axis in range(len(b.weights)):
+        access.prefetch(b.q, (slot + _LOOKAHEAD) * len(b.weights) + axis)
 
 
 @inline

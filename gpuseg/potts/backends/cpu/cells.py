@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, along, row_runs, trailing, whole
+from gpuseg.base.arrays import Array, Box, along, row_runs, trailing, whole
 from gpuseg.potts.backends.cpu import packing
 from gpuseg.potts.backends.cpu.lanes import BRICK, LANES
 
@@ -37,6 +37,19 @@ class Cells:
         first = first[part.start : part.stop + 1]
         return first - first[0], slice(first[0], first[-1])
 
+    def within(self, box: Box, first: Array) -> tuple[Box, Array, Array, Array]:
+        """Return the box of the cells that cover a box, the cells, their own `first`, and slots."""
+        pairs = list(zip(box, self.brick, strict=True))
+        runs = tuple(slice(part.start // edge, -(-part.stop // edge)) for part, edge in pairs)
+        cells = np.ravel_multi_index(tuple(np.ogrid[runs]), self.shape).ravel()
+        counts = first[cells + 1] - first[cells]
+        own = np.append(0, counts.cumsum())
+        slots = np.repeat(first[cells] - own[:-1], counts) + np.arange(own[-1])
+        around = (
+            slice(run.start * n, run.stop * n) for run, n in zip(runs, self.brick, strict=True)
+        )
+        return tuple(around), cells, own, slots
+
     def _slab(self, fields: int, rows: int, dtype: type) -> tuple[Array, Array]:
         """Return an array in the form that `packing` takes, and its view without padding.
 
@@ -52,8 +65,10 @@ class Cells:
         return slab if len(shape) == 3 else slab.reshape(fields, -1, 2, shape[1]), view
 
     def padded(self, fields: Array, dtype: type = np.float32) -> Array:
-        """Copy some rows of several fields, (fields, rows, ...), into a slab."""
+        """Return some rows of several fields, (fields, rows, ...), as a slab."""
         slab, view = self._slab(len(fields), fields.shape[1], dtype)
+        if view.size == slab.size and fields.dtype == dtype and fields.flags.carray:
+            return fields.reshape(slab.shape)
         view[...] = fields
         return slab
 

@@ -1,9 +1,9 @@
-"""`plain.normalise` and `plain.Grid.sums` on the bricks, with the true costs."""
+"""`plain.normalise` and `plain.Grid.sums` on the bricks, with the costs in full precision."""
 
 from gpuseg.base.arrays import Array
 from gpuseg.potts.backends.cpu import access, bricks, lanes
-from gpuseg.potts.backends.cpu.access import item, load, store
-from gpuseg.potts.backends.cpu.bricks import ONE, Bricks, Triple
+from gpuseg.potts.backends.cpu.access import item, load, put, store
+from gpuseg.potts.backends.cpu.bricks import AWAKE, FINE, ONE, Bricks, Triple
 from gpuseg.potts.backends.cpu.jit import inline, kernel
 from gpuseg.potts.backends.cpu.lanes import Vector, larger, smaller, where
 from gpuseg.potts.problem import FORBIDDEN
@@ -23,11 +23,11 @@ def _greatest(u: Array, first: int, stop: int) -> tuple[Vector, Vector]:
 
 @kernel
 def normalise(b: Bricks, start: int, end: int, out: Array) -> None:
-    """Put u of some chunks exactly on the simplex, in `out`, and find each voxel's label.
+    """Put u of some cells exactly on the simplex, in `out`, and find each voxel's label.
 
     Unless the source flow takes steps, only rounding keeps it from there, and `out` is u itself.
     """
-    for cell in range(item(b.chunks, start), item(b.chunks, end)):
+    for cell in range(start, end):
         first, stop = item(b.first, cell), item(b.first, cell + 1)
         if first == stop:
             continue
@@ -43,10 +43,12 @@ def normalise(b: Bricks, start: int, end: int, out: Array) -> None:
                 store(out, slot, scale * lanes.widened(load(b.u, slot)))
             mass = lanes.like(mass, where(scale > 0, ONE, 0))
         rest = where(inside, ONE - mass, 0)
+        if lanes.nonzero(rest):
+            put(b.status, cell + b.strides[0], AWAKE)
         if lanes.bits(rest == ONE):  # a voxel with no membership takes its cheapest label
             for slot in range(stop - 1, first - 1, -1):
                 place = where(
-                    load(b.costs, slot) == 0,
+                    bricks.cost(b, slot) == 0,
                     where(rest == ONE, lanes.like(place, slot - first), place),
                     place,
                 )
@@ -62,8 +64,7 @@ def normalise(b: Bricks, start: int, end: int, out: Array) -> None:
 def _length(b: Bricks, weights: Triple, v: Vector, ahead: Triple) -> Vector:
     d = weights[0] * (ahead[0] - v), weights[1] * (ahead[1] - v), weights[2] * (ahead[2] - v)
     if b.euclidean:
-        square = bricks.dot(b, d, d)
-        return square * lanes.inverse_root(square + 1e-36)
+        return lanes.root(bricks.dot(b, d, d))
     return lanes.absolute(d[0]) + lanes.absolute(d[1]) + lanes.absolute(d[2])
 
 
@@ -82,7 +83,7 @@ def measure(b: Bricks, start: int, end: int, memberships: Array, counted: int, s
 
     `memberships` is u on the simplex. The two energies come out ONE times too large.
     """
-    zero = lanes.spread(0)
+    zero, slack = lanes.spread(0), b.cost_unit / FINE * (len(b.remainders) > 0) * (1 + b.paired)
     of_div, steps = bricks.weighted(b, zero, b.flow_unit), bricks.weighted(b, zero, 1)
     for cell in range(start, end):
         first, stop = item(b.first, cell), item(b.first, cell + 1)
@@ -94,16 +95,18 @@ def measure(b: Bricks, start: int, end: int, memberships: Array, counted: int, s
         weights = bricks.linked(b, cell, steps)
         data, label_data, edge, label_edge, bound = zero, zero, zero, zero, zero + FORBIDDEN
         for slot in range(first, stop):
-            u, cost, label = load(memberships, slot), load(b.costs, slot), item(b.label, slot)
+            bricks.prefetch(b, slot)
+            u, cost, label = load(memberships, slot), bricks.cost(b, slot), item(b.label, slot)
             outflows = bricks.widened(bricks.outflows(b, slot, bricks.flow(b, slot)))
             div = bricks.dot(b, of_div, outflows)
             v, h = lanes.widened(u), where(winner == label, ONE, 0)
             if b.paired:
                 cost, other = larger(2 * cost, 0), larger(-2 * cost, 0)
-                data, label_data, bound = (ONE - v) * other, (ONE - h) * other, other - div
-            bound = smaller(bound, cost + div)
+                data, label_data = (ONE - v) * other, (ONE - h) * other
+                bound = larger(other - slack, 0) - div
+            bound = smaller(bound, larger(cost - slack, 0) + div)
             ahead = bricks.ahead(b, memberships, u, bricks.neighbours(b, slot, 0))
-            if not lanes.is_zero(
+            if lanes.nonzero(
                 lanes.joined(lanes.joined(u, ahead[0]), lanes.joined(ahead[1], ahead[2]))
             ):
                 data, label_data = data + v * cost, label_data + h * cost

@@ -1,12 +1,14 @@
-"""SIMD vectors of 16 numbers for Numba, each holding one brick of voxels.
+"""SIMD vectors of 32 numbers for Numba, each holding one brick of voxels.
 
-A brick is 2 x 2 x 4 voxels in 3-D and 4 x 4 in 2-D. LLVM splits a vector into the registers that
+A brick is 2 x 2 x 8 voxels in 3-D and 4 x 8 in 2-D. LLVM splits a vector into the registers that
 the processor has, so the kernels do not depend on what its auto-vectoriser can prove.
 
 A vector holds floats, or integers of 16 bits, and one kernel serves both. Sums of the integers
-saturate. In a product one factor is a `fraction`, and the result is rounded.
+saturate. In a product one factor is a `fraction`, and the result is rounded. The integers come out
+the same on every processor, so no instruction that only estimates its result is used.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -17,16 +19,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
-BRICK = {2: (4, 4), 3: (2, 2, 4)}
+LANES = 32
+RUN = 8
+"""The voxels of a brick along the last axis."""
+BRICK = {2: (4, RUN), 3: (2, 2, RUN)}
 
 Vector: TypeAlias = Any
 """In compiled code. It has + - * < > and ==, also with a scalar, and for floats /."""
 
 Definition: TypeAlias = tuple[Any, Callable[..., Any]]
-I32, I64 = ir.IntType(32), ir.IntType(64)
+I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(I32, LANES)
-SHORTS, _TRUTHS = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.IntType(1), LANES)
+SHORTS, _TRUTHS = ir.VectorType(I16, LANES), ir.VectorType(ir.IntType(1), LANES)
 _WHOLE = 1 << 15  # a fraction of 1
 
 
@@ -48,14 +52,33 @@ def _all(kind: Any, number: float) -> Any:
     return kind([number] * kind.count)
 
 
-def _llvm(builder: Any, name: str, result: Any, *values: Any, fastmath: Any = ()) -> Any:
+def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
-    return builder.call(function, values, fastmath=fastmath)
+    return builder.call(function, values)
 
 
-def _has_avx2(context: Any) -> bool:
-    return "+avx2" in context.codegen().magic_tuple()[2]
+def _x86_width(context: Any) -> int:
+    """Return the integers of 16 bits in a register of AVX-512 or AVX2, or else 0."""
+    features = context.codegen().magic_tuple()[2].split(",")
+    return 32 if "+avx512bw" in features else 16 if "+avx2" in features else 0
+
+
+def _x86(builder: Any, name: str, element: Any, a: Any, b: Any) -> Any:
+    """Apply an instruction of AVX2, or its counterpart in AVX-512, to two whole registers."""
+    size = a.type.count * a.type.element.width
+    name = (
+        f"x86.avx2.{name}" if size == 256 else f"x86.avx512.{name.replace('add.wd', 'addw.d')}.512"
+    )
+    return _llvm(builder, name, ir.VectorType(element, size // element.width), a, b)
+
+
+def _by_register(builder: Any, width: int, emit: Callable[..., Any], *values: Any) -> Any:
+    if width == LANES:
+        return emit(builder, *values)
+    halves = range(width), range(width, LANES)
+    parts = [emit(builder, *(shuffle(builder, v, v, half) for v in values)) for half in halves]
+    return shuffle(builder, parts[0], parts[1], range(LANES))
 
 
 def _kind(*arguments: Any) -> Any:
@@ -68,7 +91,7 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
     def spread(value: Any, kind: Any) -> Any:
         value = context.cast(builder, value, kind, types.float32)
         if shorts in signature.args:
-            value = _llvm(builder, "fptosi.sat.i16.f32", SHORTS.element, value)
+            value = _llvm(builder, "fptosi.sat.i16.f32", I16, value)
         vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, I32(0))
         return shuffle(builder, vector, vector, [0] * LANES)
 
@@ -96,7 +119,7 @@ _FUSED = ("contract",)  # allows multiply-add, and no reordering
 def _sum(name: str) -> Callable[..., Any]:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         if a.type == SHORTS:
-            return _llvm(builder, f"s{name}.sat.v16i16", SHORTS, a, b)
+            return _llvm(builder, f"s{name}.sat.v{LANES}i16", SHORTS, a, b)
         return getattr(builder, f"f{name}")(a, b, flags=_FUSED)
 
     return _lanewise(emit)
@@ -105,8 +128,10 @@ def _sum(name: str) -> Callable[..., Any]:
 def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if shorts not in signature.args:
         return builder.fmul(*_vectors(context, builder, signature, values), flags=_FUSED)
-    if _has_avx2(context):
-        return _llvm(builder, "x86.avx2.pmul.hr.sw", SHORTS, *values)
+    if width := _x86_width(context):
+        return _by_register(
+            builder, width, lambda _, a, b: _x86(builder, "pmul.hr.sw", I16, a, b), *values
+        )
     exact = builder.mul(*(builder.sext(value, INTEGERS) for value in values))
     rounded = builder.add(exact, _all(INTEGERS, _WHOLE // 2))
     return builder.trunc(builder.ashr(rounded, _all(INTEGERS, 15)), SHORTS)
@@ -193,90 +218,112 @@ def smaller(_: Any, a: Any, b: Any) -> Definition:
 
 @intrinsic
 def absolute(_: Any, a: Any) -> Definition:
-    return floats(a), _lanewise(lambda builder, a: _llvm(builder, "fabs.v16f32", FLOATS, a))
+    return floats(a), _lanewise(lambda builder, a: _llvm(builder, f"fabs.v{LANES}f32", FLOATS, a))
+
+
+def _raw(builder: Any, a: Any) -> Any:
+    return a if a.type == SHORTS else builder.bitcast(a, INTEGERS)
 
 
 @intrinsic
 def joined(_: Any, a: Any, b: Any) -> Definition:
-    """Return a vector that is zero only where both are. Its other values mean nothing."""
+    """Return the bits that are set in either vector."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        raw = a.type if a.type == SHORTS else INTEGERS
-        return builder.bitcast(builder.or_(*(builder.bitcast(v, raw) for v in (a, b))), a.type)
+        return builder.bitcast(builder.or_(_raw(builder, a), _raw(builder, b)), a.type)
 
     return a(a, b), _lanewise(emit)
 
 
 @intrinsic
-def is_zero(_: Any, a: Any) -> Definition:
-    """Test whether no bit is set in any lane."""
+def noted(_: Any, changes: Any, a: Any, b: Any) -> Definition:
+    """Join to `changes` the bits in which two vectors differ."""
 
-    def emit(builder: Any, a: Any) -> Any:
-        whole = ir.IntType(LANES * (16 if a.type == SHORTS else 32))
-        return builder.icmp_unsigned("==", builder.bitcast(a, whole), whole(0))
+    def emit(builder: Any, changes: Any, a: Any, b: Any) -> Any:
+        differing = builder.xor(_raw(builder, a), _raw(builder, b))
+        return builder.bitcast(builder.or_(_raw(builder, changes), differing), a.type)
 
-    return types.boolean(a), _lanewise(emit)
-
-
-def _inverse_root(builder: Any, a: Any) -> Any:
-    root = _llvm(builder, f"sqrt.v{a.type.count}f32", a.type, a, fastmath=("fast",))
-    return builder.fdiv(_all(a.type, 1.0), root, flags=("fast",))
+    return a(changes, a, b), _lanewise(emit)
 
 
 @intrinsic
-def inverse_root(_: Any, a: Any) -> Definition:
-    """Return 1 / sqrt(a) for positive floats, to within a few units in the last place."""
-    return floats(a), _lanewise(_inverse_root)
+def nonzero(_: Any, a: Any) -> Definition:
+    """Return `bits` of the lanes in which any bit is set."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        a = _raw(builder, a)
+        return _bits(builder, builder.icmp_unsigned("!=", a, _all(a.type, 0)))
+
+    return types.int64(a), _lanewise(emit)
+
+
+def _bits(builder: Any, condition: Any) -> Any:
+    return builder.zext(builder.bitcast(condition, I32), I64)
+
+
+def _root(builder: Any, a: Any) -> Any:
+    return _llvm(builder, f"sqrt.v{a.type.count}f32", a.type, a)
+
+
+@intrinsic
+def root(_: Any, a: Any) -> Definition:
+    return floats(a), _lanewise(_root)
 
 
 @intrinsic
 def shrinkage(_: Any, x: Any, y: Any, z: Any, radius: Any) -> Definition:
     """Return the `fraction` that brings (x, y, z) within a `radius`, which is floats.
 
-    Integers must be shorter than 46340, whose square has 31 bits.
+    Integers must be shorter than 46340, whose square has 31 bits. What becomes of a zero vector
+    does not matter, as long as it is finite.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if x == shorts and _has_avx2(context):
-            return _shrinkage_in_pairs(builder, *values)
-        square = _all(FLOATS, 1e-30)
-        for value in values[:3]:
-            value = to_floats(builder, value)
-            square = builder.fadd(square, builder.fmul(value, value, flags=_FUSED), flags=_FUSED)
-        ratio, one = builder.fmul(values[3], _inverse_root(builder, square)), _all(FLOATS, 1.0)
+        *parts, radii = values
         if x == floats:
-            return builder.select(_compare(builder, "<", ratio, one), ratio, one)
-        ratio, most = builder.fmul(ratio, _all(FLOATS, _WHOLE)), _all(FLOATS, _WHOLE - 1)
-        return builder.fptosi(
-            builder.select(_compare(builder, "<", ratio, most), ratio, most), SHORTS
-        )
+            square, most = _all(FLOATS, 1e-30), _all(FLOATS, 1.0)
+            for part in parts:
+                square = builder.fadd(square, builder.fmul(part, part, flags=_FUSED), flags=_FUSED)
+        else:
+            radii, most = builder.fmul(radii, _all(FLOATS, _WHOLE)), _all(FLOATS, _WHOLE - 1)
+            if width := _x86_width(context):
+                return _by_register(builder, width, _shrinkage_in_pairs, *parts, radii)
+            squares = (builder.mul(*[builder.sext(part, INTEGERS)] * 2) for part in parts)
+            square = builder.sitofp(functools.reduce(builder.add, squares), FLOATS)
+        ratio = builder.fdiv(radii, _root(builder, square))
+        ratio = builder.select(_compare(builder, "<", ratio, most), ratio, most)
+        return ratio if x == floats else builder.fptosi(ratio, SHORTS)
 
     return x(x, y, z, radius), emit
 
 
-def _shrinkage_in_pairs(builder: Any, x: Any, y: Any, z: Any, radius: Any) -> Any:
+def _shrinkage_in_pairs(builder: Any, x: Any, y: Any, z: Any, radii: Any) -> Any:
     """The same in a third fewer instructions. The final packing restores the lanes' order."""
-    integers, half = ir.VectorType(I32, 8), ir.VectorType(ir.FloatType(), 8)
-    halves = []
-    for lanes in np.arange(LANES).reshape(2, 2, 4).swapaxes(0, 1).reshape(2, 8):
-        order = np.column_stack([lanes, lanes + LANES]).ravel()
-        pairs = shuffle(builder, x, y, order), shuffle(builder, z, _all(SHORTS, 0), order)
-        square = builder.add(*(_llvm(builder, "x86.avx2.pmadd.wd", integers, p, p) for p in pairs))
-        root = _llvm(builder, "sqrt.v8f32", half, builder.sitofp(square, half))
-        most = builder.fmul(shuffle(builder, radius, radius, lanes), _all(half, _WHOLE))
-        # What this makes of a zero vector does not matter.
-        halves.append(_llvm(builder, "x86.avx.cvtt.ps2dq.256", integers, builder.fdiv(most, root)))
-    return _llvm(builder, "x86.avx2.packssdw", SHORTS, *halves)
+    width, halves = x.type.count, []
+    for lanes in np.arange(width).reshape(-1, 2, 4).swapaxes(0, 1).reshape(2, -1):
+        order, own = (
+            np.column_stack([lanes, lanes + width]).ravel(),
+            shuffle(builder, radii, radii, lanes),
+        )
+        pairs = shuffle(builder, x, y, order), shuffle(builder, z, _all(z.type, 0), order)
+        square = builder.add(*(_x86(builder, "pmadd.wd", I32, pair, pair) for pair in pairs))
+        ratio = builder.fdiv(own, _root(builder, builder.sitofp(square, own.type)))
+        halves.append(_truncated(builder, ratio, square.type))
+    return _x86(builder, "packssdw", I16, *halves)
+
+
+def _truncated(builder: Any, a: Any, kind: Any) -> Any:
+    """Unlike LLVM's own conversion, this is defined for infinities."""
+    if kind.count == 8:
+        return _llvm(builder, "x86.avx.cvtt.ps2dq.256", kind, a)
+    return _llvm(builder, "x86.avx512.mask.cvttps2dq.512", kind, a, _all(kind, 0), I16(-1), I32(4))
 
 
 @intrinsic
 def bits(_: Any, condition: Any) -> Definition:
     """Return an integer with one bit for each lane."""
 
-    def emit(builder: Any, a: Any) -> Any:
-        return builder.zext(builder.bitcast(a, SHORTS.element), I64)
-
-    return types.int64(condition), _lanewise(emit)
+    return types.int64(condition), _lanewise(_bits)
 
 
 @intrinsic
@@ -284,20 +331,30 @@ def chosen(_: Any, bits: Any) -> Definition:
     """The reverse of `bits`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(context.cast(builder, values[0], bits, types.uint16), _TRUTHS)
+        return builder.bitcast(context.cast(builder, values[0], bits, types.uint32), _TRUTHS)
 
     return truths(bits), emit
 
 
 @intrinsic
-def has_bit(_: Any, a: Any, bit: Any) -> Definition:
-    """Test whole numbers for a bit."""
+def with_bits(_: Any, a: Any, some: Any) -> Definition:
+    """Return `bits` of the lanes in which whole numbers have any of some bits set."""
 
-    def emit(builder: Any, *values: Any) -> Any:
-        a, bit = (builder.fptosi(value, INTEGERS) for value in values)
-        return builder.icmp_unsigned("==", builder.and_(a, bit), bit)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, some = _vectors(context, builder, signature, values)
+        return _bits(builder, builder.icmp_unsigned("!=", builder.and_(a, some), _all(SHORTS, 0)))
 
-    return truths(a, bit), _lanewise(emit)
+    return types.int64(shorts, some), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Definition:
+    """Return the place of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """Lay a problem out in bricks."""
 
 import math
+import mmap
 import threading
 
 import numpy as np
@@ -10,16 +11,13 @@ from gpuseg.base.arrays import Array, to_host
 from gpuseg.base.errors import InputError
 from gpuseg.base.threads import ThreadPool
 from gpuseg.potts.backends.cpu import packing
-from gpuseg.potts.backends.cpu.bricks import FULL_FLOW, LANE_SETS, Bricks
+from gpuseg.potts.backends.cpu.bricks import FULL_COST, FULL_FLOW, LANE_SETS, Bricks
 from gpuseg.potts.backends.cpu.cells import Cells, zeros
 from gpuseg.potts.backends.cpu.lanes import LANES
 from gpuseg.potts.problem import NOT_FINITE, Problem, Summary
 from gpuseg.potts.steps import Scheme
 
-_CHUNK_SLOTS = 512
-MAX_CHUNK = _CHUNK_SLOTS + 256
-"""More than a chunk has slots."""
-_POOL_BRICKS = 1 << 20
+_POOL_BRICKS = 1 << 19
 _MARGIN = 0.9  # rounding three flows can add 0.87 to their length
 
 
@@ -41,7 +39,13 @@ def pack(
         part, viable = cells.of_rows(rows), reduction.viable.pop(rows.start)
         packing.fill_slots(bricks, reduction.sets, part.start, part.stop, viable)
 
+    def touch(rows: slice) -> None:
+        """New memory is slow to get, and the first tile of a sweep would fetch all of it alone."""
+        for field in (bricks.q, bricks.div):
+            field[cells.slots(first, rows)[1]].ravel()[:: mmap.PAGESIZE // field.itemsize] = 0
+
     pool.run(fill, cells.slabs)
+    pool.run(touch, cells.slabs)  # only now, when the costs no longer exist twice
     return bricks, summary
 
 
@@ -50,37 +54,31 @@ def allocate(
 ) -> Bricks:
     """Return empty bricks for the slots that `first` numbers. `alpha` is rescaled in place."""
     slots, ndim, plane = int(first[-1]), problem.ndim, cells.strides[0]
-    starts = np.searchsorted(first, np.arange(1, slots, _CHUNK_SLOTS))
-    chunks = np.append(starts, cells.count)
-    chunks = chunks[np.diff(chunks, prepend=-1) > 0]
-    furthest = np.minimum(chunks[1:] - 1 + plane, cells.count - 1)
     largest = problem.max_alpha / problem.unit
-    flow_unit, costs = np.float32((largest or 1) / FULL_FLOW), zeros(slots)
+    flow_unit = np.float32((largest or 1) / FULL_FLOW)
     alpha = np.divide(alpha, flow_unit, out=alpha)
     kind = np.int16 if scheme.int16 else np.float32
     return Bricks(
         u=zeros(slots, dtype=kind),
         q=zeros(slots, ndim, dtype=kind),
         div=zeros(slots, dtype=kind),
-        costs=costs,
-        cost_steps=zeros(slots, dtype=kind) if scheme.int16 else costs,
+        costs=zeros(slots, dtype=kind),
+        remainders=zeros(slots * scheme.int16, dtype=np.int8),
         label=np.zeros(slots, np.uint8),
         links=np.zeros((slots, 2, ndim), np.uint32),
         first=first,
         lanes=lanes,
-        moved=np.zeros(cells.count + 2 * plane + LANES, np.float32),
+        status=np.zeros(cells.count + 2 * plane + LANES, np.uint8),
         p=zeros(cells.count * scheme.source, dtype=kind),
         alpha=alpha,
         radii=_int16_radii(alpha, problem.metric) if scheme.int16 else alpha,
         # The last cells look ahead.
         winner=np.full((cells.count + plane, LANES), problem.num_labels, np.uint8),
-        chunks=chunks,
-        reads=np.searchsorted(chunks, furthest, side="right") - 1,
         weights=tuple(map(np.float32, problem.weights)),
         strides=cells.strides,
         num_labels=problem.num_labels,
         flow_unit=flow_unit,
-        int16=scheme.int16,
+        cost_unit=np.float32(problem.reach / FULL_COST if scheme.int16 else 1),
         alpha_stride=int(len(alpha) > 1),
         euclidean=problem.metric == "euclidean",
         paired=_is_paired(problem, scheme),
@@ -105,7 +103,7 @@ class _Reduction:
         self.alpha = zeros(cells.count if self.dense_alpha.ndim else 1)
         if not self.dense_alpha.ndim:
             self.alpha[:] = self.dense_alpha
-        self.lanes = np.zeros((cells.count, LANE_SETS), np.uint16)
+        self.lanes = np.zeros((cells.count, LANE_SETS), np.uint32)
         words = -(-problem.num_labels // 32)
         self.sets = np.zeros((cells.count, packing.LABEL_SETS, words), np.uint32)
         self.viable: dict[int, Array] = {}
@@ -146,7 +144,8 @@ class _Budget:
 
     def __init__(self, problem: Problem, narrow: bool, paired: bool) -> None:
         self._problem, self._count, self._lock = problem, 0, threading.Lock()
-        self._each = ((32 if narrow else 64) * (problem.ndim + 2) + 32 * narrow + 89) / (1 + paired)
+        fields = (2 if narrow else 4) * (problem.ndim + 3) + narrow
+        self._each = (fields * LANES + 8 * problem.ndim + 1) / (1 + paired)
         # Small arrays would stay with the allocator once freed, and add to the solve's peak.
         self._pool_size = min(_POOL_BRICKS, problem.size * problem.num_labels // LANES)
         self._pool: Array = np.empty((0, LANES), np.float32)

@@ -1,17 +1,17 @@
 """Kernels that move data between ordinary arrays and bricks.
 
-An ordinary array here is a slab, (fields, 2 a, 2 b, 4 c), that is cut into a b c cells. A cell's
+An ordinary array here is a slab, (fields, 2 a, 2 b, 8 c), that is cut into a b c cells. A cell's
 labels are sets of bits, in as many words of 32 as that takes.
 """
 
 import numpy as np
 
 from gpuseg.base.arrays import Array
-from gpuseg.potts.backends.cpu import access, lanes
+from gpuseg.potts.backends.cpu import access, bricks, lanes
 from gpuseg.potts.backends.cpu.access import item, load, put, store
-from gpuseg.potts.backends.cpu.bricks import INSIDE_LANES, LANE_SETS, ONE, Bricks
+from gpuseg.potts.backends.cpu.bricks import AWAKE, INSIDE_LANES, LANE_SETS, ONE, Bricks
 from gpuseg.potts.backends.cpu.jit import inline, kernel
-from gpuseg.potts.backends.cpu.lanes import larger, smaller, where
+from gpuseg.potts.backends.cpu.lanes import RUN, larger, smaller, where
 from gpuseg.potts.problem import FORBIDDEN, INSIDE, SCORED
 
 # A cell's sets of labels: those that can win in it; those that need a slot, as a flow into a voxel
@@ -22,9 +22,9 @@ OPEN, NEEDED, ENTERING, LABEL_SETS = 0, 1, 2, 3
 @inline
 def _corner(slab: Array, cell: int) -> int:
     _, _, rows, columns = slab.shape
-    line, column = divmod(np.uint32(cell), np.uint32(columns >> 2))
+    line, column = divmod(np.uint32(cell), np.uint32(columns // RUN))
     plane, row = divmod(line, np.uint32(rows >> 1))
-    return 2 * (np.int64(plane) * rows + np.int64(row)) * columns + 4 * np.int64(column)
+    return 2 * (np.int64(plane) * rows + np.int64(row)) * columns + RUN * np.int64(column)
 
 
 @kernel
@@ -76,16 +76,16 @@ def reduce(
     for cell in range(len(cell_lanes)):
         corner = _corner(slab, cell)
         own = access.gather(flags, corner, columns, area)
-        inside = lanes.has_bit(own, INSIDE)
-        if not lanes.bits(inside):
+        if not lanes.with_bits(own, INSIDE):
             continue
+        inside = lanes.chosen(lanes.with_bits(own, INSIDE))
         for which in range(LANE_SETS):
-            put(cell_lanes, cell * LANE_SETS + which, lanes.bits(lanes.has_bit(own, 1 << which)))
+            put(cell_lanes, cell * LANE_SETS + which, lanes.with_bits(own, 1 << which))
         cheapest, poison = lanes.spread(np.inf), lanes.spread(0)
         for field in range(count):
             cost = access.gather(slab, field * planes * area + corner, columns, area)
             cheapest, poison = smaller(cost, cheapest), poison + 0 * cost
-        scored = where(lanes.has_bit(own, SCORED), cheapest, 0)
+        scored = where(lanes.chosen(lanes.with_bits(own, SCORED)), cheapest, 0)
         access.add_to(offsets, 0, scored + where(inside, poison, 0))
         for field in range(count):
             excess = access.gather(slab, field * planes * area + corner, columns, area) - cheapest
@@ -96,9 +96,9 @@ def reduce(
             kept += found != 0
             _add(sets, cell, OPEN, label, found != 0)
             _add(sets, cell, ENTERING, label, found & front != 0)
-            _add(sets, max(cell - 1, 0), NEEDED, label, found & 0x1111 != 0)
+            _add(sets, max(cell - 1, 0), NEEDED, label, found & 0x01010101 != 0)
             if rows > 2:
-                _add(sets, max(cell - (columns >> 2), 0), NEEDED, label, found & 0x0F0F != 0)
+                _add(sets, max(cell - columns // RUN, 0), NEEDED, label, found & 0x00FF00FF != 0)
     store(spreads, 0, spread)
     return kept
 
@@ -135,12 +135,12 @@ def _slot(b: Bricks, sets: Array, cell: int, word: int, bit: int) -> int:
 def fill_slots(b: Bricks, sets: Array, start: int, stop: int, viable: Array) -> None:
     """Give the slots of some cells their labels, links and costs, and a cold start.
 
-    The ends of lines are linked too, which does no harm, as nothing flows there. Zeros are written
-    so that all threads share the first touch of the memory, which would hold up the first sweep.
+    The ends of lines are linked too, which does no harm, as nothing flows there.
     """
     slot, source, words, ndim = item(b.first, start), 0, sets.shape[2], len(b.strides)
     for cell in range(start, stop):
         free = lanes.spread(ONE)
+        put(b.status, cell + b.strides[0], AWAKE * (item(b.first, cell + 1) > slot))
         for word in range(words):
             at = cell * LABEL_SETS * words + word
             opened, needed = item(sets, at + OPEN * words), item(sets, at + NEEDED * words)
@@ -156,12 +156,10 @@ def fill_slots(b: Bricks, sets: Array, start: int, stop: int, viable: Array) -> 
                     cost = (cost - other) / 2
                     source += opened & 2 != 0
                 put(b.label, slot, 32 * word + lanes.count_bits(bit - 1))
-                store(b.costs, slot, cost)
+                bricks.store_cost(b, slot, cost)
                 store(b.u, slot, taken)
-                store(b.div, slot, lanes.like(load(b.u, 0), 0))
                 for axis in range(ndim):
                     link, step = 2 * slot * ndim + axis, b.strides[axis]
                     put(b.links, link, _slot(b, sets, cell + step, word, bit))
                     put(b.links, link + ndim, _slot(b, sets, cell - step, word, bit))
-                    store(b.q, slot * ndim + axis, lanes.like(load(b.u, 0), 0))
                 slot += 1

@@ -18,7 +18,8 @@ import numpy as np
 from gpuseg.potts.backends.cpu import certificate, jit, layout, packing, sweep
 from gpuseg.potts.backends.cpu.bricks import LANE_SETS
 from gpuseg.potts.backends.cpu.cells import Cells, zeros
-from gpuseg.potts.backends.cpu.lanes import LANES
+from gpuseg.potts.backends.cpu.lanes import LANES, RUN
+from gpuseg.potts.backends.cpu.schedule import Tile
 from gpuseg.potts.problem import Problem
 from gpuseg.potts.steps import Scheme
 
@@ -82,13 +83,13 @@ def _examples(ndim: int) -> tuple[list[_Call], list[_Call]]:
     """Return calls with a default solve's types: the helper's, and those to make while waiting."""
     shape = (1,) * ndim
     problem = Problem(shape, 2, lambda _: np.zeros((2, *shape)), 1.0, (1.0,) * ndim)
-    lanes, first = np.zeros((1, LANE_SETS), np.uint16), np.ones(2, np.int64)
+    lanes, first = np.zeros((1, LANE_SETS), np.uint32), np.ones(2, np.int64)
     b = layout.allocate(problem, Scheme(int16=True), Cells(shape, 2), first, lanes, zeros(1))
     rates = sweep.Rates._make(np.zeros(4, np.float32))
-    scratch, progress = sweep.Scratch(np.zeros(1, np.int64), b.u), np.zeros(1, np.int64)
-    slab, places = np.zeros((1, 2, 2, 4), np.uint8), np.zeros(1, np.uint8)
+    tile, progress = Tile(0, 0, 0, 1, 0), np.zeros(2 * sweep.PAD, np.int64)
+    slab, places = np.zeros((1, 2, 2, RUN), np.uint8), np.zeros(1, np.uint8)
     return [
-        (sweep.sweeps, (b, rates, scratch, progress, 0, 1, 1)),
+        (sweep.sweeps, (b, rates, b.u, tile, progress, 1)),
         (certificate.measure, (b, 0, 0, b.u, 0, np.zeros((3, LANES)))),
     ], [
         (certificate.normalise, (b, 0, 0, b.u)),

@@ -1,4 +1,8 @@
-"""`plain.Plain.iterate`, fused into one sweep over the bricks, in place."""
+"""`plain.Plain.iterate`, fused into one sweep over the bricks, in place.
+
+A cell is skipped if nothing that its update reads has changed since its last update, which
+therefore would change nothing again. So the iterates do not depend on the order of the work.
+"""
 
 from typing import NamedTuple
 
@@ -7,16 +11,16 @@ import numpy as np
 from gpuseg.base.arrays import Array
 from gpuseg.potts.backends.cpu import access, bricks, lanes
 from gpuseg.potts.backends.cpu.access import item, load, put, store
-from gpuseg.potts.backends.cpu.bricks import ONE, Bricks, Triple
+from gpuseg.potts.backends.cpu.bricks import NEW_DIV, NEW_FLOWS, NEW_U, ONE, USED, Bricks, Triple
 from gpuseg.potts.backends.cpu.jit import inline, kernel
-from gpuseg.potts.backends.cpu.lanes import LANES, Vector, larger, smaller, where
+from gpuseg.potts.backends.cpu.lanes import LANES, Vector, larger, noted, smaller, where
+from gpuseg.potts.backends.cpu.schedule import Tile
 from gpuseg.potts.problem import FORBIDDEN
 
 PAD = 16
 """Progress counters lie this far apart, so that threads do not share their cache lines."""
 
-
-_MOST = 32767.0
+_FINISHED = 1 << 62
 
 
 class Rates(NamedTuple):
@@ -37,61 +41,64 @@ class _Factors(NamedTuple):
     deficit: Vector
 
 
-class Scratch(NamedTuple):
-    """What one thread notes while it sweeps a chunk."""
-
-    cells: Array
-    """Those that are awake."""
-    free: Array
-    """A cell's bricks of u before their projection."""
-
-
 @inline
-def _store_flow(b: Bricks, slot: int, q0: Vector, q1: Vector, q2: Vector) -> None:
-    store(b.q, slot * len(b.weights), q0)
-    store(b.q, slot * len(b.weights) + 1, q1)
-    if len(b.weights) == 3:
-        store(b.q, slot * 3 + 2, q2)
-
-
-@inline
-def _project(b: Bricks, slot: int, alpha: Vector, q0: Vector, q1: Vector, q2: Vector) -> None:
-    """Store the nearest flows within alpha."""
+def _projected(b: Bricks, alpha: Vector, q0: Vector, q1: Vector, q2: Vector) -> Triple:
+    """Return the nearest flows within alpha."""
     if b.euclidean:
         shrink = lanes.shrinkage(q0, q1, q2, alpha)
-        _store_flow(b, slot, q0 * shrink, q1 * shrink, q2 * shrink)
-    else:
-        most = lanes.like(q0, alpha)
-        q0, q1, q2 = smaller(q0, most), smaller(q1, most), smaller(q2, most)
-        _store_flow(b, slot, larger(q0, 0 - most), larger(q1, 0 - most), larger(q2, 0 - most))
+        return q0 * shrink, q1 * shrink, q2 * shrink
+    most = lanes.like(q0, alpha)
+    q0, q1, q2 = smaller(q0, most), smaller(q1, most), smaller(q2, most)
+    return larger(q0, 0 - most), larger(q1, 0 - most), larger(q2, 0 - most)
 
 
 @inline
-def _update_flows(b: Bricks, slot: int, alpha: Vector, sigma: Triple) -> None:
-    """Step a slot's flows down the gradient of u."""
-    u = load(b.u, slot)
-    ahead = bricks.ahead(b, b.u, u, bricks.neighbours(b, slot, 0))
-    d0, d1, d2 = ahead[0] - u, ahead[1] - u, ahead[2] - u
-    q = bricks.flow(b, slot)
-    _project(b, slot, alpha, q[0] - sigma[0] * d0, q[1] - sigma[1] * d1, q[2] - sigma[2] * d2)
+def _store_flow(b: Bricks, slot: int, q: Triple) -> None:
+    store(b.q, slot * len(b.weights), q[0])
+    store(b.q, slot * len(b.weights) + 1, q[1])
+    if len(b.weights) == 3:
+        store(b.q, slot * 3 + 2, q[2])
+
+
+@inline
+def _update_flows(b: Bricks, cell: int, by: _Factors) -> int:
+    """Step a cell's flows down the gradient of u. Returns NEW_FLOWS if any has changed."""
+    sigma, alpha = bricks.linked(b, cell, by.slope), bricks.radius(b, cell)
+    changes, slot, stop = lanes.like(by.cost_step, 0), item(b.first, cell), item(b.first, cell + 1)
+    while True:  # an awake cell has slots
+        bricks.prefetch(b, slot)
+        u, (q0, q1, q2) = load(b.u, slot), bricks.flow(b, slot)
+        ahead = bricks.ahead(b, b.u, u, bricks.neighbours(b, slot, 0))
+        d0, d1, d2 = ahead[0] - u, ahead[1] - u, ahead[2] - u
+        new = _projected(b, alpha, q0 - sigma[0] * d0, q1 - sigma[1] * d1, q2 - sigma[2] * d2)
+        _store_flow(b, slot, new)
+        changes = noted(noted(noted(changes, new[0], q0), new[1], q1), new[2], q2)
+        slot += 1
+        if slot == stop:
+            return NEW_FLOWS * (lanes.nonzero(changes) != 0)
 
 
 @inline
 def _step(b: Bricks, slot: int, by: _Factors) -> tuple[Vector, Vector]:
     """Return a slot's new u before any projection, and the change of its divergence."""
     div = bricks.dot(b, by.div, bricks.outflows(b, slot, bricks.flow(b, slot)))
-    change, cost_step = div - load(b.div, slot), by.cost_step * load(b.cost_steps, slot)
+    change, cost = div - load(b.div, slot), load(b.costs, slot)
     store(b.div, slot, div)
     # The cost is taken in two halves, so that no sum saturates too early.
-    return load(b.u, slot) - cost_step - (div + change) - cost_step, change
+    half = where(cost < FORBIDDEN, where(cost > -FORBIDDEN, by.cost_step * cost, cost), cost)
+    return load(b.u, slot) - half - (div + change) - half, change
 
 
 @inline
-def _store_u(b: Bricks, slot: int, u: Vector) -> Vector:
-    """Store a slot's new u, and return its change."""
-    change = u - load(b.u, slot)
+def _store_u(b: Bricks, slot: int, u: Vector, changes: Vector) -> Vector:
+    changes = noted(changes, u, load(b.u, slot))
     store(b.u, slot, u)
-    return change
+    return changes
+
+
+@inline
+def _news(of_u: Vector, of_div: Vector) -> int:
+    return NEW_U * (lanes.nonzero(of_u) != 0) | NEW_DIV * (lanes.nonzero(of_div) != 0)
 
 
 @inline
@@ -127,96 +134,72 @@ def _joined_by(level: Vector, value: Vector, count: int) -> Vector:
 
 
 @inline
-def _update_pair(b: Bricks, slot: int, by: _Factors) -> Vector:
+def _update_pair(b: Bricks, slot: int, by: _Factors) -> int:
     value, change = _step(b, slot, by)
-    return lanes.joined(change, _store_u(b, slot, smaller(larger(value, 0), ONE)))
+    return _news(_store_u(b, slot, smaller(larger(value, 0), ONE), lanes.like(value, 0)), change)
 
 
 @inline
-def _update(b: Bricks, cell: int, by: _Factors, free: Array) -> Vector:
-    """Step a cell's u. Returns zero where nothing has changed."""
+def _update(b: Bricks, cell: int, by: _Factors, free: Array) -> int:
+    """Step a cell's u, and return what has changed. `free` takes it before its projection."""
     first, stop = item(b.first, cell), item(b.first, cell + 1)
     highest = second = third = lanes.like(by.cost_step, -np.inf)
-    changes = lanes.like(by.cost_step, 0)
+    of_u = of_div = lanes.like(by.cost_step, 0)
     for slot in range(first, stop):
         value, change = _step(b, slot, by)
         store(free, slot - first, value)
-        changes = lanes.joined(changes, change)
+        of_div = lanes.joined(of_div, change)
         third = larger(third, smaller(second, value))
         second = larger(second, smaller(highest, value))
         highest = larger(highest, value)
     if len(b.p):
-        level = _source_level(b, cell, first, stop, by)
+        level, of_div = _source_level(b, cell, first, stop, by), lanes.like(of_div, 1)
     else:
         level = _joined_by(_joined_by(highest - ONE, second, 2), third, 3)
         if stop - first > 3 and lanes.bits(third > level):
             level = lanes.like(level, _simplex_level(free, stop - first, lanes.widened(level)))
     for slot in range(first, stop):
         u = larger(load(free, slot - first) - level, 0)
-        u = where(load(b.cost_steps, slot) < FORBIDDEN, u, 0)
-        changes = lanes.joined(changes, _store_u(b, slot, u))
-    return changes
+        of_u = _store_u(b, slot, where(load(b.costs, slot) < FORBIDDEN, u, 0), of_u)
+    return _news(of_u, of_div)
 
 
 @inline
-def _find_awake(b: Bricks, chunk: int, since: int, cells: Array) -> int:
-    """List the cells that have moved `since`, or lie beside one that has. The others stay still."""
-    count, stop = 0, item(b.chunks, chunk + 1)
-    for start in range(item(b.chunks, chunk), stop, LANES):
-        at = start + b.strides[0]
-        latest = access.load_at(b.moved, at)
-        for stride in b.strides:
-            latest = larger(latest, access.load_at(b.moved, at - stride))
-            latest = larger(latest, access.load_at(b.moved, at + stride))
-        awake = lanes.bits(latest > since - 1) & ((1 << min(stop - start, LANES)) - 1)
-        while awake:
-            cell = start + lanes.count_bits(~awake & (awake - 1))
-            awake &= awake - 1
-            put(cells, count, cell)
-            count += item(b.first, cell) < item(b.first, cell + 1)
-    return count
+def _awake(b: Bricks, start: int, own: int, theirs: int, side: int) -> int:
+    """Return a bit for each cell from `start` on that has news, or a neighbour on one side has."""
+    at = start + b.strides[0]
+    status = access.load_at(b.status, at)
+    around = access.load_at(b.status, at + side * b.strides[0])
+    around = lanes.joined(around, access.load_at(b.status, at + side * b.strides[1]))
+    around = lanes.joined(around, access.load_at(b.status, at + side))
+    news = lanes.with_bits(status, own) | lanes.with_bits(around, theirs)
+    return news & lanes.with_bits(status, USED)
 
 
 @inline
-def _sweep(b: Bricks, chunk: int, now: int, by: _Factors, scratch: Scratch) -> None:
-    """Apply one iteration to a chunk, in short loops that keep their data in registers."""
-    count = _find_awake(b, chunk, now - 1 if b.int16 else -1, scratch.cells)
-    for index in range(count):
-        cell = item(scratch.cells, index)
-        sigma, slot = bricks.linked(b, cell, by.slope), item(b.first, cell)
-        stop, alpha = item(b.first, cell + 1), bricks.radius(b, cell)
-        while True:
-            _update_flows(b, slot, alpha, sigma)
-            slot += 1
-            if slot == stop:
-                break
-    stamp = np.float32(now)
-    if b.paired:
-        for index in range(count):
-            cell = item(scratch.cells, index)
-            _mark_moved(b, cell, stamp, _update_pair(b, item(b.first, cell), by))
-    else:
-        for index in range(count):
-            cell = item(scratch.cells, index)
-            _mark_moved(b, cell, stamp, _update(b, cell, by, scratch.free))
-
-
-@inline
-def _mark_moved(b: Bricks, cell: int, stamp: float, changes: Vector) -> None:
-    at = np.uint64(cell + b.strides[0])
-    before = b.moved[at]
-    b.moved[at] = before if lanes.is_zero(changes) else stamp
+def _sweep(b: Bricks, start: int, count: int, by: _Factors, free: Array) -> None:
+    """Apply one iteration to at most LANES cells, in short loops that keep data in registers."""
+    some = (1 << count) - 1
+    awake = _awake(b, start, NEW_FLOWS | NEW_U, NEW_U, 1) & some
+    while awake:
+        cell, awake = start + lanes.lowest_bit(awake), awake & (awake - 1)
+        at = cell + b.strides[0]
+        put(b.status, at, item(b.status, at) & ~NEW_FLOWS | _update_flows(b, cell, by))
+    awake = _awake(b, start, NEW_FLOWS | NEW_U | NEW_DIV, NEW_FLOWS, -1) & some
+    while awake:
+        cell, awake = start + lanes.lowest_bit(awake), awake & (awake - 1)
+        at = cell + b.strides[0]
+        news = _update_pair(b, item(b.first, cell), by) if b.paired else _update(b, cell, by, free)
+        put(b.status, at, item(b.status, at) & (NEW_FLOWS | USED) | news)
 
 
 @kernel
-def sweeps(
-    b: Bricks, rates: Rates, scratch: Scratch, progress: Array, done: int, first: int, stop: int
-) -> bool:
-    """Advance iterations `done + first` to `done + stop - 1`, each close behind the one before.
+def sweeps(b: Bricks, rates: Rates, free: Array, tile: Tile, progress: Array, index: int) -> bool:
+    """Advance a tile, which is number `index` from 1, close behind the one before.
 
-    `progress[k * PAD]` counts the chunks that iteration k has done; another thread may be running
-    iteration `first - 1`. Returns whether they are complete. It gives up early when it has to wait
-    long, or has worked for some milliseconds, so that the caller can yield or be interrupted.
+    `progress[k * PAD]` counts the steps that tile k has done. Returns whether this one is complete.
+    It gives up early when it has to wait long, or has worked for some milliseconds, so that the
+    caller can yield or be interrupted.
     """
     kind = load(b.u, 0)
     by = _Factors(
@@ -225,36 +208,39 @@ def sweeps(
         bricks.weighted(b, kind, rates.of_slope),
         lanes.fraction(kind, rates.of_deficit),
     )
-    count, worked, waited = len(b.chunks) - 1, 0, 0
-    while item(progress, (stop - 1) * PAD) < count:
-        if worked > 4000 or waited > 20000:
+    cells, step, worked, waited = len(b.lanes), item(progress, index * PAD), 0, 0
+    while (step + 1 - tile.iterations) * tile.layer < cells:
+        if worked > 1 << 20 or waited > 1 << 16:
             return False
         waited += 1
-        for k in range(first, stop):
-            chunk = item(progress, k * PAD)
-            if chunk < count and access.acquire(progress, (k - 1) * PAD) > item(b.reads, chunk):
-                _sweep(b, chunk, done + k, by, scratch)
-                access.release(progress, k * PAD, chunk + 1)
-                worked, waited = worked + 1, 0
+        if access.acquire(progress, (index - 1) * PAD) > step + tile.lead:
+            for k in range(min(tile.iterations, step + 1)):
+                corner, skew = (step - k) * tile.layer, k * b.strides[1]
+                start = corner + max(tile.start - skew, 0)
+                stop = min(corner + min(tile.stop - skew, tile.layer), cells)
+                worked += max(stop - start, 0)
+                while start < stop:
+                    _sweep(b, start, min(stop - start, LANES), by, free)
+                    start += LANES
+            step, waited = step + 1, 0
+            access.release(progress, index * PAD, step)
+    access.release(progress, index * PAD, _FINISHED)
     return True
 
 
 @kernel
-def prepare(b: Bricks, start: int, end: int, of_cost: float, of_div: float) -> None:
-    """Rescale `cost_steps` and `div` of some chunks for new steps. A rate of 0 skips either."""
-    for slot in range(item(b.first, item(b.chunks, start)), item(b.first, item(b.chunks, end))):
-        if of_cost:
-            store(b.cost_steps, slot, smaller(larger(of_cost * load(b.costs, slot), -_MOST), _MOST))
-        if of_div:
-            q = bricks.flow(b, slot)
-            terms = bricks.outflows(b, slot, q)
-            store(b.div, slot, bricks.dot(b, bricks.weighted(b, q[0], of_div), terms))
+def rescale(b: Bricks, start: int, end: int, of_div: float) -> None:
+    """Compute `div` of some cells anew, for new flows or new steps."""
+    for slot in range(item(b.first, start), item(b.first, end)):
+        q = bricks.flow(b, slot)
+        terms = bricks.outflows(b, slot, q)
+        store(b.div, slot, bricks.dot(b, bricks.weighted(b, q[0], of_div), terms))
 
 
 @kernel
 def project(b: Bricks, start: int, end: int) -> None:
-    """Bring the flows of some chunks within alpha, where the sweep takes them to be."""
-    for cell in range(item(b.chunks, start), item(b.chunks, end)):
+    """Bring the flows of some cells within alpha, where the sweep takes them to be."""
+    for cell in range(start, end):
         for slot in range(item(b.first, cell), item(b.first, cell + 1)):
             q0, q1, q2 = bricks.flow(b, slot)
-            _project(b, slot, bricks.radius(b, cell), q0, q1, q2)
+            _store_flow(b, slot, _projected(b, bricks.radius(b, cell), q0, q1, q2))

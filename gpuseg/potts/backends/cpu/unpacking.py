@@ -44,7 +44,7 @@ class Field:
         for label, field in zip(np.flatnonzero(present), fields, strict=True):
             np.multiply(field, np.float32(self.unit), out=out[label, rows])
         if self.wholes is not None:
-            bits = self.wholes[self.cells.of_rows(rows)].astype("<u2").view(np.uint8)
+            bits = self.wholes[self.cells.of_rows(rows)].astype("<u4").view(np.uint8)
             wholes = np.unpackbits(bits, bitorder="little").reshape(-1, LANES)
             np.subtract(self.cells.from_cells(wholes, rows), out[0, rows], out=out[1, rows])
 
