@@ -1,12 +1,15 @@
 import importlib.util
+import os
 import sys
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 
 import simulated_gpu
 from gpuseg import cli
+from gpuseg.base import processes
 from gpuseg.distributed import cluster
 from gpuseg.model.pretrained import network
 from gpuseg.potts import backends
@@ -73,9 +76,15 @@ def cases(shared):
 @pytest.fixture(scope="session")
 def scheduler():
     """The address of a cluster of two workers that several tests share."""
-    with cluster.connect(2, None, 2) as running:
-        running.client.run(exec, "import sys; sys.modules['cupy'] = None", {})
-        yield running.client.scheduler.address
+    dask, loopback = cluster.library(), "127.0.0.1:0"
+    options = {"dashboard_address": loopback, "worker_dashboard_address": loopback}
+    options |= {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False}, "memory_limit": 0}
+    # Dask sets its workers' variables, such as OMP_NUM_THREADS=1, in their parent.
+    with mock.patch.dict(os.environ), processes.isolated():
+        local = dask.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options)
+    with local, dask.Client(local, set_as_default=False) as client:
+        client.run(exec, "import sys; sys.modules['cupy'] = None", {})
+        yield local.scheduler_address
 
 
 @pytest.fixture(scope="session")

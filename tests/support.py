@@ -51,6 +51,17 @@ def python(code, *arguments, env=None, **options):
 
 
 COMMAND = "import sys; sys.modules['cupy'] = None; from gpuseg.cli import main; main()"
+WATCHING_IMPORTS = """
+import sys, threading
+def watch(event, arguments):
+    if event == "import" and threading.current_thread() is not threading.main_thread():
+        print("imported", arguments[0])
+sys.addaudithook(watch)
+# Which thread gets a task is a race, so the helper is made to win every time.
+from concurrent.futures import ThreadPoolExecutor
+from gpuseg.base import threads
+threads.each = lambda task, items: list(ThreadPoolExecutor(1).map(task, items))
+"""
 
 
 def blobs(shape=(20, 22, 18), count=3, noise=0.2, seed=0, size=2.5):

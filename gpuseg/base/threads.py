@@ -17,6 +17,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _limit: ContextVar[int | None] = ContextVar("gpuseg_threads", default=None)
+_working_for: ContextVar["ThreadPool | None"] = ContextVar("gpuseg_pool", default=None)
+
+
+class _AbandonedError(BaseException):
+    """The pool whose task started this one has stopped, and will raise the cause itself."""
 
 
 def count() -> int:
@@ -50,14 +55,19 @@ class ThreadPool:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.stopped = False
+        self._stopped, self._outer = False, _working_for.get()
         self._pool = ThreadPoolExecutor(max(1, size - 1), "gpuseg")
+
+    @property
+    def stopped(self) -> bool:
+        return self._stopped or (self._outer is not None and self._outer.stopped)
 
     def run(self, task: Callable[[Item], object], items: Iterable[Item]) -> None:
         """Start `task` on the items in their order. An error or Ctrl-C stops every thread."""
         waiting, lock = iter(items), threading.Lock()
 
         def work() -> None:
+            token = _working_for.set(self)
             try:
                 while not self.stopped:
                     with lock:
@@ -65,9 +75,13 @@ class ThreadPool:
                     if item is None:
                         return
                     task(item)
+            except _AbandonedError:
+                pass
             except BaseException:
-                self.stopped = True
+                self._stopped = True
                 raise
+            finally:
+                _working_for.reset(token)
 
         helpers = []
         try:
@@ -77,6 +91,8 @@ class ThreadPool:
             for helper in helpers:
                 helper.result()
         except BaseException:
-            self.stopped = True
+            self._stopped = True
             wait(helpers)
             raise
+        if self._outer is not None and self._outer.stopped:
+            raise _AbandonedError

@@ -104,6 +104,8 @@ def segment(
         else:
             from gpuseg.distributed.api import run_in_blocks
 
+            preload.for_scipy()
+            preload.for_malloc()
             details = run_in_blocks(job, block_size, workers, scheduler, console.progress)
         console.summary(details, job.outputs.labels)
 

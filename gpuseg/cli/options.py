@@ -275,7 +275,7 @@ def of_brains(**kind: Any) -> Decorator:
 
 
 cluster = together(
-    click.option("--workers", type=click.IntRange(1), help="The number of local worker processes."),
+    click.option("--workers", type=click.IntRange(1), help="The number of local workers."),
     click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster."),
 )
 

@@ -1,4 +1,4 @@
-"""Cohorts, and volumes larger than memory, on Dask."""
+"""Volumes larger than memory, in blocks; and those and cohorts on a Dask cluster."""
 
 from gpuseg.distributed.api import segment_blocks
 

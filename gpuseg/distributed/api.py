@@ -1,5 +1,6 @@
 """`segment_blocks`: check, fit or apply one model, solve in blocks, write."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -13,11 +14,12 @@ import numpy as np
 from gpuseg.api import stages
 from gpuseg.api.grid import Grid
 from gpuseg.api.models import Model
-from gpuseg.base import checks, defaults
+from gpuseg.base import checks, defaults, memory
 from gpuseg.base.arguments import Labels, Spacing, Values
 from gpuseg.base.errors import InputError, warn
-from gpuseg.distributed import cluster, rounds, stores
+from gpuseg.distributed import cluster, local, rounds, stores
 from gpuseg.distributed.block import Round
+from gpuseg.distributed.seams import Seams, SeamsInMemory
 from gpuseg.distributed.source import BlockSource, Reader
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.tiling import Tiling
@@ -34,6 +36,7 @@ from gpuseg.reports import report
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
+_LAYER = 16  # the most planes of a NIfTI that are written at once
 _OUTPUTS_IN_BLOCKS = ("labels", "names", "model", "overwrite", "maps")
 
 
@@ -64,21 +67,21 @@ def segment_blocks(
 ) -> dict[str, Any]:
     """Segment a volume that need not fit in memory, and write its labels with their sidecars.
 
-    Without `scheduler` this starts worker processes. The other arguments are those of `segment`
-    and of its `save`.
+    The other arguments are those of `segment` and of its `save`.
 
     Parameters
     ----------
     image, mask : Dask, Zarr or NumPy array, or the path of a Zarr, OME-Zarr, NIfTI or .npy
         The mask may also be "nonzero". A NIfTI's series are channels with `channel_axis=-1`.
     output : path ending in .zarr, .nii or .nii.gz
-        Every worker must be able to write to its folder, which also holds the working files.
+        Every worker must be able to write to its folder, which also holds any working files.
     block_size : int
         The side of a block, without the margin by which blocks overlap.
     workers : int, optional
-        How many local workers to start. By default one for each core.
+        How many blocks are solved at once on this machine. By default one for each core, as far
+        as they fit in memory.
     scheduler : address or distributed.Client, optional
-        A running cluster to use in their place.
+        A running Dask cluster to use in its place.
 
     Returns
     -------
@@ -150,13 +153,14 @@ def run_in_blocks(
     with atomic.naming(job.outputs.labels, OSError), ExitStack() as stack:
         stack.callback(atomic.remove, scratch)  # after the workers have stopped
         scratch.mkdir()
+        room = local.IN_MEMORY if scheduler is None else 0
         images = [
-            stores.open_file(path, scratch, job.channels).single(job.volume, job.channels)
+            stores.open_file(path, scratch, room, job.channels).single(job.volume, job.channels)
             for path in job.images
         ]
         mask: Any = job.mask
         if isinstance(mask, Path):
-            mask = stores.open_file(mask, scratch).single(None, False)
+            mask = stores.open_file(mask, scratch, room).single(None, False)
         running = stack.enter_context(cluster.connect(workers, scheduler, _MAX_BLOCKS))
         image, mask_array = open_arrays(scratch, running.client)
         first, *others = [image] if image else images
@@ -165,7 +169,7 @@ def run_in_blocks(
             (first, *(other.aligned(first.geometry) for other in others)),
             mask.aligned(first.geometry, may_be_cropped=True) if isinstance(mask, Store) else mask,
         )
-        return _solve(job, reader, block_size, scratch, running, callback)
+        return _solve(job, reader, block_size, scratch, running, not workers, callback)
 
 
 def _check(job: Job, block_size: int) -> None:
@@ -187,7 +191,6 @@ def _check(job: Job, block_size: int) -> None:
         raise InputError(f"--{name.replace('_', '-')} does not work with --block-size; drop one")
     checks.integer(block_size, "block_size", _MIN_BLOCK)
     job.check()
-    cluster.library(), zarrs.library()
     if writing.ending_of(job.outputs.labels) not in (".zarr", ".nii", ".nii.gz"):
         raise InputError(f"with --block-size, {job.outputs.labels} must end in .zarr or .nii(.gz)")
 
@@ -197,7 +200,8 @@ def _solve(
     reader: Reader,
     side: int,
     scratch: Path,
-    running: cluster.Cluster,
+    running: cluster.Workers,
+    may_use_fewer: bool,
     callback: Callback | None,
 ) -> dict[str, Any]:
     options, geometry = replace(job.checked, mask=reader.mask), reader.images[0].geometry
@@ -217,21 +221,21 @@ def _solve(
         parts = patches.spread_over(source, (1,) * len(grid.steps))
         edges = Edges(options.edge_weight, model.scaling).measured_on(parts)
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
-    # A NIfTI is copied out of this in layers, which must be thin.
-    depth = side if ending == ".zarr" else max(n for n in range(1, 17) if side % n == 0)
-    chunks = tuple(map(min, (*(side,) * (len(geometry.shape) - 1), depth), geometry.shape))
-    staged = scratch / "labels"
-    rows, as_ome = (
-        report.named(request.values, job.outputs.names, options.legend),
-        writing.is_ome(output),
-    )
-    labels = zarrs.create(
-        staged, geometry.shape, np.uint8, geometry, grid.spacing, as_ome, rows, chunks
+    is_local, staged = running.client is None, scratch / "labels"
+    if is_local and ending != ".zarr" and math.prod(geometry.shape) <= local.IN_MEMORY:
+        labels, depth = np.zeros(geometry.shape, np.uint8, "F"), _LAYER
+    else:
+        depth = side if ending == ".zarr" else max(n for n in range(1, _LAYER + 1) if side % n == 0)
+        chunks = tuple(map(min, (*(side,) * (len(geometry.shape) - 1), depth), geometry.shape))
+        rows = report.named(request.values, job.outputs.names, options.legend)
+        place = geometry, grid.spacing, writing.is_ome(output)
+        labels = zarrs.create(staged, geometry.shape, np.uint8, *place, rows, chunks)
+    seams = (SeamsInMemory if is_local else Seams)(
+        source.tiling, frozenset(source.keys), grid.steps, boundaries.metric, scratch / "seams"
     )
     first = Round(
         source.reader,
-        source.tiling,
-        frozenset(source.keys),
+        seams,
         grid,
         model,
         request,
@@ -242,6 +246,11 @@ def _solve(
         scratch,
         rounds.margin_for(boundaries.alpha),
     )
+    if isinstance(running, local.LocalWorkers):
+        first.import_all()
+        if may_use_fewer:
+            fitting = int(memory.available() // first.bytes_of_a_block)
+            running = local.LocalWorkers(max(1, min(running.count, fitting)))
     result, outcomes, count = rounds.run(first, running, callback)
     result.warn_if_capped(settings.tol)
     tally = Tally.total([outcome.tally for outcome in outcomes])
@@ -266,7 +275,7 @@ def _solve(
         if ending == ".zarr":
             staged.rename(path)
         else:
-            writing.stream_labels(path, ending, labels, geometry, grid.spacing)
+            writing.stream_labels(path, ending, labels, depth, geometry, grid.spacing)
 
     further = job.outputs.model_writers(options.reusable(model, record, grid, channels))
     report.write(output, write, record, details, job.outputs.overwrite, further)

@@ -16,5 +16,5 @@ def run_batch(plan: Plan, scheduler: Any, on_row: Callable[[Row], None]) -> list
             is_killed = isinstance(row, cluster.library().KilledWorker)
             yield place, WorkerDiedError() if is_killed else row
 
-    with cluster.connect(None, scheduler, len(plan.jobs)) as running:
+    with cluster.remote(scheduler) as running:
         return cohort.run(plan, outcomes(), on_row)

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeAlias
 
-from gpuseg.base import limits, processes, threads
+from gpuseg.base import limits, threads
 from gpuseg.base.errors import InputError, collected_warnings, warn
+from gpuseg.distributed.local import LocalWorkers
 from gpuseg.jobs.workers import check, default_count
 
-_LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
 
 _Allocation: TypeAlias = tuple[str, tuple[int, ...]]
@@ -26,59 +26,35 @@ def library() -> Any:
         import distributed
     except ImportError as error:
         raise InputError(
-            "blocks and --scheduler need Dask; install the distributed extra, or run: "
+            "--scheduler needs Dask; install the distributed extra, or run: "
             'pip install "dask[array,distributed]" zarr'
         ) from error
     return distributed
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator["Cluster"]:
-    """Use `scheduler`, an address or a client, or else start workers for so many `tasks`."""
+def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator["Workers"]:
+    """Use `scheduler`, or else local workers for so many `tasks` at once."""
     check(workers, scheduler)
+    if scheduler is None:
+        yield LocalWorkers(workers or default_count(tasks))
+    else:
+        with remote(scheduler) as running:
+            yield running
+
+
+@contextmanager
+def remote(scheduler: Any) -> Iterator["Cluster"]:
+    """Reach a cluster by its address or its client."""
     dask = library()
     with ExitStack() as stack:
-        cores = None
-        if scheduler is None:
-            cores = int(limits.cores().amount)
-            stack.enter_context(_settings())
-            stack.enter_context(processes.isolated())
-            scheduler = stack.enter_context(_local(workers or default_count(tasks)))
         if not isinstance(scheduler, dask.Client):
             try:
                 client = dask.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError, TypeError) as error:
                 raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from error
             scheduler = stack.enter_context(client)
-        yield Cluster(scheduler, cores)
-
-
-def _local(workers: int) -> Any:
-    return library().LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host=_LOOPBACK,
-        # Even without a dashboard, each process serves HTTP: by default, on every interface.
-        dashboard_address=f"{_LOOPBACK}:0",
-        worker_dashboard_address=f"{_LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        memory_limit=0,  # each solve checks what is really free, and none can be spilled
-        silence_logs=logging.CRITICAL,
-    )
-
-
-@contextmanager
-def _settings() -> Iterator[None]:
-    import dask
-
-    settings = {
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.system-monitor.gil.enabled": False,
-    }
-    # Dask sets its workers' variables, such as OMP_NUM_THREADS=1, in their parent.
-    variables = dask.config.get("distributed.nanny.pre-spawn-environ", {})
-    with dask.config.set(settings), processes.environment_restored(variables):
-        yield
+        yield Cluster(scheduler)
 
 
 def _allocation() -> _Allocation:
@@ -90,10 +66,10 @@ def _describe_worker(dask_worker: Any) -> tuple[_Allocation, int]:
 
 
 def _call(
-    function: Callable[..., Any], slots_on: dict[_Allocation, int], cores: int | None, item: Any
+    function: Callable[..., Any], slots_on: dict[_Allocation, int], item: Any
 ) -> tuple[Any, list[str]]:
     """Run on a worker, with its portion of the cores. `slots_on` counts each allocation's tasks."""
-    cores = cores or int(limits.cores().amount)
+    cores = int(limits.cores().amount)
     sharing = slots_on.get(_allocation()) or library().get_worker().state.nthreads
     own = threads.limit(max(1, cores // sharing))
     with own, _memory_reused(), collected_warnings() as messages:
@@ -128,8 +104,8 @@ class _Call:
 
 
 class Cluster:
-    def __init__(self, client: Any, cores: int | None = None) -> None:
-        self.client, self.cores, self.warned = client, cores, set[str]()
+    def __init__(self, client: Any) -> None:
+        self.client, self.warned = client, set[str]()
         if not client.nthreads():  # an adaptive cluster starts workers only once it has tasks
             logging.getLogger("gpuseg").info("waiting for a worker to join the scheduler")
         self.slots_on: Counter[_Allocation] = Counter()
@@ -143,7 +119,7 @@ class Cluster:
 
         Dask repeats a call whose worker dies, so `function` must be safe to run twice.
         """
-        calls = (_Call(function, dict(self.slots_on), self.cores, item) for item in items)
+        calls = (_Call(function, dict(self.slots_on), item) for item in items)
         places = {self.client.submit(call, pure=False): place for place, call in enumerate(calls)}
         try:
             for future in library().as_completed(places, loop=self.client.loop):
@@ -172,3 +148,6 @@ class Cluster:
                 raise result
             results[place] = result
         return [results[place] for place in range(len(items))]
+
+
+Workers: TypeAlias = Cluster | LocalWorkers

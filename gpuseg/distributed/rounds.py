@@ -5,15 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.base.arrays import extent
 from gpuseg.distributed.block import Outcome, Round
-from gpuseg.distributed.cluster import Cluster
+from gpuseg.distributed.cluster import Workers
 from gpuseg.io import atomic
 from gpuseg.potts.loop import Certificate
 from gpuseg.potts.problem import Sums
 from gpuseg.potts.settings import Callback, Progress
-
-_SMALL_STATE = 1 << 28  # bytes that cost less to write than they might save
 
 
 def margin_for(alpha: float) -> int:
@@ -22,17 +19,15 @@ def margin_for(alpha: float) -> int:
 
 
 def run(
-    first: Round, cluster: Cluster, callback: Callback | None
+    first: Round, cluster: Workers, callback: Callback | None
 ) -> tuple[Certificate, list[Outcome], int]:
     """Return the certificate of the whole, the blocks' last outcomes, and the number of rounds."""
-    settings, shape, keys = first.settings, extent(first.tiling.box), sorted(first.keys)
-    state_bytes = 4 * math.prod(shape) * (len(shape) + 1) * first.request.count
-    # Mostly the first round is enough, and writing its state would take as long as solving it.
-    now, done = replace(first, save=state_bytes < _SMALL_STATE), 0
+    settings, keys = first.settings, sorted(first.seams.keys)
+    now, done = first, 0
     while True:
-        now.folder.mkdir()
         outcomes = cluster.map(now.solve, keys)
-        parts = [outcome.sums for outcome in outcomes] + cluster.map(now.score_seams, keys)
+        scored = [outcome.sums for outcome in outcomes] + cluster.map(now.seams.rest, keys)
+        parts = [sums for some in scored for sums in some]
         done += max(outcome.iterations for outcome in outcomes)
         result = Certificate.of(
             Sums(*map(math.fsum, np.transpose(parts))),
@@ -48,8 +43,9 @@ def run(
         if done >= settings.max_num_iter or result.gap <= goal or not settings.tol:
             return result, outcomes, now.number + 1
 
-        unsaved = [key for key, outcome in zip(keys, outcomes, strict=True) if not outcome.saved]
-        cluster.map(replace(now, save=True).solve, unsaved)
+        if not now.save:  # mostly one round is enough, and saving takes longer than solving
+            now.folder.mkdir()
+            cluster.map(replace(now, save=True).solve, keys)
         atomic.remove(replace(now, number=now.number - 1).folder)
         # A change travels one voxel in an iteration at most, and all but a trace of it a third.
         margin = max(first.margin, 12)
@@ -63,3 +59,4 @@ def run(
             iterations=iterations,
             spread=spread,
         )
+        now.folder.mkdir()

@@ -11,7 +11,7 @@ from gpuseg.base import checks, masks
 from gpuseg.base.arrays import Array, Box, Integers, contiguous, extent, shifted, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import all_finite, bounding_box
-from gpuseg.distributed.cluster import Cluster
+from gpuseg.distributed.cluster import Workers
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.tiling import Key, Tiling
 from gpuseg.model.scene import Voxels
@@ -25,10 +25,13 @@ class Reader:
     """The least value that is inside a soft mask."""
 
     def read(self, box: Box) -> tuple[Array, Array, int]:
-        """Return (channels, ...), what is to be segmented, and how much NaN has taken from that."""
+        """Return (channels, ...), what is to be segmented, and how much NaN has taken from that.
+
+        Both arrays keep the file's order in memory.
+        """
         parts = [image.read(box) for image in self.images]
-        values = contiguous(np.concatenate(parts) if len(parts) > 1 else parts[0])
-        inside = np.ones(extent(box), bool)
+        values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        inside = np.ones_like(values[0], bool)
         if self.mask is not None:
             marks = self.mask.read(box) if isinstance(self.mask, Store) else values
             inside &= (masks.nonzero(marks) if self.cut is None else marks >= self.cut).any(axis=0)
@@ -48,22 +51,24 @@ def _marks(mask: Store, every: int, core: Box) -> Array:
 
 
 def _look(reader: Reader, core: Box) -> tuple[int, int, Box | None]:
+    if reader.mask is None and reader.read(whole((1,) * len(core)))[0].dtype.kind != "f":
+        return math.prod(extent(core)), 0, core
     _, inside, lost = reader.read(core)
     count = int(np.count_nonzero(inside))
     return count, lost, shifted(bounding_box(inside), core, 1) if count else None
 
 
-def _pick(reader: Reader, request: tuple[Box, Array]) -> tuple[Array, Array]:
+def _pick(reader: Reader, request: tuple[Box, list[Array]]) -> tuple[Array, Array]:
     core, index = request
     values, inside, _ = reader.read(core)
-    return values.reshape(len(values), -1)[:, index], inside.ravel()[index]
+    return contiguous(np.array([channel[*index] for channel in values])), inside[*index]
 
 
 class BlockSource:
     """A `Source` like the `Scene` of the whole volume, so that both give the same class model."""
 
     def __init__(
-        self, reader: Reader, tiling: Tiling, spacing: tuple[float, ...], cluster: Cluster
+        self, reader: Reader, tiling: Tiling, spacing: tuple[float, ...], cluster: Workers
     ) -> None:
         self.spacing, self.cluster = spacing, cluster
         cores = [tiling.core(key) for key in tiling.touching(tiling.box)]
@@ -106,7 +111,7 @@ class BlockSource:
         for group in groups:
             core = tiling.core(tuple(int(axis[group[0]]) for axis in keys))
             local = [at[group] - part.start for at, part in zip(places, core, strict=True)]
-            requests.append((core, np.ravel_multi_index(local, extent(core))))
+            requests.append((core, local))
         values, inside = zip(*self.cluster.map(partial(_pick, self.reader), requests), strict=True)
         back = np.argsort(order)
         return Voxels(np.concatenate(values, axis=1)[:, back], np.concatenate(inside)[back], None)

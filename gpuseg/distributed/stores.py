@@ -1,5 +1,6 @@
 """Images that are read one box at a time, by any worker."""
 
+import math
 import secrets
 import shutil
 from dataclasses import dataclass, replace
@@ -21,9 +22,9 @@ from gpuseg.io.volume import Volume
 
 @dataclass(frozen=True)
 class _Raw:
-    """An uncompressed array in a file. It is mapped for each read, so that no pages linger."""
+    """An uncompressed array in memory or in a file, which is mapped for each read."""
 
-    path: Path
+    source: Path | bytes
     dtype: Any
     shape: tuple[int, ...]
     offset: int
@@ -32,8 +33,13 @@ class _Raw:
     intercept: float = 0.0
 
     def __getitem__(self, index: Any) -> Array:
-        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
-        data = np.array(mapped[index])
+        if isinstance(self.source, bytes):
+            data = np.ndarray(self.shape, self.dtype, self.source, self.offset, order=self.order)[
+                index
+            ]
+        else:  # a copy, so that no pages linger
+            mapped = np.memmap(self.source, self.dtype, "r", self.offset, self.shape, self.order)
+            data = np.array(mapped[index])
         if data.dtype.names:
             return np.concatenate([data[colour] for colour in data.dtype.names[:3]], axis=-1)
         return (
@@ -108,13 +114,14 @@ def with_channel_axis(path: Path, axis: Any) -> Any:
     return path
 
 
-def open_file(path: Path, scratch: Path, last_axis_frames: bool = False) -> Store:
+def open_file(path: Path, scratch: Path, room: int, last_axis_frames: bool = False) -> Store:
+    """A zipped file is unzipped into memory if `room` bytes are enough, and else into `scratch`."""
     kind, path = reading.kind_of(path), path.absolute()
     with reading.reporting(path):
         if kind == "zarr":
             return Store(*zarrs.open_image(path)[:3], str(path))
         if kind == "nifti":
-            return _open_nifti(path, scratch)
+            return _open_nifti(path, scratch, room)
         if kind == "npy":
             mapped = np.load(path, mmap_mode="r")
             order = "C" if mapped.flags.c_contiguous else "F"
@@ -124,15 +131,19 @@ def open_file(path: Path, scratch: Path, last_axis_frames: bool = False) -> Stor
     raise InputError(f"--block-size reads Zarr, OME-Zarr, NIfTI and .npy; convert {path} first")
 
 
-def _open_nifti(path: Path, scratch: Path) -> Store:
-    source = (nifti.pair_of(path) or (path, path))[1]
+def _open_nifti(path: Path, scratch: Path, room: int) -> Store:
+    file = (nifti.pair_of(path) or (path, path))[1]
     with nifti.opened(path, verify=False) as image:
         geometry, proxy = nifti.geometry_of(image, str(path)), image.dataobj
-    if nifti.is_zipped(source):  # gzip has no random access
-        unzipped = scratch / f"{secrets.token_hex(6)}.raw"
-        with nifti.open_stream(source) as stream, unzipped.open("wb") as file:
-            shutil.copyfileobj(stream, file, 1 << 22)
-        source = unzipped
+    source: Path | bytes = file
+    if nifti.is_zipped(file):  # gzip has no random access
+        with nifti.open_stream(file) as stream:
+            if math.prod(proxy.shape) * proxy.dtype.itemsize <= room:
+                source = stream.read()
+            else:
+                source = scratch / f"{secrets.token_hex(6)}.raw"
+                with source.open("wb") as unzipped:
+                    shutil.copyfileobj(stream, unzipped, 1 << 22)
     frames, channels = (*proxy.shape[3:4], 1)[0], int(np.prod(proxy.shape[4:]))
     shape = (*geometry.shape, int(frames), channels)
     raw = _Raw(source, proxy.dtype, shape, proxy.offset, "F", proxy.slope, proxy.inter)
@@ -140,14 +151,16 @@ def _open_nifti(path: Path, scratch: Path) -> Store:
 
 
 def open_array(array: Any, name: str, channel_axis: Any, scratch: Path, client: Any) -> Store:
-    """Take a Zarr array as it is. Any other is first stored where the workers can read it."""
-    import dask.array
-
-    zarr = zarrs.library()
+    """Take an array as it is if the workers can read it, and otherwise store it first."""
     if not hasattr(array, "shape") or not hasattr(array, "dtype"):
         raise InputError(f"{name} must be a path, or a Dask, Zarr or NumPy array")
     as_real_array(np.empty(0, array.dtype), name)
     store = _plain(array, name, channel_axis, "c")
+    if client is None and isinstance(array, np.ndarray):
+        return store
+    zarr = zarrs.library()
+    import dask.array
+
     if isinstance(array, zarr.Array) and not isinstance(array.store, zarr.storage.MemoryStore):
         if root := root_of(array):  # workers have a working folder of their own
             array = zarr.open_array(str(root.absolute()), path=array.path, mode="r")
@@ -163,7 +176,9 @@ def open_array(array: Any, name: str, channel_axis: Any, scratch: Path, client: 
         compressors=None,
     )
     if is_lazy:  # in even chunks, so that no two tasks write to one
-        dask.array.store(array.rechunk(copy.chunks), copy, lock=False, scheduler=client)
+        dask.array.store(
+            array.rechunk(copy.chunks), copy, lock=False, scheduler=client or "threads"
+        )
     else:
         dask.array.store(
             dask.array.from_array(array, copy.chunks, name=False),

@@ -4,13 +4,22 @@ import itertools
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from gpuseg.base.arrays import Box, extent
+from gpuseg.base.arrays import Box, extent, grown
 from gpuseg.io.geometry.affines import Layout
 
 Key: TypeAlias = tuple[int, ...]
 """A block's place along each axis."""
+
+
+class Layer(NamedTuple):
+    """A block's voxels at one seam, less those that lie at a seam across an earlier axis."""
+
+    key: Key
+    axis: int
+    place: int
+    """Along that axis."""
 
 
 @dataclass(frozen=True)
@@ -49,15 +58,21 @@ class Tiling:
         )
         return itertools.product(*spans)
 
-    def peel(self, key: Key) -> tuple[Box, list[Box]]:
+    def peel(self, key: Key) -> tuple[Box, list[Layer]]:
         """Split a block into the voxels whose neighbours it holds, and the layers at its seams."""
         inner, layers = list(self.core(key)), []
         for axis, cuts in enumerate(self.edges):
             for at_seam, is_low in ((key[axis] > 0, True), (key[axis] < len(cuts) - 2, False)):
                 if at_seam and all(extent(tuple(inner))):
                     start, stop = inner[axis].start, inner[axis].stop
-                    cut = start + 1 if is_low else stop - 1
-                    halves = slice(start, cut), slice(cut, stop)
-                    layer, inner[axis] = halves if is_low else halves[::-1]
-                    layers.append((*inner[:axis], layer, *inner[axis + 1 :]))
+                    inner[axis] = slice(start + 1, stop) if is_low else slice(start, stop - 1)
+                    layers.append(Layer(key, axis, start if is_low else stop - 1))
         return tuple(inner), layers
+
+    def box_of(self, layer: Layer) -> Box:
+        (key, axis, place), inner = layer, self.peel(layer.key)[0]
+        return (*inner[:axis], slice(place, place + 1), *self.core(key)[axis + 1 :])
+
+    def border_of(self, layer: Layer) -> Box:
+        """Return the layer with its neighbours in the same block."""
+        return grown(self.box_of(layer), 1, self.core(layer.key))

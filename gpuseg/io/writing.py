@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from gpuseg.base.arrays import Array
+from gpuseg.base.arrays import Array, contiguous
 from gpuseg.base.errors import InputError
 from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import itk, meshes, nifti, slicer
@@ -155,7 +155,7 @@ def _write(
         fields = slicer.fields(classes, geometry.shape) if is_slicers else {}
         itk.write(path, ending, last, ndim, geometry.placement(steps), fields)
     else:
-        last = np.asfortranarray(last) if last.itemsize < 4 else last  # nibabel's way is slower
+        last = contiguous(last.T).T if last.itemsize < 4 else last  # nibabel's way is slower
         image = nifti.to_image(last, geometry, steps, "none" if data.dtype.kind == "f" else "label")
         if ending in (".mgz", ".mgh"):
             stored = np.asarray(
@@ -167,16 +167,21 @@ def _write(
 
 
 def stream_labels(
-    path: Path, ending: str, labels: Any, geometry: Geometry, spacing: tuple[float, ...] | None
+    path: Path,
+    ending: str,
+    labels: Any,
+    depth: int,
+    geometry: Geometry,
+    spacing: tuple[float, ...] | None,
 ) -> None:
-    """Write a NIfTI from a Zarr array, one layer of its chunks at a time."""
+    """Write a NIfTI from a Zarr or NumPy array, `depth` planes at a time."""
     nothing = np.broadcast_to(np.zeros((), labels.dtype), labels.shape)
     header = nifti.to_image(nothing, geometry, spacing or (1.0,) * labels.ndim, "label").header
     header.set_slope_inter(1, 0)
     with open_output(path, ending.endswith("z")) as stream:
         header.write_to(stream)
-        for start in range(0, labels.shape[-1], labels.chunks[-1]):
-            stream.write(labels[..., start : start + labels.chunks[-1]].tobytes("F"))
+        for start in range(0, labels.shape[-1], depth):
+            stream.write(labels[..., start : start + depth].T.tobytes())
 
 
 @contextmanager

@@ -103,6 +103,14 @@ def test_the_usual_variables(node, variables, expected):
     assert threads.count() == expected
 
 
+def test_local_workers_follow_the_limit(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    monkeypatch.setenv("OMP_THREAD_LIMIT", "1")
+    with cluster.connect(None, None, 10) as running:
+        assert (running.count, running.map(lambda _: threads.count(), [0])) == (1, [1])
+
+
+@pytest.mark.xfail(strict=True, reason="local workers are threads, and have no Dask client")
 def test_workers_follow_and_the_environment_is_left_as_it_was(monkeypatch):
     monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
     monkeypatch.setenv("OMP_THREAD_LIMIT", "1")

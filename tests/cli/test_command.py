@@ -18,7 +18,19 @@ import zarr
 
 import gpuseg
 from gpuseg.reports import tables
-from support import COMMAND, ROOT, agreement, blobs, load, needs_posix, one_hot, posix, python, save
+from support import (
+    COMMAND,
+    ROOT,
+    WATCHING_IMPORTS,
+    agreement,
+    blobs,
+    load,
+    needs_posix,
+    one_hot,
+    posix,
+    python,
+    save,
+)
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 SEGMENT = ("segment", "in.nii", "--labels", 3)
@@ -239,16 +251,7 @@ def test_help_imports_nothing_heavy():
 def test_the_command_imports_only_on_its_main_thread():
     """An import on another thread can deadlock with threadpoolctl's search for libraries."""
     done = python(
-        "import sys, threading\n"
-        "def watch(event, arguments):\n"
-        "    if event == 'import' and threading.current_thread() is not threading.main_thread():\n"
-        "        print('imported', arguments[0])\n"
-        "sys.addaudithook(watch)\n"
-        # Which thread gets a task is a race, so the helper is made to win every time.
-        "from concurrent.futures import ThreadPoolExecutor\n"
-        "from gpuseg.base import threads\n"
-        "threads.each = lambda task, items: list(ThreadPoolExecutor(1).map(task, items))\n"
-        + COMMAND,
+        WATCHING_IMPORTS + COMMAND,
         *("segment", ROOT / "data_samples/brain.nii.gz", "--preset", "brain", "-qo", "o.nii.gz"),
         *("--preview", "o.png", "--fractions", "f.nii.gz"),
     )

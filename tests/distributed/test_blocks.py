@@ -1,6 +1,8 @@
 """A volume in blocks, against the same volume in one piece."""
 
+import gzip
 import json
+import time
 from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,11 +15,29 @@ import zarr
 
 import gpuseg
 from gpuseg.api import devices
-from gpuseg.distributed import cluster, segment_blocks
-from support import agreement, blobs, energy, load, one_hot, reported_costs, save
+from gpuseg.distributed import cluster, local, rounds, segment_blocks
+from gpuseg.distributed.block import Round
+from support import (
+    COMMAND,
+    WATCHING_IMPORTS,
+    agreement,
+    blobs,
+    energy,
+    load,
+    one_hot,
+    python,
+    reported_costs,
+    save,
+)
 
 IMAGE, TRUTH = blobs((50, 45, 40), noise=0.4, size=4)
 MASK = np.pad(blobs((40, 42, 30), 4, seed=2, size=6)[1] > 1, ((7, 3), (0, 3), (2, 8)))
+
+
+@pytest.fixture(params=["threads", "dask"])
+def scheduler(request, scheduler):
+    """No address stands for workers on this machine."""
+    return scheduler if request.param == "dask" else None
 
 
 @pytest.fixture
@@ -30,8 +50,7 @@ def blocks(run, scheduler):
             3,
             "--block-size",
             side,
-            "--scheduler",
-            scheduler,
+            *(("--scheduler", scheduler) if scheduler else ("--workers", 2)),
             "--json",
         )
         assert outcome.status == 0, outcome.err
@@ -182,6 +201,66 @@ def test_an_interrupted_run_leaves_nothing(run, scheduler):
     with pytest.raises(KeyboardInterrupt):
         segment_blocks(IMAGE, "o.zarr", 3, block_size=32, scheduler=scheduler, callback=interrupt)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_seams_of_any_tiling_are_scored_once_and_then_forgotten(run, monkeypatch, seed):
+    rng, kept = np.random.default_rng(seed), []
+    shape = tuple(8 * rng.integers(2, 4, 2 + seed % 2) + rng.integers(0, 4, 2 + seed % 2))
+    image, mask = blobs(shape, noise=0.6, seed=seed)[0], blobs(shape, 3, seed=9, size=5)[1] > 1
+    mask[: 7 - seed % 3] = False  # the first blocks are one to three voxels thick
+    spacing, run_rounds = tuple(rng.uniform(1, 2, len(shape))), rounds.run
+    monkeypatch.setattr(rounds, "run", lambda now, *a: kept.append(now) or run_rounds(now, *a))
+    report = segment_blocks(image, "o.nii", 3, mask=mask, spacing=spacing, block_size=8, workers=3)
+    hard = one_hot(load("o.nii").reshape(shape) - 1, 3)
+    wanted = energy(hard, reported_costs(report["model"], image[None]), 0.5, spacing, mask)
+    assert report["label_energy"] == pytest.approx(wanted, rel=1e-5)
+    assert_certified(report, gpuseg.segment(image, 3, mask=mask, spacing=spacing))
+    assert not kept[0].seams._borders
+
+
+@pytest.mark.parametrize("room", [1 << 28, 0])
+def test_one_round_needs_working_files_only_for_a_large_input_and_output(run, monkeypatch, room):
+    files = set()
+    monkeypatch.setattr(local, "IN_MEMORY", room)
+    save("a.nii.gz", IMAGE)
+
+    def look(_):
+        files.update(path.suffix or path.name for path in Path().glob(".*/*"))
+
+    report = segment_blocks("a.nii.gz", "o.nii.gz", 3, block_size=24, callback=look)
+    assert (report["rounds"], files) == (1, set() if room else {".raw", "labels"})
+    assert agreement(load("o.nii.gz"), gpuseg.segment(IMAGE, 3)) >= 0.998
+
+
+def test_a_cut_zipped_input_is_refused(run):
+    save("a.nii", IMAGE)
+    Path("a.nii.gz").write_bytes(gzip.compress(Path("a.nii").read_bytes()[:-999]))
+    assert run("segment", "a.nii.gz", "--labels", 3, "--block-size", 24).refused("a.nii.gz")
+
+
+def test_a_failing_block_stops_one_that_would_never_end(run, monkeypatch):
+    solve = Round.solve
+
+    def failing(self, key):
+        if key == (0, 0, 1):
+            time.sleep(0.3)
+            raise OSError("the disk is gone")
+        return solve(self, key)
+
+    monkeypatch.setattr(Round, "solve", failing)
+    with pytest.raises(OSError, match="the disk is gone"):
+        segment_blocks(IMAGE, "o.nii", 3, block_size=24, workers=2, tol=0, max_num_iter=10**9)
+    assert not list(Path().iterdir())
+
+
+def test_local_workers_need_no_dask_and_import_nothing(run):
+    save("a.nii", IMAGE)
+    code = "import sys; sys.modules.update(dask=None, zarr=None, distributed=None)\n"
+    options = "--labels", 3, "--edge-weight", 1, "--block-size", 24, "-qo", "o.nii.gz"
+    assert run("segment", "a.nii", *options).status == 0  # so that the kernels are compiled
+    done = python(code + WATCHING_IMPORTS + COMMAND, "segment", "a.nii", "-f", *options)
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr
 
 
 def test_a_worker_with_a_gpu_uses_it(run, cupy, monkeypatch):

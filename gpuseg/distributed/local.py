@@ -1,0 +1,33 @@
+"""Workers on this machine. They are threads, which start at once and share their arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gpuseg.base import limits, threads
+from gpuseg.base.errors import collected_warnings, warn
+
+IN_MEMORY = 1 << 28
+"""The bytes of an unzipped input, and of the labels, up to which they need no working file."""
+
+
+@dataclass(frozen=True)
+class LocalWorkers:
+    """It stands in for a `Cluster`."""
+
+    count: int
+    client = None
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Return the results in the order of `items`, or raise the first failure."""
+        share = max(1, int(limits.cores().amount) // max(1, min(self.count, len(items))))
+
+        def call(item: Any) -> tuple[Any, list[str]]:
+            with threads.limit(share), collected_warnings() as messages:
+                return function(item), messages
+
+        with threads.limit(self.count):
+            found = threads.each(call, items)
+        for message in dict.fromkeys(own for _, messages in found for own in messages):
+            warn(message)
+        return [result for result, _ in found]
