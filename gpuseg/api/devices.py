@@ -109,7 +109,7 @@ def _uploaded(result: Any, xp: Any) -> Any:
         return move(result, xp)
     public = {key: value for key, value in vars(result).items() if not key.startswith("_")}
     arrays = {key: move(value, xp) for key, value in public.items() if type(value) is np.ndarray}
-    for key in ("memberships", "fractions"):
+    for key in ("memberships", "fractions", "bias_field", "corrected"):
         if public.get(key) is not None:
             arrays[key] = later(functools.partial(_field_on, xp, result, key), arrays["labels"])
     return replace(result, **arrays)

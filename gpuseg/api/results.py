@@ -121,7 +121,7 @@ class LabelMap(Solution):
         from gpuseg.io.formats import meshes
         from gpuseg.io.geometry.affines import Layout
 
-        record, fractions = self._record, getattr(self, "fractions", None)
+        record = self._record
         if not meshes.is_mesh(path):
             if label is not None:
                 raise InputError(f"a label can be chosen only for a mesh, and {path} is none")
@@ -130,6 +130,7 @@ class LabelMap(Solution):
         if label not in record.values:
             raise InputError(f"there is no label {label!r}; the labels are {record.values}")
         details["mesh_label"] = int(label)
+        fractions = getattr(self, "fractions", None)
         soft = None if fractions is None else to_host(fractions[record.values.index(label)])
         grid = Grid(record.geometry, record.spacing, Layout.canonical(record.geometry), np)
         return meshing.writer(path, to_host(self.labels), [label], grid, soft)
@@ -186,4 +187,5 @@ class Segmentation(LabelMap):
         return list(self._record.parameters["connected"])
 
 
-Segmentation.fractions = LazyField("fractions")  # type: ignore[misc, assignment]
+for _name in ("fractions", "bias_field", "corrected", "_image"):
+    setattr(Segmentation, _name, LazyField(_name))

@@ -18,6 +18,7 @@ from gpuseg.api.tasks import Inputs, Task
 from gpuseg.base.arguments import Maps
 from gpuseg.base.arrays import Array, Floats, device_of, move
 from gpuseg.base.errors import warn
+from gpuseg.base.lazy import later, now
 from gpuseg.model import fitting
 from gpuseg.model.classes import ClassRequest
 from gpuseg.model.costs import Costs
@@ -34,7 +35,7 @@ Result = TypeVar("Result")
 
 
 class BiasMaps(NamedTuple):
-    """Both are (channels, *grid), on the caller's grid."""
+    """Both are (channels, *grid), on the caller's grid. On the host they are made when read."""
 
     field: Array
     corrected: Array
@@ -98,21 +99,36 @@ def _corrected(
     if fitted is None:
         return None
     values, grid, scene = inputs.image.values, task.grid, task.scene
-    if grid.xp is np:
-        inner = bias_field(fitted, scene.box)
-        if scene.inside is not None:
-            np.copyto(inner, np.float32(1), where=~scene.inside)
-    else:
-        inner = cuda_images.bias_field(fitted, scene)
+    if grid.xp is not np:
+        field = _whole_field(grid, cuda_images.bias_field(fitted, scene), values)
+        return BiasMaps(field, _divided(grid, values, field, offset))
+    box, outside = scene.box, None if scene.inside is None else ~scene.inside
+    values = values.copy("K")  # the caller may change theirs
+
+    def make_field() -> Array:
+        inner = bias_field(fitted, box)
+        if outside is not None:
+            np.copyto(inner, np.float32(1), where=outside)
+        return _whole_field(grid, inner, values)
+
+    field = later(make_field, values)
+    return BiasMaps(field, later(lambda: _divided(grid, values, now(field), offset), values))
+
+
+def _whole_field(grid: Grid, inner: Array, values: Array) -> Array:
     field = grid.xp.ones_like(values, np.float32)
-    corrected = values.astype(np.result_type(values.dtype, np.float32))
     grid.view(field)[...] = inner
+    return field
+
+
+def _divided(grid: Grid, values: Array, field: Array, offset: Floats | None) -> Array:
+    corrected = values.astype(np.result_type(values.dtype, np.float32))
     with np.errstate(over="ignore", invalid="ignore"):  # values outside the mask are arbitrary
         grid.view(corrected)[...] /= grid.view(field)
         if offset is not None:  # the field scales only the signal above it
             column = move(offset.astype(np.float32).reshape(-1, 1, 1, 1), grid.xp)
             grid.view(corrected)[...] += column * (1 - 1 / grid.view(field))
-    return BiasMaps(field, corrected)
+    return corrected
 
 
 def _result(
@@ -136,6 +152,9 @@ def _result(
     for message in (*review.warnings, *model.warnings(request, voxels, scene.inside is not None)):
         warn(message)
 
+    def like_input(fields: Array) -> Array:
+        return later(lambda: image.like_input(now(fields)), labelled.classes)
+
     record = Record(
         image.geometry,
         grid.spacing,
@@ -157,8 +176,8 @@ def _result(
         _record=record,
         _image=image.values if bias is None else bias.corrected,
         means=move(means[:, 0] if image.channel_axis is None else means, grid.xp),
-        bias_field=None if bias is None else image.like_input(bias.field),
-        corrected=None if bias is None else image.like_input(bias.corrected),
+        bias_field=None if bias is None else like_input(bias.field),
+        corrected=None if bias is None else like_input(bias.corrected),
         fractions=labelled.fractions,
         objects=None if objects is None else grid.restored(move(objects[None], grid.xp))[0],
         _space=prepared.space,

@@ -43,6 +43,11 @@ def later(make: Callable[[], Array], beside: Array) -> Array:
     return cast(Array, _Later(make, beside))
 
 
+def now(value: Array) -> Array:
+    """Return the array, whether or not it comes from `later`."""
+    return value.get() if isinstance(value, _Later) else value
+
+
 class LazyField:
     """A descriptor for a field of a frozen dataclass, whose value may come from `later`."""
 

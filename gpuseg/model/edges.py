@@ -8,7 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Array, Booleans, Floats, along, grown, move, row_runs, shifted, whole
+from gpuseg.base.arrays import (
+    Array,
+    Booleans,
+    Floats,
+    along,
+    contiguous,
+    grown,
+    move,
+    row_runs,
+    shifted,
+    whole,
+)
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
@@ -114,11 +125,18 @@ def slope(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -
 
     The differences are forward, as are those that alpha weighs.
     """
-    squares = np.zeros(values.shape[1:], np.float32)
-    for axis, step in enumerate(spacing):
-        for change in differences(values, inside, axis):
-            change *= np.float32(min(spacing) / step)
-            squares[along(axis, slice(None, -1))] += np.square(change, out=change)
+    squares, change = np.zeros((2, *values.shape[1:]), np.float32)
+    for line in values.reshape(len(values), -1):  # flat, which is twice as fast
+        for axis, step in enumerate(spacing):
+            stride = math.prod(change.shape[axis + 1 :])
+            np.subtract(line[stride:], line[:-stride], out=change.ravel()[:-stride])
+            change[along(axis, -1)] = 0
+            if inside is not None:
+                here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
+                change[here] *= inside[here] & inside[there]
+            if step != min(spacing):
+                change *= np.float32(min(spacing) / step)
+            squares += np.square(change, out=change)
     return np.sqrt(squares, out=squares)
 
 
@@ -171,20 +189,39 @@ def _relative(
     slopes, inside = _slopes(scene), scene.inside
     if levels is not None:
         return _weights(edge_weight, slopes, levels.slopes), levels.mean_weight
-    weights = _weights(edge_weight, slopes, [_typical(own, scene.count) for own in slopes])
+    typical = threads.each(lambda own: _typical(own, scene.count), slopes)
+    weights = _weights(edge_weight, slopes, typical)
     return weights, float((weights if inside is None else weights[inside]).mean(dtype=np.float64))
 
 
 def _slopes(scene: Scene) -> list[Floats]:
     """The smoothed image tells an edge from noise, and the raw one says exactly where it lies."""
-    values, inside, spacing = np.clip(scene.values, -MOST, MOST), scene.inside, scene.spacing
-    images = smooth(values, inside, spacing), values
-    return threads.each(lambda own: slope(own, inside, spacing), images)
+    smoothed, raw = np.empty((2, *scene.shape), np.float32)
+
+    def run(rows: slice) -> None:
+        (more,) = grown((rows,), REACH, whole(scene.shape[:1]))
+        part, own = scene.values[:, more].clip(-MOST, MOST), shifted((rows,), (more,))
+        inside = None if scene.inside is None else scene.inside[more]
+        raw[rows] = slope(part, inside, scene.spacing)[own]
+        Blur(inside, part.shape[1:], scene.spacing, SMOOTHING).apply(part := contiguous(part))
+        smoothed[rows] = slope(part, inside, scene.spacing)[own]
+
+    threads.each(run, row_runs(scene.shape, _RUN, 8))
+    return [smoothed, raw]
 
 
 def _weights(edge_weight: float, slopes: list[Floats], typical: list[float]) -> Floats:
-    strength = np.minimum(*(own / np.float32(by) for own, by in zip(slopes, typical, strict=True)))
-    return LEAST + (1 - LEAST) / (1 + steepness(edge_weight) * strength**2)
+    out = np.empty(slopes[0].shape, np.float32)
+
+    def run(rows: slice) -> None:
+        smoothed, raw = (
+            own[rows] / np.float32(by) for own, by in zip(slopes, typical, strict=True)
+        )
+        strength = np.minimum(smoothed, raw, out=raw)
+        out[rows] = LEAST + (1 - LEAST) / (1 + steepness(edge_weight) * strength**2)
+
+    threads.each(run, row_runs(out.shape, _RUN))
+    return out
 
 
 def with_mean(alpha: float, weights: Floats, mean: float) -> Floats:
@@ -195,7 +232,7 @@ def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:
     return along(axis + 1, slice(None, -1)), along(axis + 1, slice(1, None))
 
 
-def differences(values: Floats, inside: Booleans | None, axis: int) -> Floats:
+def differences(values: Array, inside: Booleans | None, axis: int) -> Array:
     """Return the forward differences of (channels, *grid), which are 0 across the mask's edge."""
     here, there = _pair(axis)
     change = values[there] - values[here]

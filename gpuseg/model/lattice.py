@@ -49,19 +49,19 @@ class Lattice:
             values = sums
         return values / np.float32(math.prod(self.factors))
 
-    def restored(self, values: Floats) -> Floats:
-        """Return `values` on the fine grid, by linear interpolation."""
-        for axis in reversed(range(values.ndim)):
-            if (factor := self.factors[axis]) > 1:
-                last = values.shape[axis] - 1
-                places = np.clip((np.arange(self.shape[axis]) + 0.5) / factor - 0.5, 0, last)
-                low, high = (
-                    values.take(np.minimum(places.astype(int) + k, last), axis) for k in (0, 1)
-                )
+    def restored(self, values: Floats, rows: slice = slice(None)) -> Floats:
+        """Return `values` on some rows of the fine grid, by linear interpolation."""
+        lines = [
+            np.clip((np.arange(size) + 0.5) / factor - 0.5, 0, count - 1)
+            for size, factor, count in zip(self.shape, self.factors, values.shape, strict=True)
+        ]
+        first, last = int(lines[0][rows][0]), math.ceil(lines[0][rows][-1])
+        values, lines[0] = values[first : last + 1], lines[0][rows] - first
+        for axis, places in reversed([*enumerate(lines)]):
+            if self.factors[axis] > 1:
+                low, high = (values.take(places.astype(int) + k, axis, mode="clip") for k in (0, 1))
                 high -= low
-                high *= (
-                    (places % 1).astype(np.float32).reshape(-1, *(1,) * (values.ndim - axis - 1))
-                )
+                high *= np.float32(places % 1).reshape(-1, *(1,) * (values.ndim - axis - 1))
                 values = np.add(low, high, out=low)
         return values
 

@@ -24,7 +24,7 @@ class Contrast(NamedTuple):
 
 def contrast(scene: Scene, classes: Integers, field: BiasField | None) -> Contrast:
     index, found = scattered(scene, 1 << 15)
-    values = found.values.astype(float)
+    index, values = index[found.inside], found.values[:, found.inside].astype(float)
     if field is not None:
         values /= bias_field_at(field, unravelled(index, scene.shape))
     grey, white = (values[:, classes.take(index) == k] for k in (atlas.GREY, atlas.WHITE))

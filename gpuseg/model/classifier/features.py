@@ -1,5 +1,6 @@
 """Multiscale features: the smoothed channels, and the curvature and texture of their mean."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Floats, Integers, grown, row_runs, shifted, whole
+from gpuseg.base.arrays import Floats, Integers, along, grown, row_runs, shifted, whole
 from gpuseg.model.strokes.coarse import TRUNCATE, Coarse
 
-_RUN = 1 << 16  # voxels whose features exist at once
+_RUN = 1 << 17  # voxels whose features exist at once
 _FAINT = 0.05  # in normalised units; the logarithm tells no fainter textures apart
 _DERIVATIVES = 2  # the voxels that they reach
 
@@ -36,7 +37,7 @@ class Features:
             blurred = coarse.blurred(self._values, sigma * steps)
             if sigma <= 1:
                 return blurred, None
-            detail = (self._values - blurred).mean(axis=0, keepdims=True)
+            detail = _grey(self._values - blurred)[None]
             return blurred, coarse.blurred(detail * detail, sigma * steps)[0]
 
         self._smoothed = threads.each(smoothed, scales[::-1])[::-1]
@@ -64,12 +65,16 @@ class Features:
         (own,) = shifted((rows,), (more,))
         plain, strengths = [*self._values[:, rows]], []
         for sigma, (blurred, variance) in zip(self._scales, self._smoothed, strict=True):
-            laplacian, slope, ridge = _shape(blurred[:, more].mean(axis=0), self._steps.tolist())
+            laplacian, slope, ridge = _shape(_grey(blurred[:, more]), self._steps.tolist())
             plain += [*blurred[:, rows], laplacian[own]]
             strengths += [(slope[own], _FAINT / sigma), (ridge[own], _FAINT / sigma**2)]
             strengths += [] if variance is None else [(variance[rows], _FAINT)]
         logs = (np.log(np.sqrt(np.maximum(squares, 0)) + faint) for squares, faint in strengths)
         return np.array([*plain, *logs]).reshape(len(plain) + len(strengths), -1)
+
+
+def _grey(channels: Floats) -> Floats:
+    return channels[0] if len(channels) == 1 else channels.mean(axis=0)
 
 
 def _shape(grey: Floats, steps: list[float]) -> Iterator[Floats]:
@@ -78,11 +83,23 @@ def _shape(grey: Floats, steps: list[float]) -> Iterator[Floats]:
     slopes = [_derivative(grey, axis, steps[axis]) for axis in axes]
     pairs = itertools.combinations_with_replacement(axes, 2)
     hessian = {(a, b): _derivative(slopes[a], b, steps[b]) for a, b in pairs}
-    yield (laplacian := np.sum([hessian[a, a] for a in axes], axis=0))
-    yield np.sum([slope**2 for slope in slopes], axis=0)
-    squares = sum(entry**2 * (1 if a == b else 2) for (a, b), entry in hessian.items())
-    yield squares - laplacian**2 / len(steps)  # large on ridges
+    yield (laplacian := functools.reduce(np.add, (hessian[a, a] for a in axes)))
+    yield functools.reduce(np.add, (slope * slope for slope in slopes))
+    squares = laplacian * laplacian / -len(steps)
+    for (a, b), entry in hessian.items():
+        squares += entry * entry if a == b else 2 * entry * entry
+    yield squares  # large on ridges
 
 
 def _derivative(values: Floats, axis: int, step: float) -> Floats:
-    return np.gradient(values, 1 / step, axis=axis) if values.shape[axis] > 1 else 0 * values
+    """`numpy.gradient` in half the time, as the inner differences are taken on the flat array."""
+    if values.shape[axis] == 1:
+        return 0 * values
+    out, flat = np.empty(values.shape, values.dtype), values.ravel()
+    stride = math.prod(values.shape[axis + 1 :])
+    inner = out.ravel()[stride:-stride]
+    np.subtract(flat[2 * stride :], flat[: -2 * stride], out=inner)
+    inner *= step / 2
+    for end, (low, high) in ((0, (0, 1)), (-1, (-2, -1))):
+        out[along(axis, end)] = (values[along(axis, high)] - values[along(axis, low)]) * step
+    return out

@@ -11,9 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base import memory, threads
-from gpuseg.base.arrays import Booleans, Box, Floats, Integers, grown, row_runs, shifted, whole
+from gpuseg.base.arrays import (
+    Booleans,
+    Box,
+    Floats,
+    Integers,
+    along,
+    grown,
+    row_runs,
+    shifted,
+    whole,
+)
 from gpuseg.base.inspection import bounding_box
-from gpuseg.model.edges import Blur
+from gpuseg.model.edges import Blur, differences
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
 
@@ -59,24 +69,20 @@ class Noise(NamedTuple):
 def fractions(wanted: Fractions, scene: Scene, classes: Integers) -> Floats:
     """Return (count, *grid) for a scene on the host. `classes` is `count` outside the mask."""
     count, voxel = wanted.count, (1.0,) * classes.ndim
-    memory.require(4 * classes.size * (2 * count + len(scene.values)), "fractions=True")
-    near, values = np.zeros((count, *classes.shape), np.float32), wanted.scaling.apply(scene)
-    out, slabs = np.zeros_like(near), _slabs(scene)
+    memory.require(
+        4 * classes.size * (count + len(scene.values)) + count * classes.size, "fractions=True"
+    )
+    near, values = _near(classes, count, scene.inside), wanted.scaling.apply(scene)
+    out, unit = np.zeros(near.shape, np.float32), np.float32(NEAR**classes.ndim)
 
     def one_hot(box: Box) -> Floats:
         return np.equal.outer(np.arange(count, dtype=classes.dtype), classes[box]).astype(
             np.float32, "C"
         )
 
-    def find_near(slab: _Slab) -> None:
-        found = one_hot(slab.box)
-        Blur(slab.inside, found.shape[1:], voxel, NEAR).apply(found)
-        near[:, *slab.core] = found[:, *shifted(slab.core, slab.box)]
-
-    threads.each(find_near, slabs)
     places, labels = sampled(classes, count)
     points = values.reshape(len(values), -1)[:, places]
-    noise = noise_of(wanted, labels, points, near.reshape(count, -1)[labels, places])
+    noise = noise_of(wanted, labels, points, unit * near.reshape(count, -1)[labels, places])
     low, high = (end.reshape(-1, *(1,) * classes.ndim) for end in (noise.low, noise.high))
 
     def estimate(slab: _Slab) -> None:
@@ -93,12 +99,28 @@ def fractions(wanted: Fractions, scene: Scene, classes: Integers) -> Floats:
             denoise.apply(residuals)
             residuals *= 1 - noise.raw
             residuals += unsmoothed
-            for rows in row_runs(found.shape[1:], 1 << 15):
-                _step(found, near[:, *slab.box], residuals, noise.centres, rows)
+            for rows in row_runs(found.shape[1:], 1 << 16):
+                around = unit * near[:, *slab.box][:, rows]
+                _step(found[:, rows], around, residuals[:, rows], noise.centres)
         out[:, *slab.core] = found[:, *shifted(slab.core, slab.box)]
 
-    threads.each(estimate, slabs)
+    threads.each(estimate, _slabs(scene))
     return out
+
+
+def _near(classes: Integers, count: int, inside: Booleans | None) -> Integers:
+    """Return `Blur` of each class by NEAR, as whole multiples of NEAR to the number of axes."""
+    near = np.equal.outer(np.arange(count, dtype=classes.dtype), classes, order="C").view(np.int8)
+
+    def blur(own: Integers) -> None:
+        for axis in range(own.ndim):
+            (flux,) = differences(own[None], inside, axis)
+            own *= round(1 / NEAR)
+            own[along(axis, slice(None, -1))] += flux
+            own[along(axis, slice(1, None))] -= flux
+
+    threads.each(blur, near)
+    return near
 
 
 class _Slab(NamedTuple):
@@ -121,15 +143,14 @@ def _slabs(scene: Scene) -> list[_Slab]:
     return found
 
 
-def _step(estimate: Floats, near: Floats, residuals: Floats, centres: Floats, rows: slice) -> None:
+def _step(estimate: Floats, near: Floats, residuals: Floats, centres: Floats) -> None:
     """Go along the prior's covariance times the gradient, as far as is best."""
-    estimate, near, residuals = estimate[:, rows], near[:, rows], residuals[:, rows]
     gains = _mixed(centres, residuals)
     gains -= (near * gains).sum(axis=0)
     gains *= near
     effect = _mixed(centres.T, gains)
-    along = (effect * residuals).sum(axis=0)
-    gains *= along.clip(0, np.inf) / ((effect**2).sum(axis=0) + abs(along) / LATITUDE + 1e-20)
+    slope = (effect * residuals).sum(axis=0)
+    gains *= slope.clip(0, np.inf) / ((effect**2).sum(axis=0) + abs(slope) / LATITUDE + 1e-20)
     estimate += gains
     estimate.clip(0, np.inf, out=estimate)
     estimate /= estimate.sum(axis=0).clip(1e-20, np.inf)

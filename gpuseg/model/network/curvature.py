@@ -12,9 +12,20 @@ import math
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Booleans, Box, Floats, Integers, along, extent, grown, whole
+from gpuseg.base.arrays import (
+    Booleans,
+    Box,
+    Floats,
+    Integers,
+    along,
+    extent,
+    grown,
+    row_runs,
+    shifted,
+    whole,
+)
 from gpuseg.base.inspection import bounding_box
-from gpuseg.model.edges import differences, slope, smooth
+from gpuseg.model.edges import Blur, differences, slope, smooth
 from gpuseg.model.scene import Scene
 
 SMOOTHING = 0.3  # of each neighbour, in one pass of smoothing
@@ -37,16 +48,24 @@ def corrections(
     weights = np.clip((confidence - UNSURE) / (SURE - UNSURE), 0, 1)
     weights *= np.minimum(alpha, 1e30)
 
-    def correction(index: int) -> tuple[Box, Floats]:
-        box = boxes[index]
-        inside = None if scene.inside is None else scene.inside[box]
-        return box, _divergence(classes[box] == index, weights[box], inside, scene.spacing)
+    wanted = sorted(boxes, key=lambda index: math.prod(extent(boxes[index])))
+    is_pair = len(wanted) == 2  # the shapes are each other's outside, with opposite corrections
+    fields = {k: np.empty(extent(boxes[k]), np.float32) for k in wanted[: 1 if is_pair else None]}
 
-    if len(boxes) == 2:  # the shapes are each other's outside, so the corrections are opposite
-        small, large = sorted(boxes, key=lambda index: math.prod(extent(boxes[index])))
-        box, field = correction(small)
-        return {small: (box, field), large: (box, -field)}
-    return dict(zip(boxes, threads.each(correction, boxes), strict=True))
+    def correct(task: tuple[int, slice]) -> None:
+        index, rows = task
+        (more,) = grown((rows,), MARGIN, whole(fields[index].shape[:1]))
+        box = (*shifted((more,), boxes[index][:1], 1), *boxes[index][1:])
+        inside = None if scene.inside is None else scene.inside[box]
+        part = _divergence(classes[box] == index, weights[box], inside, scene.spacing)
+        fields[index][rows] = part[shifted((rows,), (more,))]
+
+    runs = {k: row_runs(own.shape, 1 << 19, 6 * MARGIN) for k, own in fields.items()}
+    threads.each(correct, [(k, rows) for k in reversed(runs) for rows in runs[k]])
+    found = {k: (boxes[k], own) for k, own in fields.items()}
+    if is_pair:
+        found[wanted[1]] = boxes[wanted[0]], -fields[wanted[0]]
+    return found
 
 
 def surroundings(classes: Integers, count: int) -> dict[int, Box]:
@@ -100,7 +119,8 @@ def _divergence(
     shape: Booleans, alpha: Floats, inside: Booleans | None, spacing: tuple[float, ...]
 ) -> Floats:
     """Return div(alpha n), with the differences of the boundary term itself."""
-    level = smooth(shape[None].astype(np.float32), inside, spacing, SMOOTHING, PASSES)
+    level = shape[None].astype(np.float32, "C")
+    Blur(inside, shape.shape, spacing, SMOOTHING).apply(level, PASSES)
     scale = alpha / np.maximum(slope(level, inside, spacing), FAINT)
     out = np.zeros(shape.shape, np.float32)
     for axis, step in enumerate(spacing):

@@ -67,8 +67,8 @@ def check_for_batch(array: Array, ndim: int | None, logits: bool) -> None:
         return
     is_thin = 3 * array.shape[1] <= min(array.shape[2:]) and len(array) > 1
     if array.ndim == 4 and not logits and ndim != 3:
-        is_batch = len(array) > 1 and not sums_to_one(array, 0)
-        is_batch = is_batch and (array.shape[1] == 1 or sums_to_one(array[0]))
+        is_batch = len(array) > 1 and (array.shape[1] == 1 or sums_to_one(array[0]))
+        is_batch = is_batch and not sums_to_one(array, 0)  # last, as it reads all the maps
     else:
         is_batch = array.ndim == 5
     if is_batch:

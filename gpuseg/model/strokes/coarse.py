@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuseg.base.arrays import Booleans, Box, Floats, Integers
+from gpuseg.model import gaussian
 from gpuseg.model.lattice import Lattice
 from gpuseg.model.scaling import Scaling
 from gpuseg.model.scene import Scene
@@ -55,13 +56,11 @@ class Coarse:
 
     def blurred(self, values: Floats, widths: Floats) -> Floats:
         """Smooth (n, *coarse grid) with a Gaussian, to which only the mask contributes."""
-        from scipy import ndimage
-
-        inside, sigmas = self.scene.inside, (0, *widths)
+        inside = self.scene.inside
         if inside is None:
-            return ndimage.gaussian_filter(values, sigmas, truncate=TRUNCATE)
+            return gaussian.smoothed(values, widths, TRUNCATE)
         stack = np.concatenate([values * inside, inside[None]], dtype=np.float32)
-        stack = ndimage.gaussian_filter(stack, sigmas, truncate=TRUNCATE)
+        stack = gaussian.smoothed(stack, widths, TRUNCATE)
         return stack[:-1] / np.maximum(stack[-1], 1e-6)
 
 

@@ -106,9 +106,9 @@ class Appearance:
         costs = self.costs(np.linspace(low, high, _TABLE, dtype=np.float32)[None])
         return Table(costs, low, (_TABLE - 1) / (high - low + 1e-30))
 
-    def costs(self, values: Floats) -> Floats:
+    def costs(self, values: Floats, table: Table | None = None) -> Floats:
         """Return the negative log of the probabilities, which alone never rules a class out."""
-        if (table := self.table(values)) is not None:
+        if (table := table or self.table(values)) is not None:
             places = (values[0] - table.low) * table.rate + 0.5
             return table.costs.take(np.clip(places, 0, _TABLE - 1).astype(np.int16), axis=1)
         costs = np.empty((len(self.mixtures), *values.shape[1:]), np.float32)

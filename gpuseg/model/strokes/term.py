@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from gpuseg.base import blas
-from gpuseg.base.arrays import Box, Floats
+import numpy as np
+
+from gpuseg.base import blas, threads
+from gpuseg.base.arrays import Box, Floats, row_runs
 from gpuseg.model.dense import DenseTerm
 from gpuseg.model.lattice import Lattice
 from gpuseg.model.scaling import Scaling
@@ -40,9 +42,15 @@ class StrokeTerm:
     @cached_property
     @blas.single_threaded()
     def _dense(self) -> Floats:
-        costs = self.appearance.costs(self.scaled)
-        costs *= self.gain
-        for own, coarse in zip(costs[1:], self.coarse_costs[1:], strict=True):
-            own += self.lattice.restored(coarse)
-        costs -= costs.min(axis=0)
-        return costs
+        table, shape = self.appearance.table(self.scaled), self.scaled.shape[1:]
+        out = np.empty((self.count, *shape), np.float32)
+
+        def fill(rows: slice) -> None:
+            costs = self.appearance.costs(self.scaled[:, rows], table)
+            costs *= self.gain
+            for own, coarse in zip(costs[1:], self.coarse_costs[1:], strict=True):
+                own += self.lattice.restored(coarse, rows)
+            np.subtract(costs, costs.min(axis=0), out=out[:, rows])
+
+        threads.each(fill, row_runs(shape, 1 << 17))
+        return out

@@ -74,8 +74,6 @@ class Bricks(NamedTuple):
     """The source flow. It is empty unless it takes steps."""
     alpha: Array
     """In the unit of q."""
-    radii: Array
-    """What the flows keep within: in 16 bits a little less than alpha, as they are rounded."""
     winner: Array
     # One entry for each axis.
     weights: tuple[np.float32, ...]
@@ -83,6 +81,8 @@ class Bricks(NamedTuple):
     """The distance between neighbouring cells."""
     num_labels: int
     flow_unit: np.float32
+    margin: np.float32
+    """By which flows keep within alpha, so that they still do once they are rounded."""
     cost_unit: np.float32
     alpha_stride: int
     """0 if one brick of alpha serves every cell, otherwise 1."""
@@ -117,7 +117,7 @@ def weighted(b: Bricks, sample: Vector, scale: float) -> Triple:
 
 @inline
 def radius(b: Bricks, cell: int) -> Vector:
-    return load(b.radii, cell * b.alpha_stride)
+    return larger(load(b.alpha, cell * b.alpha_stride) - b.margin, 0)
 
 
 @inline

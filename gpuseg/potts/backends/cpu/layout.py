@@ -18,7 +18,7 @@ from gpuseg.potts.problem import NOT_FINITE, Problem, Summary
 from gpuseg.potts.steps import Scheme
 
 _POOL_BRICKS = 1 << 19
-_MARGIN = 0.9  # rounding three flows can add 0.87 to their length
+_MARGINS = {"euclidean": 0.9, "grid": 0.5}  # rounding three flows can add 0.87 to their length
 
 
 def pack(
@@ -71,13 +71,13 @@ def allocate(
         status=np.zeros(cells.count + 2 * plane + LANES, np.uint8),
         p=zeros(cells.count * scheme.source, dtype=kind),
         alpha=alpha,
-        radii=_int16_radii(alpha, problem.metric) if scheme.int16 else alpha,
         # The last cells look ahead.
         winner=np.full((cells.count + plane, LANES), problem.num_labels, np.uint8),
         weights=tuple(map(np.float32, problem.weights)),
         strides=cells.strides,
         num_labels=problem.num_labels,
         flow_unit=flow_unit,
+        margin=np.float32(_MARGINS[problem.metric] * scheme.int16),
         cost_unit=np.float32(problem.reach / FULL_COST if scheme.int16 else 1),
         alpha_stride=int(len(alpha) > 1),
         euclidean=problem.metric == "euclidean",
@@ -87,11 +87,6 @@ def allocate(
 
 def _is_paired(problem: Problem, scheme: Scheme) -> bool:
     return problem.num_labels == 2 and not scheme.source
-
-
-def _int16_radii(alpha: Array, metric: str) -> Array:
-    """Return the bounds on the flows that keep them within alpha once they are rounded."""
-    return np.floor(alpha) if metric == "grid" else np.maximum(alpha - _MARGIN, 0)
 
 
 class _Reduction:
