@@ -3,6 +3,7 @@
 import importlib.util
 import itertools
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -97,15 +98,14 @@ def segment(
     if block_size is None and (workers or scheduler):
         raise InputError("--workers and --scheduler need --block-size; for many scans, see batch")
     with Console(quiet, as_json) as console:
-        job = _job(images, output, force, given)
-        job.check()
+        make_job = partial(_job, images, output, force, given)
         if block_size is None:
-            details = preload.run_with_kernels(job, console.progress)
+            job, details = preload.run_with_kernels(make_job, given["backend"], console.progress)
         else:
+            (job := make_job()).check()
             from gpuseg.distributed.api import run_in_blocks
 
-            preload.for_scipy()
-            preload.for_malloc()
+            preload.for_segment()
             details = run_in_blocks(job, block_size, workers, scheduler, console.progress)
         console.summary(details, job.outputs.labels)
 
@@ -180,8 +180,9 @@ def refine(
     foreground. Classes are numbered from 0.
     """
     with Console(quiet, as_json) as console:
-        job = _job(images, output, force, given)
-        console.summary(preload.run_with_kernels(job, console.progress), job.outputs.labels)
+        make_job = partial(_job, images, output, force, given)
+        job, details = preload.run_with_kernels(make_job, given["backend"], console.progress)
+        console.summary(details, job.outputs.labels)
 
 
 @click.command(

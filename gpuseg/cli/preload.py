@@ -9,11 +9,13 @@ import importlib
 import importlib.util
 import os
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
 from gpuseg.base import limits
 from gpuseg.base.errors import BackendError
+from gpuseg.potts import compiler
 
 if TYPE_CHECKING:
     from gpuseg.io.volume import Volume
@@ -60,22 +62,32 @@ def for_scipy() -> None:
             setattr(sys.modules[parent], child, module)
 
 
-def run_with_kernels(job: "Job", callback: "Callback") -> dict[str, Any]:
+def for_segment() -> None:
+    for_scipy()
+    for_malloc()
+
+
+def run_with_kernels(
+    make_job: Callable[[], "Job"], backend: str | None, callback: "Callback"
+) -> tuple["Job", dict[str, Any]]:
     """Run a job. If its kernels have yet to be compiled, a second core takes some of them."""
-    from gpuseg.io.geometry.affines import Layout
-    from gpuseg.potts import backends
 
     def on_read(image: "Volume") -> None:
+        from gpuseg.io.geometry.affines import Layout
+        from gpuseg.potts import backends
+
+        ndim = len(Layout.canonical(image.geometry).order)
+        compiler.ask(helper, ndim)
         with suppress(BackendError):  # the solve reports that
             backends.load("cpu")
             from gpuseg.potts.backends.cpu import precompile
 
-            stack.enter_context(
-                precompile.in_background(len(Layout.canonical(image.geometry).order))
-            )
+            stack.enter_context(precompile.in_background(ndim, helper))
 
-    for_scipy()
-    for_malloc()
-    is_on_cpu = job.checked.backend in ("auto", "cpu")
+    may_help = backend in (None, "auto", "cpu") and limits.threads() > 1
     with ExitStack() as stack:
-        return job.run(callback, on_read if is_on_cpu and limits.threads() > 1 else None)
+        is_first = may_help and compiler.is_first_run()
+        helper = stack.enter_context(compiler.started()) if is_first else None
+        job = make_job()
+        for_segment()
+        return job, job.run(callback, on_read if may_help else None)

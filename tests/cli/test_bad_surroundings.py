@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from gpuseg.io import atomic
+from gpuseg.potts import compiler
 from support import agreement, load, nested, posix, python, save
 
 KERNEL = """from gpuseg.potts.backends.cpu.jit import kernel
@@ -113,7 +114,9 @@ def test_if_a_later_file_cannot_take_its_name_the_earlier_are_put_back(tmp_path,
 
 
 @pytest.mark.parametrize("helper", ["works", "dies"])
-def test_a_first_run_takes_its_largest_kernels_from_a_second_process(run, helper, tmp_path):
+def test_a_first_run_takes_its_largest_kernels_from_a_second_process(
+    run, helper, tmp_path, monkeypatch
+):
     save("a.nii", nested()[0])
     program = sys.executable if helper == "works" else shutil.which("false")
     code = (
@@ -124,4 +127,7 @@ def test_a_first_run_takes_its_largest_kernels_from_a_second_process(run, helper
     )
     done = python(code, env={"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "2"})
     assert done.stdout.split() == ["1" if helper == "works" else "0"] * 2, done.stderr
+    for cache, is_empty in (("cache", False), ("other", True)):
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / cache))
+        assert compiler.is_first_run() == is_empty
     assert agreement(load("o.nii"), nested()[1]) == 1

@@ -5,6 +5,7 @@ blurred labels give a first guess, and say which classes are near enough to take
 residual of that guess is denoised, and then distributed among those classes by least squares.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ PASSES = 2
 LATITUDE = 10.0  # the prior covariance of the fractions, over that of a draw from the near classes
 _CLEAN = 0.1  # noise below this fraction of the step between classes needs no averaging
 _MAX_POINTS = 1 << 18
+_PART = 1 << 18  # voxels that are estimated at once
 
 
 @dataclass(frozen=True)
@@ -126,20 +128,22 @@ def _near(classes: Integers, count: int, inside: Booleans | None) -> Integers:
 class _Slab(NamedTuple):
     core: Box
     box: Box
-    """The core with the rows that it depends on."""
+    """The core with the voxels that it depends on."""
     inside: Booleans | None
 
 
 def _slabs(scene: Scene) -> list[_Slab]:
-    """Cut the scene into slabs, each no wider than the mask is there."""
+    """Cut the scene across all axes but the last, into parts no larger than the mask is there."""
     grid, found = whole(scene.shape), []
-    for rows in row_runs(scene.shape, 1 << 19, 12 * PASSES):
-        box = (*grown((rows,), 2 * PASSES, grid[:1]), *grid[1:])
-        if scene.inside is None:
-            found.append(_Slab((rows, *box[1:]), box, None))
-        elif scene.inside[rows].any():
-            box = (box[0], *bounding_box(scene.inside[box])[1:])
-            found.append(_Slab((rows, *box[1:]), box, scene.inside[box]))
+    side = round((_PART / scene.shape[-1]) ** (1 / (len(grid) - 1)))
+    cuts = (row_runs((size,), max(side, 12 * PASSES)) for size in scene.shape[:-1])
+    for core in itertools.product(*cuts, grid[-1:]):
+        if scene.inside is not None:
+            if not scene.inside[core].any():
+                continue
+            core = shifted(bounding_box(scene.inside[core]), core, 1)
+        box = grown(core, 2 * PASSES, grid)
+        found.append(_Slab(core, box, None if scene.inside is None else scene.inside[box]))
     return found
 
 

@@ -16,6 +16,7 @@ from gpuseg.base.errors import CompilationError
 
 # The kernels allocate nothing, so they need no reference counting, which would dominate them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS["no_cfunc_wrapper"] = True
 
 # Numba notices a change to a kernel's own file, but not to one whose functions it inlines.
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
@@ -107,8 +108,7 @@ def _guard(cache: Any) -> None:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, forceinline=True, **wrappers, **_OPTIONS)
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
 class _CompilationNotice(event.Listener):

@@ -4,18 +4,16 @@ Numba compiles on one thread. The command meanwhile fits its model and compiles 
 """
 
 import gc
-import os
-import subprocess
-import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuseg.potts.backends.cpu import certificate, jit, layout, packing, sweep
+from gpuseg.potts import compiler
+from gpuseg.potts.backends.cpu import certificate, jit, layout, packing, sweep, unpacking
 from gpuseg.potts.backends.cpu.bricks import LANE_SETS
 from gpuseg.potts.backends.cpu.cells import Cells, zeros
 from gpuseg.potts.backends.cpu.lanes import LANES, RUN
@@ -27,13 +25,21 @@ _Call: TypeAlias = tuple[Any, tuple[Any, ...]]
 
 
 @contextmanager
-def in_background(ndim: int) -> Iterator[None]:
-    """Start the helper if it has anything to do. A kernel that is called meanwhile waits for it."""
+def in_background(ndim: int, helper: "compiler.Helper | None") -> Iterator[None]:
+    """Use a helper that has been asked, or else start one if it has anything to do."""
     theirs, ours = _examples(ndim)
-    helper = _start(ndim) if jit.could_be_cached(*theirs[0]) else None
-    if helper is None:
+    with ExitStack() as stack:
+        if helper is None and jit.could_be_cached(*theirs[0]):
+            helper = stack.enter_context(compiler.started())
+            compiler.ask(helper, ndim)
+        if helper is not None:
+            stack.enter_context(_waiting_for(helper, theirs, ours))
         yield
-        return
+
+
+@contextmanager
+def _waiting_for(helper: compiler.Helper, theirs: list[_Call], ours: list[_Call]) -> Iterator[None]:
+    """Make a call of one of its kernels wait for the helper."""
     saved = {kernel: threading.Event() for kernel, _ in theirs}
 
     def listen(lines: Any) -> None:
@@ -48,33 +54,19 @@ def in_background(ndim: int) -> Iterator[None]:
         event.wait()
 
     listener = threading.Thread(target=listen, args=(helper.stdout,))
-    with helper:
-        listener.start()
-        jit.before_calling.update({kernel: partial(wait, own) for kernel, own in saved.items()})
-        try:
-            yield
-        finally:
-            jit.before_calling.clear()
-            helper.kill()
-            listener.join()
+    listener.start()
+    jit.before_calling.update({kernel: partial(wait, own) for kernel, own in saved.items()})
+    try:
+        yield
+    finally:
+        jit.before_calling.clear()
+        helper.kill()
+        listener.join()
 
 
-def _start(ndim: int) -> "subprocess.Popen[bytes] | None":
-    code = f"from {__name__} import serve; serve({ndim})"
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    pipes: Any = {
-        "stdin": subprocess.DEVNULL,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.DEVNULL,
-    }
-    with suppress(OSError):
-        return subprocess.Popen([sys.executable, "-P", "-c", code], env=env, **pipes)
-    return None
-
-
-def serve(ndim: int) -> None:
+def serve() -> None:
     gc.disable()  # the compiler allocates much, and this process is short-lived
-    for kernel, arguments in _examples(ndim)[0]:
+    for kernel, arguments in _examples(int(input()))[0]:
         kernel(*arguments)
         print(flush=True)
 
@@ -94,4 +86,5 @@ def _examples(ndim: int) -> tuple[list[_Call], list[_Call]]:
     ], [
         (certificate.normalise, (b, 0, 0, b.u)),
         (packing.scatter, (b.winner, first, places, slab)),
+        (unpacking.add, (places[:0], b.alpha[0], np.zeros((1, 1), np.int64), np.zeros((1, 1)))),
     ]

@@ -58,11 +58,11 @@ def tally(classes: Array, values: Array, count: int) -> Tally:
     def take(run: int) -> None:
         index = classes[runs[run]].flatten()
         if not len(values):
-            _add(index, np.zeros(len(index), np.float32), voxels[run], np.zeros(voxels[0].shape))
+            add(index, np.zeros(len(index), np.float32), voxels[run], np.zeros(voxels[0].shape))
         for channel, total in zip(values, sums[run], strict=True):
             voxels[run] = 0
             with np.errstate(invalid="ignore"):  # anything may lie outside the mask
-                _add(index, channel[runs[run]].astype(dtype, "C").ravel(), voxels[run], total)
+                add(index, channel[runs[run]].astype(dtype, "C").ravel(), voxels[run], total)
 
     threads.each(take, range(len(runs)))
     with np.errstate(invalid="ignore"):
@@ -70,7 +70,7 @@ def tally(classes: Array, values: Array, count: int) -> Tally:
 
 
 @kernel
-def _add(classes: Array, values: Array, voxels: Array, sums: Array) -> None:
+def add(classes: Array, values: Array, voxels: Array, sums: Array) -> None:
     for index in range(len(classes)):
         own, turn = np.uint64(item(classes, index)), np.uint64(index % _TURNS)
         voxels[own, turn] += 1
