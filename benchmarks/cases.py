@@ -99,6 +99,17 @@ def block_costs(count: int = 4) -> np.ndarray:
     return np.float32(costs - costs.min(axis=0))
 
 
+def rock(side: int, seed: int = 0) -> Case:
+    """Return a simulated micro-CT in 8 bits: 15% pores, 20% of a thin coating on them, and grains."""
+    rng, shape = np.random.default_rng(seed), (side,) * 3
+    noise = rng.standard_normal([n // 4 for n in shape], np.float32)
+    height = ndimage.zoom(ndimage.gaussian_filter(noise, 1.5), 4, order=1)
+    phases = np.digitize(height, np.quantile(height, [0.15, 0.35])).astype(np.uint8)
+    image = ndimage.gaussian_filter(60 + 50 * np.float32(phases), 0.8)
+    image += 14 * rng.standard_normal(shape, np.float32)
+    return Case(image.clip(0, 255).astype(np.uint8), phases + 1, (1.0,) * 3)
+
+
 def phantom(data: Path | None) -> Case | None:
     """Return the simulated brain of --data, if it has one."""
     if data is None or not (folder := data / "brain_phantom").is_dir():

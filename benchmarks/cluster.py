@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -9,7 +10,7 @@ import numpy as np
 import zarr
 
 from benchmarks import cases
-from benchmarks.common import blobs, command, header, once, row, target
+from benchmarks.common import blobs, command, header, in_turns, once, row, target
 
 
 def _batch(folder: Path) -> None:
@@ -29,6 +30,24 @@ def _batch(folder: Path) -> None:
         f"{together:.1f} s",
         target(f"{share:.2f} (≤ 0.25)", share <= 0.25),
         "",
+    )
+
+
+def _rock(folder: Path) -> None:
+    nib.save(nib.Nifti1Image(cases.rock(384).image, np.eye(4)), folder / "rock.nii.gz")
+    whole = partial(
+        command, "segment", folder / "rock.nii.gz", "--labels", 3, "--backend", "cpu", "-qf"
+    )
+    outputs = folder / "whole.nii.gz", folder / "blocks.nii.gz"
+    blocks = partial(whole, "--block-size", 192, "--workers", 2, "-o", outputs[1])
+    alone, seconds = in_turns([partial(whole, "-o", outputs[0]), blocks], 3, 3)
+    wrong = np.not_equal(*(cases.read(path)[0] for path in outputs)).mean()
+    row(
+        "384³ rock as .nii.gz in blocks of 192",
+        f"{alone:.1f} s in one piece",
+        f"{seconds:.1f} s",
+        target(f"{seconds / alone:.2f} (≤ 1.3)", seconds <= 1.3 * alone),
+        target(f"{wrong:.3%} differ", wrong <= 0.002),
     )
 
 
@@ -71,8 +90,8 @@ def main(data: Path | None) -> None:
     header("case", "one at a time", "with two workers", "ratio (target)", "labels")
     with tempfile.TemporaryDirectory() as name:
         _batch(Path(name))
+        _rock(Path(name))
         for case in (
-            (384, 192, 0.5),
             (256, 128, 0.5),
             (256, 64, 0.5),
             (256, 128, 2.0),

@@ -2,7 +2,9 @@
 
 import compileall
 import os
+import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -10,9 +12,9 @@ import numpy as np
 
 import gpuseg
 from benchmarks import baseline, cases
-from benchmarks.common import ROOT, SAMPLES, command, header, once, row, target, timed
+from benchmarks.common import ROOT, SAMPLES, command, header, in_turns, once, row, target, timed
 
-_LAST_RELEASE = "4878aec"
+_LAST_RELEASE = "c04411c"
 
 
 def _against_last_release(head: Path, folder: Path) -> None:
@@ -20,17 +22,18 @@ def _against_last_release(head: Path, folder: Path) -> None:
     arguments = ("segment", head, "--preset", "brain", "--backend", "cpu", "-qf")
     with baseline.checked_out(_LAST_RELEASE) as old:
 
-        def seconds(root: Path | str, cache: int) -> float:
-            env = os.environ | {"NUMBA_CACHE_DIR": str(folder / f"cache{cache}")}
-            return once(lambda: command(*arguments, "-o", folder / "o.nii.gz", env=env, cwd=root))[
-                0
-            ]
+        def run(root: Path | str, is_first: bool) -> None:
+            cache = folder / f"cache_{Path(root).name}"
+            if is_first:
+                shutil.rmtree(cache, ignore_errors=True)
+            env = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+            command(*arguments, "-o", folder / "o.nii.gz", env=env, cwd=root)
 
         for root in (old, ROOT):  # as an install does
             compileall.compile_dir(Path(root, "gpuseg"), quiet=1)
-        for title, caches, least in (("first run", range(3), 1.5), ("later runs", [0] * 9, 1.25)):
-            turns = [[seconds(root, cache) for root in (old, ROOT)] for cache in caches]
-            theirs, ours = np.median(turns, axis=0)
+        for title, turns, least in (("first run", 6, 1.25), ("later runs", 20, 1)):
+            calls = [partial(run, root, title == "first run") for root in (old, ROOT)]
+            theirs, ours = in_turns(calls, turns)
             row(
                 f"a raw 1 mm head with `--preset brain`, {title}",
                 f"{ours:.2f} s, {theirs / ours:.2f}× as fast as {_LAST_RELEASE}",

@@ -4,7 +4,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,15 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     """Return the median time after one call to warm up, and the result."""
     result = function()
     return statistics.median(once(function)[0] for _ in range(repeats)), result
+
+
+def in_turns(functions: Sequence[Callable[[], Any]], turns: int, calls: int = 1) -> list[float]:
+    """Return each one's median time. They take turns, so that a slow spell meets them all."""
+    times: list[list[float]] = [[] for _ in functions]
+    for turn in range(turns):
+        for own, function in [*zip(times, functions, strict=True)][:: (-1) ** turn]:
+            own += [once(function)[0] for _ in range(calls)]
+    return [*map(statistics.median, times)]
 
 
 def command(*arguments: Any, **options: Any) -> str:

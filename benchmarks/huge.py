@@ -1,43 +1,60 @@
-"""A 768³ volume on two workers that may each take 3 GB. Needs 3 GB of disk."""
+"""A 1024³ volume in blocks, under a limit on memory. Needs Linux and 1 GB of disk."""
 
-import multiprocessing
+import json
+import resource
+import subprocess
+import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import distributed
 import numpy as np
 import zarr
 
-from benchmarks.common import blobs, header, once, peak_memory, row, target
-from gpuseg.distributed import segment_blocks
+from benchmarks import cases
+from benchmarks.common import header, once, row, target
+
+_LIMIT = 3 << 30  # of the address space, which is more than the memory in use
+_COMMAND = (
+    "import atexit, sys; from gpuseg.cli import main; "
+    "atexit.register(lambda: print(open('/proc/self/status').read(), file=sys.stderr)); main()"
+)
 
 
 def main(data: Path | None) -> None:
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with (
-        tempfile.TemporaryDirectory() as name,
-        distributed.LocalCluster(n_workers=2, memory_limit="3GB", **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        path = Path(name) / "in.zarr"
-        volume = zarr.create_array(str(path), shape=(768,) * 3, dtype=np.float32, chunks=(64,) * 3)
-        for seed, corner in enumerate(np.ndindex(6, 6, 6)):
-            volume[tuple(slice(128 * k, 128 * k + 128) for k in corner)] = blobs(
-                (128,) * 3, 3, 0.4, seed
+    rock = cases.rock(256)
+    parts = {}  # mirror images, so that they join smoothly
+    for corner in np.ndindex(4, 4, 4):
+        parts[tuple(slice(256 * k, 256 * k + 256) for k in corner)] = tuple(
+            np.flatnonzero(np.mod(corner, 2))
+        )
+    with tempfile.TemporaryDirectory() as name:
+        source, output = Path(name, "in.zarr"), Path(name, "out.zarr")
+        volume = zarr.create_array(source, shape=(1024,) * 3, dtype=np.uint8, chunks=(128,) * 3)
+        for box, axes in parts.items():
+            volume[box] = np.flip(rock.image, axes)
+        options = ["--labels", "3", "--block-size", "192", "--backend", "cpu", "--json", "-o"]
+        seconds, done = once(
+            lambda: subprocess.run(
+                [sys.executable, "-c", _COMMAND, "segment", source, *options, output],
+                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (_LIMIT, _LIMIT)),
+                capture_output=True,
+                text=True,
+                check=True,
             )
-        before = set(client.nthreads())
-        address = cluster.scheduler_address
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, report, mine = pool.submit(_as_client, path, address).result()
-        workers = client.run(peak_memory)
-    header("768³, 3 labels", "time", "gap", "rounds", "peak of a worker", "peak of the client")
-    most = max(workers.values()) / 1e9
-    peak = target(f"{most:.1f} GB", set(workers) == before and most <= 3)
-    blocks, gap = f"{report['blocks']} blocks of 192", f"{report['gap']:.1e}"
-    row(blocks, f"{seconds:.0f} s", gap, report["rounds"], peak, f"{mine / 1e9:.1f} GB")
-
-
-def _as_client(path: Path, address: str) -> tuple[float, dict, int]:
-    output = path.with_name("out.zarr")
-    return *once(lambda: segment_blocks(path, output, 3, scheduler=address)), peak_memory()
+        )
+        labels = zarr.open(output)
+        right = np.mean(
+            [(labels[box] == np.flip(rock.truth, a)).mean() for box, a in parts.items()]
+        )
+    report, peak = json.loads(done.stdout), int(done.stderr.split("VmHWM:")[1].split()[0]) * 1024
+    header(
+        "1024³ rock, 3 labels", "time", "gap", "rounds", "peak memory", "voxels labelled rightly"
+    )
+    row(
+        f"{report['blocks']} blocks of 192",
+        f"{seconds:.0f} s",
+        target(f"{report['gap']:.1e}", report["converged"]),
+        report["rounds"],
+        f"{peak / 1e9:.1f} GB",
+        f"{right:.3f}",
+    )

@@ -1,6 +1,7 @@
 """The programs that people use today. Each is called as its own documentation shows."""
 
 import os
+from collections.abc import Callable
 
 import numpy as np
 
@@ -75,12 +76,33 @@ def hmrf(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
     )
 
 
-def blurred_otsu(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def blurred_otsu(image: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
     from scipy import ndimage
     from skimage.filters import threshold_multiotsu
 
     blurred = ndimage.gaussian_filter(image, 1)
+    if mask is None:
+        return np.digitize(blurred, threshold_multiotsu(blurred, 3)) + 1
     return (np.digitize(blurred, threshold_multiotsu(blurred[mask], 3)) + 1) * mask
+
+
+def forest(examples: list[tuple[np.ndarray, np.ndarray]]) -> Callable[[np.ndarray], np.ndarray]:
+    """Train 50 trees on scikit-image's features, as ilastik would, and return what applies them."""
+    from skimage.feature import multiscale_basic_features
+    from sklearn.ensemble import RandomForestClassifier
+
+    def features(image: np.ndarray) -> np.ndarray:
+        has_channels = image.ndim > examples[0][1].ndim
+        return multiscale_basic_features(image, channel_axis=-1 if has_channels else None)
+
+    def apply(image: np.ndarray) -> np.ndarray:
+        table = features(image)
+        return trees.predict(table.reshape(-1, table.shape[-1])).reshape(table.shape[:-1])
+
+    marked = [(features(image)[seeds > 0], seeds[seeds > 0]) for image, seeds in examples]
+    trees = RandomForestClassifier(50, n_jobs=-1, random_state=0)
+    trees.fit(*map(np.concatenate, zip(*marked, strict=True)))
+    return apply
 
 
 def watershed(image: np.ndarray, seeds: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:

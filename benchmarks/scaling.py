@@ -16,7 +16,7 @@ from gpuseg.potts import steps
 from gpuseg.potts.backends.cpu import Cpu
 from gpuseg.potts.problem import Problem
 
-_BYTES = 23.5  # for each voxel and label: the cost and links are read, and 5 x 2 bytes rewritten
+_BYTES = 22.75  # for each voxel and label: the cost and links are read, and 5 x 2 bytes rewritten
 
 
 def dense_costs(side: int, count: int) -> np.ndarray:
@@ -94,7 +94,7 @@ def main(data: Path | None) -> None:
             row(
                 f"`{name}`, 256³, 4 labels: peak memory above the input",
                 f"{extra:.0f} bytes a voxel",
-                target("≤ 80", extra <= 80),
+                target("≤ 60", extra <= 60),
             )
         small, large = pool.map(_plain_case, (100, 216))
         row(

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 import gpuseg
-from benchmarks import cases, scribbles
+from benchmarks import cases, peers, scribbles
 from benchmarks.common import header, row
 from gpuseg.model import brightness
 
@@ -25,22 +25,6 @@ _WAYS = {
     "brightness always kept": {"preference": 1e9},
     "always normalised": {"preference": -1e9},
 }
-
-
-def _forest(examples: list[tuple[np.ndarray, np.ndarray]], others: list[np.ndarray]) -> list:
-    """Label by scikit-image's features and a random forest, as ilastik would."""
-    from skimage.feature import multiscale_basic_features
-    from sklearn.ensemble import RandomForestClassifier
-
-    def features(image: np.ndarray) -> np.ndarray:
-        return multiscale_basic_features(np.atleast_3d(image), channel_axis=-1)
-
-    marked = [(features(image)[seeds > 0], seeds[seeds > 0]) for image, seeds in examples]
-    trees = RandomForestClassifier(50, random_state=0).fit(
-        *map(np.concatenate, zip(*marked, strict=True))
-    )
-    tables = map(features, others)
-    return [trees.predict(own.reshape(-1, own.shape[-1])).reshape(own.shape[:2]) for own in tables]
 
 
 def _split(folder: Path) -> tuple[list[tuple[np.ndarray, np.ndarray]], list, list, dict]:
@@ -75,7 +59,7 @@ def scores(folder: Path) -> list[float]:
     for changes in _WAYS.values():
         with mock.patch.object(brightness, "SETTINGS", brightness.Settings(**changes)):
             found.append([gpuseg.segment(own, model=model, **layout).labels for own in others])
-    return [_dice(own, truths, model) for own in (*found, _forest(examples, others))]
+    return [_dice(own, truths, model) for own in (*found, [*map(peers.forest(examples), others)])]
 
 
 def main(data: Path | None) -> None:

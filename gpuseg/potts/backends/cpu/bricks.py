@@ -23,7 +23,7 @@ import numpy as np
 from gpuseg.base.arrays import Array
 from gpuseg.potts.backends.cpu import access, lanes
 from gpuseg.potts.backends.cpu.access import item, load, store
-from gpuseg.potts.backends.cpu.jit import inline
+from gpuseg.potts.backends.cpu.jit import inline, passed_whole
 from gpuseg.potts.backends.cpu.lanes import Vector, larger, smaller, where
 from gpuseg.potts.problem import FORBIDDEN
 
@@ -88,6 +88,9 @@ class Bricks(NamedTuple):
     """0 if one brick of alpha serves every cell, otherwise 1."""
     euclidean: bool
     paired: bool
+
+
+passed_whole(Bricks)
 
 
 @inline

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba import types
 from numba.core import event, serialize
+from numba.extending import models, register_model, typeof_impl
 
 from gpuseg.base.errors import CompilationError
 
@@ -109,6 +111,29 @@ def _guard(cache: Any) -> None:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+class _Whole(types.NamedTuple):
+    pass
+
+
+@register_model(_Whole)
+class _WholeModel(models.TupleModel):
+    def get_argument_type(self) -> Any:
+        return self.get_value_type()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return value
+
+    from_argument = as_argument
+
+
+def passed_whole(record: type) -> None:
+    """Have functions take a named tuple as one argument, which shortens their compilation.
+
+    Numba would take it apart, down to the seven fields of each array, for every call.
+    """
+    typeof_impl.register(record)(lambda value, _: _Whole([*map(numba.typeof, value)], record))
 
 
 class _CompilationNotice(event.Listener):
