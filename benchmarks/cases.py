@@ -100,7 +100,7 @@ def block_costs(count: int = 4) -> np.ndarray:
 
 
 def rock(side: int, seed: int = 0) -> Case:
-    """Return a simulated micro-CT in 8 bits: 15% pores, 20% of a thin coating on them, and grains."""
+    """Return a simulated micro-CT in 8 bits: 15% pores, 20% their thin coating, and grains."""
     rng, shape = np.random.default_rng(seed), (side,) * 3
     noise = rng.standard_normal([n // 4 for n in shape], np.float32)
     height = ndimage.zoom(ndimage.gaussian_filter(noise, 1.5), 4, order=1)

@@ -22,15 +22,14 @@ _COMMAND = (
 
 def main(data: Path | None) -> None:
     rock = cases.rock(256)
-    parts = {}  # mirror images, so that they join smoothly
-    for corner in np.ndindex(4, 4, 4):
-        parts[tuple(slice(256 * k, 256 * k + 256) for k in corner)] = tuple(
-            np.flatnonzero(np.mod(corner, 2))
-        )
+    parts = [  # mirror images, so that they join smoothly
+        (tuple(slice(256 * k, 256 * k + 256) for k in at), tuple(np.flatnonzero(np.mod(at, 2))))
+        for at in np.ndindex(4, 4, 4)
+    ]
     with tempfile.TemporaryDirectory() as name:
         source, output = Path(name, "in.zarr"), Path(name, "out.zarr")
         volume = zarr.create_array(source, shape=(1024,) * 3, dtype=np.uint8, chunks=(128,) * 3)
-        for box, axes in parts.items():
+        for box, axes in parts:
             volume[box] = np.flip(rock.image, axes)
         options = ["--labels", "3", "--block-size", "192", "--backend", "cpu", "--json", "-o"]
         seconds, done = once(
@@ -43,9 +42,7 @@ def main(data: Path | None) -> None:
             )
         )
         labels = zarr.open(output)
-        right = np.mean(
-            [(labels[box] == np.flip(rock.truth, a)).mean() for box, a in parts.items()]
-        )
+        right = np.mean([(labels[box] == np.flip(rock.truth, a)).mean() for box, a in parts])
     report, peak = json.loads(done.stdout), int(done.stderr.split("VmHWM:")[1].split()[0]) * 1024
     header(
         "1024³ rock, 3 labels", "time", "gap", "rounds", "peak memory", "voxels labelled rightly"
