@@ -6,6 +6,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import simulated_gpu
 from gpuseg import cli
@@ -14,6 +15,10 @@ from gpuseg.distributed import cluster
 from gpuseg.model.pretrained import network
 from gpuseg.potts import backends
 from support import SHARED, missing, need_compiler, small_network
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # BLAS's idle threads would spin on the others' cores
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    threadpool_limits(1, "blas")
 
 _HAS_CUPY = backends.cupy_is_installed()
 if _HAS_CUPY and sys.platform == "linux":

@@ -132,7 +132,9 @@ class Options:
                 "features out, or train it again"
             )
         if self.features != "filters":
-            if self.model is None and (self.seeds is None or presets.named(self.preset).classes):
+            preset = presets.named(self.preset)
+            has_classes = preset.classes or isinstance(preset.labels, tuple)
+            if self.model is None and (self.seeds is None or has_classes):
                 raise InputError(_NEEDS_STROKES.format(self.features))
             network.require_extra()
 

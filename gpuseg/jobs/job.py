@@ -151,9 +151,8 @@ class Job:
         result, further = self._segment(images, mask, options), {}
         if path := self.outputs.stripped:
             further[path] = _stripped(path, images[0], result)
-        normalised = Normalised(result)
-        if self.outputs.mni or self.atlas:
-            normalised = Normalised(self._in_tissues(images, result))
+        tissues = self._in_tissues(images, result) if self.outputs.mni or self.atlas else result
+        normalised = Normalised(tissues, result._space or tissues._space)
         if path := self.outputs.warp:
             further[path] = normalised.warp(path)
         if path := self.outputs.mni:

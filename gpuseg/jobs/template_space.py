@@ -84,15 +84,16 @@ class Normalised:
     """A result of a brain preset. For all but the warp, it has the fractions of three tissues."""
 
     result: Segmentation
+    registered: TemplateSpace | None
 
     @property
     def _space(self) -> TemplateSpace:
-        if self.result._space is None:
+        if self.registered is None:
             raise InputError(
                 "the registration to the adult brain template failed, so --warp, --mni and --atlas "
                 "cannot be made; check the voxel size and that the scan is of a whole human head"
             )
-        return self.result._space
+        return self.registered
 
     @property
     def _geometry(self) -> Geometry:
