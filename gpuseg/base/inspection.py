@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuseg.base.arrays import Array, Box, Integers, along, namespace, unravelled
+from gpuseg.base import threads
+from gpuseg.base.arrays import Array, Box, Integers, namespace, unravelled
 from gpuseg.base.cuda import arrays as cuda_arrays
 
 
@@ -16,7 +17,10 @@ def all_finite(array: Array) -> bool:
         return True
     if namespace(array) is not np:
         return not cuda_arrays.inspect(array).non_finite
-    return bool(np.isfinite([float(array.min()), float(array.max())]).all())
+    if not array.flags.forc or array.size < 1 << 21:
+        return bool(np.isfinite([float(array.min()), float(array.max())]).all())
+    parts = np.array_split(array.ravel("K"), array.size >> 19)
+    return all(threads.each(lambda part: bool(np.isfinite(part).all()), parts))
 
 
 def count_true(mask: Array) -> int:
@@ -48,11 +52,6 @@ def bounding_box(mask: Array) -> Box:
     """Return the smallest box that holds every true voxel of a mask that has one."""
     if namespace(mask) is not np:
         return cuda_arrays.inspect(mask).box
-    box: list[slice] = []
-    for axis in range(mask.ndim):
-        others = tuple(other for other in range(mask.ndim) if other != axis)
-        line: Any = mask.any(axis=others) if others else mask
-        (present,) = np.nonzero(line)
-        box.append(slice(int(present[0]), int(present[-1]) + 1))
-        mask = mask[along(axis, box[-1])]
-    return tuple(box)
+    (present,) = np.nonzero(mask.any(axis=tuple(range(1, mask.ndim))))
+    rows = slice(int(present[0]), int(present[-1]) + 1)
+    return (rows, *bounding_box(np.asarray(mask[rows].any(axis=0)))) if mask.ndim > 1 else (rows,)

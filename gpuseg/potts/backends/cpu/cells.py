@@ -8,7 +8,7 @@ from gpuseg.base.arrays import Array, Box, along, row_runs, trailing, whole
 from gpuseg.potts.backends.cpu import packing
 from gpuseg.potts.backends.cpu.lanes import BRICK, LANES
 
-_SLAB_ENTRIES = 1 << 20  # smaller slabs leave the threads waiting for the interpreter
+_SLAB_ENTRIES = 1 << 19  # smaller slabs leave the threads waiting for the interpreter
 
 
 def zeros(*shape: int, dtype: type = np.float32) -> Array:

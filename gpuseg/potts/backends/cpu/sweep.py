@@ -85,7 +85,7 @@ def _step(b: Bricks, slot: int, by: _Factors) -> tuple[Vector, Vector]:
     change, cost = div - load(b.div, slot), load(b.costs, slot)
     store(b.div, slot, div)
     # The cost is taken in two halves, so that no sum saturates too early.
-    half = where(cost < FORBIDDEN, where(cost > -FORBIDDEN, by.cost_step * cost, cost), cost)
+    half = where(cost < FORBIDDEN, by.cost_step * cost, cost)
     return load(b.u, slot) - half - (div + change) - half, change
 
 
@@ -136,6 +136,7 @@ def _joined_by(level: Vector, value: Vector, count: int) -> Vector:
 @inline
 def _update_pair(b: Bricks, slot: int, by: _Factors) -> int:
     value, change = _step(b, slot, by)
+    value = where(load(b.costs, slot) > -FORBIDDEN / 4, value, ONE)  # the second label is forbidden
     return _news(_store_u(b, slot, smaller(larger(value, 0), ONE), lanes.like(value, 0)), change)
 
 
