@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 import gpuseg
 from benchmarks import cases, peers
@@ -33,6 +34,22 @@ def _fractions(phantom: cases.Case, path: Path) -> None:
         found = [shares[:, truth > 0] for shares in (result.memberships, result.fractions)]
         worst = abs(found[1].sum(axis=1) / true.sum(axis=1) - 1).max()
         row(name, *(f"{np.sqrt(np.mean((f - true) ** 2)):.3f}" for f in found), f"{worst:.1%}")
+
+
+def _thin_phase() -> None:
+    """The table of docs/results.md."""
+    image, truth, _ = cases.rock(128)
+    plain, size = gpuseg.segment(image, 3, fractions=True), np.count_nonzero(truth == 2)
+    header("128³ rock", "voxels labelled rightly", "error of the coating's volume")
+    row("the fractions", "", f"{plain.fractions[1].sum(dtype=float) / size - 1:+.1%}")
+    for name, result in {
+        "the defaults": plain,
+        "the fitted means as labels": gpuseg.segment(image, plain.means),
+        "the same at alpha=1": gpuseg.segment(image, plain.means, 1),
+        "a blur of 0.7 first": gpuseg.segment(ndimage.gaussian_filter(np.float32(image), 0.7), 3),
+    }.items():
+        error = np.count_nonzero(result.labels == 2) / size - 1
+        row(name, f"{np.mean(result.labels == truth):.1%}", f"{error:+.1%}")
 
 
 def main(data: Path | None) -> None:
@@ -89,3 +106,4 @@ def main(data: Path | None) -> None:
         )
     means = np.mean(table[1:] or table, axis=0)  # of the real ones, if there are any
     row(target("mean (target ≥ 0.80)", means[2] >= 0.8), *(f"{score:.3f}" for score in means))
+    _thin_phase()

@@ -55,6 +55,13 @@ def test_finished_subjects_are_left_untouched_and_the_rest_is_done(batch, releas
     assert f"2 from {release}, 1 from {gpuseg.__version__}" in outcome.err
 
 
+@pytest.mark.parametrize("release", ["0.4.0"])
+def test_a_folder_of_the_latest_release_resumes(batch):
+    before = stored()
+    assert (batch("scans/*.nii.gz").status, len(before), stored()) == (0, 10, before)
+    assert [row["status"] for row in table()] == ["skipped", "skipped", "done"]
+
+
 def test_releases_are_told_of_only_if_the_folder_mixes_them(batch):
     assert "releases" not in batch("scans/[ab].nii.gz").err
     assert "different releases" in batch("scans/c.nii.gz").err

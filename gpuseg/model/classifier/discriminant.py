@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuseg.base import threads
 from gpuseg.base.arrays import Booleans, Floats, Integers
 
 _FOLDS = 4
@@ -36,8 +37,16 @@ def marked(seeds: Booleans) -> tuple[Integers, Integers]:
 
 def fit(examples: list[Floats], shrinkage: float) -> Floats:
     """Fit to (features, n) of each class. A class scores its row of the result at (x, 1)."""
-    means = np.array([own.mean(axis=1, dtype=float) for own in examples])
-    covariance = np.mean([np.cov(own, bias=True) for own in examples], axis=0)
+    return _planes([*map(_moments, examples)], shrinkage)
+
+
+def _moments(own: Floats) -> tuple[Floats, Floats]:
+    return own.mean(axis=1, dtype=float), np.cov(own, bias=True)
+
+
+def _planes(moments: list[tuple[Floats, Floats]], shrinkage: float) -> Floats:
+    means = np.array([mean for mean, _ in moments])
+    covariance = np.mean([own for _, own in moments], axis=0)
     slopes = np.linalg.solve(covariance + shrinkage * np.eye(len(covariance)), means.T).T
     return np.column_stack([slopes, -(slopes * means).sum(axis=1) / 2])
 
@@ -60,12 +69,15 @@ def held_out_accuracy(
 
     It is the mean over the classes that have several strokes, and None if no class has.
     """
-    accuracies = []
-    for k, (own, numbers) in enumerate(zip(examples, strokes, strict=True)):
-        folds, hits = np.unique(numbers, return_inverse=True)[1] % _FOLDS, 0
-        if folds.any():
-            for fold in range(folds.max() + 1):
-                planes = fit([*examples[:k], own[:, folds != fold], *examples[k + 1 :]], shrinkage)
-                hits += int(np.count_nonzero(scores(planes, own[:, folds == fold]).argmax(0) == k))
-            accuracies.append(hits / len(folds))
-    return float(np.mean(accuracies)) if accuracies else None
+    moments = [*map(_moments, examples)]
+    folds = [np.unique(numbers, return_inverse=True)[1] % _FOLDS for numbers in strokes]
+
+    def hits(task: tuple[int, int]) -> int:
+        k, is_held = task[0], folds[task[0]] == task[1]
+        rest = _moments(examples[k][:, ~is_held])
+        planes = _planes([*moments[:k], rest, *moments[k + 1 :]], shrinkage)
+        return int(np.count_nonzero(scores(planes, examples[k][:, is_held]).argmax(0) == k))
+
+    tasks = [(k, n) for k, own in enumerate(folds) if own.any() for n in range(own.max() + 1)]
+    found = [n / len(folds[k]) for n, (k, _) in zip(threads.each(hits, tasks), tasks, strict=True)]
+    return sum(found) / len({k for k, _ in tasks}) if tasks else None

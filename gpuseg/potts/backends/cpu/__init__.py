@@ -147,7 +147,7 @@ class Cpu(Backend):
         return sweep.Rates._make(map(np.float32, (cost_step, div, slope, beta * sigma)))
 
     def _has_room(self) -> bool:
-        need = 4 * self.bricks.q.nbytes
+        need = 5 * self.bricks.q.nbytes + 12 * self.problem.size  # as `layout.pack` counts it
         return need < 1 << 26 or need < memory.available()
 
     def _widen(self) -> None:
