@@ -51,9 +51,9 @@ def check_batch_of_logits(logits: Array) -> None:
     if count <= _FEW_CLASSES or not len(logits):
         return
     if grid[-1] <= _FEW_CLASSES and 2 * grid[-1] < min(count, *grid[:-1]):
-        doubt = "have their classes last; move them with x.movedim(-1, 1)"
+        fault = "have their classes last; move them with x.movedim(-1, 1)"
     elif len(grid) == 2:
-        doubt = "be one volume with no batch axis; add one with x[None]"
+        fault = "be one volume with no batch axis; add one with x[None]"
     else:
         return
     some = _some(logits[0]).astype(np.float32)
@@ -61,8 +61,8 @@ def check_batch_of_logits(logits: Array) -> None:
     near, far = (np.mean(abs(some - np.roll(some, shift, 0))) for shift in (1, count // 3))
     remedy = "if the shape is right, confirm it by giving the image or a spacing"
     if near < 0.6 * far:  # neighbouring classes are not alike, but neighbouring rows are
-        raise InputError(f"logits of shape {shape} seem to {doubt}; {remedy}")
+        raise InputError(f"logits of shape {shape} seem to {fault}; {remedy}")
     if count >= 2 * _FEW_CLASSES and 2 * count >= min(grid):
         warn(
-            f"logits of shape {shape} are taken to have {count} classes, but may {doubt}; {remedy}"
+            f"logits of shape {shape} are taken to have {count} classes, but may {fault}; {remedy}"
         )
