@@ -76,7 +76,7 @@ class Patches:
     @cached_property
     def centres(self) -> list[Floats]:
         """Along each axis. Slices that are thinner than half a patch are skipped."""
-        found = []
+        found: list[Floats] = []
         for axis, (size, step) in enumerate(zip(self.scene.shape, self.scene.spacing, strict=True)):
             if axis in self._plane:
                 count = max(1, round(size * step / self.side))
