@@ -10,6 +10,7 @@ SUITES = (
     "speed",
     "paths",
     "scaling",
+    "instructions",
     "command",
     "real",
     "heads",

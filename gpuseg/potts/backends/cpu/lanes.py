@@ -32,6 +32,7 @@ I16, I32, I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(I32, LANES)
 SHORTS, _TRUTHS = ir.VectorType(I16, LANES), ir.VectorType(ir.IntType(1), LANES)
 _WHOLE = 1 << 15  # a fraction of 1
+_NEON = 8  # the integers of 16 bits in one of its registers
 
 
 class _Vector(types.Type):
@@ -58,9 +59,19 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(function, values)
 
 
+def _processor(context: Any) -> tuple[str, list[str]]:
+    """Return LLVM's triple for the processor that the code is for, and its features."""
+    triple, _, features = context.codegen().magic_tuple()
+    return triple, features.split(",")
+
+
+def _has_neon(context: Any) -> bool:
+    return _processor(context)[0].startswith(("aarch64", "arm64"))
+
+
 def _x86_width(context: Any) -> int:
     """Return the integers of 16 bits in a register of AVX-512 or AVX2, or else 0."""
-    features = context.codegen().magic_tuple()[2].split(",")
+    features = _processor(context)[1]
     return 32 if "+avx512bw" in features else 16 if "+avx2" in features else 0
 
 
@@ -73,12 +84,20 @@ def _x86(builder: Any, name: str, element: Any, a: Any, b: Any) -> Any:
     return _llvm(builder, name, ir.VectorType(element, size // element.width), a, b)
 
 
+def _neon(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    return _llvm(builder, f"aarch64.neon.{name}", result, *values)
+
+
 def _by_register(builder: Any, width: int, emit: Callable[..., Any], *values: Any) -> Any:
-    if width == LANES:
+    """Apply `emit` to `width` lanes at a time."""
+    count = values[0].type.count
+    if width == count:
         return emit(builder, *values)
-    halves = range(width), range(width, LANES)
-    parts = [emit(builder, *(shuffle(builder, v, v, half) for v in values)) for half in halves]
-    return shuffle(builder, parts[0], parts[1], range(LANES))
+    parts = [
+        _by_register(builder, width, emit, *(shuffle(builder, v, v, half) for v in values))
+        for half in (range(count // 2), range(count // 2, count))
+    ]
+    return shuffle(builder, parts[0], parts[1], range(count))
 
 
 def _kind(*arguments: Any) -> Any:
@@ -131,6 +150,10 @@ def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if width := _x86_width(context):
         return _by_register(
             builder, width, lambda _, a, b: _x86(builder, "pmul.hr.sw", I16, a, b), *values
+        )
+    if _has_neon(context):  # it would differ from the others only if both factors were -1
+        return _by_register(
+            builder, _NEON, lambda _, a, b: _neon(builder, "sqrdmulh.v8i16", a.type, a, b), *values
         )
     exact = builder.mul(*(builder.sext(value, INTEGERS) for value in values))
     rounded = builder.add(exact, _all(INTEGERS, _WHOLE // 2))
@@ -331,7 +354,14 @@ def chosen(_: Any, bits: Any) -> Definition:
     """The reverse of `bits`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(context.cast(builder, values[0], bits, types.uint32), _TRUTHS)
+        word = context.cast(builder, values[0], bits, types.uint32)
+        if not _has_neon(context):
+            return builder.bitcast(word, _TRUTHS)
+        # For NEON, LLVM would move the bits into the lanes one by one.
+        halves = builder.bitcast(word, ir.VectorType(I16, 2))
+        copies = shuffle(builder, halves, halves, np.arange(LANES) // 16)
+        places = SHORTS([1 << lane % 16 for lane in range(LANES)])
+        return builder.icmp_unsigned("!=", builder.and_(copies, places), _all(SHORTS, 0))
 
     return truths(bits), emit
 

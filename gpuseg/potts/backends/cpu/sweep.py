@@ -42,6 +42,17 @@ class _Factors(NamedTuple):
 
 
 @inline
+def _factors(b: Bricks, rates: Rates) -> _Factors:
+    kind = load(b.u, 0)
+    return _Factors(
+        lanes.fraction(kind, rates.of_cost),
+        bricks.weighted(b, kind, rates.of_div),
+        bricks.weighted(b, kind, rates.of_slope),
+        lanes.fraction(kind, rates.of_deficit),
+    )
+
+
+@inline
 def _projected(b: Bricks, alpha: Vector, q0: Vector, q1: Vector, q2: Vector) -> Triple:
     """Return the nearest flows within alpha."""
     if b.euclidean:
@@ -202,13 +213,7 @@ def sweeps(b: Bricks, rates: Rates, free: Array, tile: Tile, progress: Array, in
     It gives up early when it has to wait long, or has worked for some milliseconds, so that the
     caller can yield or be interrupted.
     """
-    kind = load(b.u, 0)
-    by = _Factors(
-        lanes.fraction(kind, rates.of_cost),
-        bricks.weighted(b, kind, rates.of_div),
-        bricks.weighted(b, kind, rates.of_slope),
-        lanes.fraction(kind, rates.of_deficit),
-    )
+    by = _factors(b, rates)
     cells, step, worked, waited = len(b.lanes), item(progress, index * PAD), 0, 0
     while (step + 1 - tile.iterations) * tile.layer < cells:
         if worked > 1 << 20 or waited > 1 << 16:
