@@ -26,6 +26,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - install.md
   - Tasks: [brain.md, structures.md, template.md, ct.md, strokes.md, train.md, pretrained.md, viewer.md, microscopy.md, objects.md, export.md, network.md, pytorch.md, large.md]
   - Guides: [results.md, batch.md, cuda.md, fsl.md, other-tools.md, optimize.md]
   - Reference: [python.md, command.md, files.md]

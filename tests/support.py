@@ -1,5 +1,6 @@
 """Phantoms, and oracles that share no code with the package."""
 
+import importlib
 import json
 import os
 import shutil
@@ -22,6 +23,24 @@ each_kind = pytest.mark.parametrize("backend", ["numpy", "cpu", "cuda"], indirec
 def missing(reason):
     """Skip for lack of a tool, except where those checks are required to run."""
     (pytest.fail if os.environ.get("GPUSEG_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
+class _Absent:
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith("_") or attribute == "pytestmark":  # pytest probes every global
+            raise AttributeError(attribute)
+        missing(f"{self._name} is not installed")
+
+
+def optional(name):
+    """Import a package that a plain install lacks. Without it, the tests that use it skip."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        return _Absent(name)
 
 
 def posix(name):

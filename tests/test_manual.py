@@ -12,7 +12,9 @@ import gpuseg
 from gpuseg import cli
 from support import ROOT
 
-PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+PAGES = {
+    path.name: path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+}
 TASKS = ["train.md", "structures.md", "objects.md"]
 TASKS += ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
 
@@ -63,5 +65,5 @@ def test_every_option_that_a_page_names_exists():
     options = (own for command in cli.gpuseg.commands.values() for own in command.params)
     known = {"--help", *(name for own in options for name in (*own.opts, *own.secondary_opts))}
     lines = [line for text in PAGES.values() for line in text.splitlines()]
-    ours = " ".join(line for line in lines if not re.search("dask |benchmarks|--data", line))
+    ours = " ".join(line for line in lines if not re.search(r"dask |benchmarks|--data|\.ci/", line))
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", ours)) <= known

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import click
 
+from gpuseg.base import patterns
 from gpuseg.base.errors import BackendError, InputError
 from gpuseg.base.version import __version__
 from gpuseg.cli import preload
@@ -27,6 +28,8 @@ def gpuseg() -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 if done, 2 for bad input or usage, and 1 for any other failure."""
+    if arguments is None:  # click would take the brackets in a file's name for a pattern
+        arguments = patterns.as_a_shell_would(sys.argv[1:]) if os.name == "nt" else sys.argv[1:]
     try:
         return gpuseg.main(arguments, "gpuseg", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

@@ -255,6 +255,7 @@ def batch(
         )
         on_row = console.counter(len(plan.jobs))
         if scheduler is None:
+            workers = workers or local.count_that_fits([job.peak_memory() for _, job in plan.jobs])
             rows = cohort.run(plan, local.as_done(cohort.attempt, plan.jobs, workers), on_row)
         else:
             from gpuseg.distributed.batch import run_batch

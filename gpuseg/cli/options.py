@@ -275,7 +275,11 @@ def of_brains(**kind: Any) -> Decorator:
 
 
 cluster = together(
-    click.option("--workers", type=click.IntRange(1), help="The number of local workers."),
+    click.option(
+        "--workers",
+        type=click.IntRange(1),
+        help="The number of local workers.  [default: one for each core that memory allows]",
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster."),
 )
 

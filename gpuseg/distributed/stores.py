@@ -12,7 +12,7 @@ import numpy as np
 from gpuseg.base import checks
 from gpuseg.base.arrays import Array, Box, as_real_array
 from gpuseg.base.errors import InputError
-from gpuseg.io import reading
+from gpuseg.io import compression, reading
 from gpuseg.io.formats import nifti, zarrs
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry, Layout
@@ -136,8 +136,8 @@ def _open_nifti(path: Path, scratch: Path, room: int) -> Store:
     with nifti.opened(path, verify=False) as image:
         geometry, proxy = nifti.geometry_of(image, str(path)), image.dataobj
     source: Path | bytes = file
-    if nifti.is_zipped(file):  # gzip has no random access
-        with nifti.open_stream(file) as stream:
+    if compression.is_zipped(file):  # gzip has no random access
+        with compression.open_input(file) as stream:
             if math.prod(proxy.shape) * proxy.dtype.itemsize <= room:
                 source = stream.read()
             else:

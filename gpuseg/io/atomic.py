@@ -5,9 +5,12 @@ import os
 import secrets
 import shutil
 import signal
+import stat
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from gpuseg.base.errors import InputError, OutputExistsError
@@ -17,6 +20,11 @@ OnStaged = Callable[[Mapping[Path, Path]], object]
 """It is given each output's finished temporary file, just before anything is replaced."""
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+# Windows cannot rename or delete a file that a program has open. These are its errors for that:
+# access denied, a sharing violation, a lock violation, and a file that is mapped into memory.
+_IN_USE = (5, 32, 33, 1224)
+_WAITS = (0.02, 0.05, 0.1, 0.3, 0.5)  # seconds, for a virus scanner or another run to let go
 
 
 def check(outputs: Iterable[Path], inputs: Iterable[Path] = (), overwrite: bool = False) -> None:
@@ -28,7 +36,7 @@ def check(outputs: Iterable[Path], inputs: Iterable[Path] = (), overwrite: bool 
         except InputError:
             raise
         except OSError as error:
-            raise InputError(f"{path} cannot be written: {error.strerror}") from error
+            raise InputError(f"{path} cannot be written: {_cause(error, path)}") from error
         if _entry(path) in seen:
             raise InputError(f"{path} is named for two outputs; give each its own name")
         seen.add(_entry(path))
@@ -61,7 +69,37 @@ def _check_one(path: Path, inputs: list[Path], overwrite: bool) -> None:
         raise _exists(path)
     probe = temporary_for(real)
     probe.touch()
-    probe.unlink()
+    _patiently(probe.unlink)
+    if os.name == "nt" and real.is_file():
+        _patiently(partial(real.rename, real))  # this fails if the file is open
+
+
+def _is_in_use(error: Exception) -> bool:
+    return getattr(error, "winerror", None) in _IN_USE
+
+
+def _patiently(action: Callable[[], object]) -> None:
+    """Repeat an action for a moment while its file is in use."""
+    for seconds in _WAITS:
+        try:
+            action()
+            return
+        except OSError as error:
+            if not _is_in_use(error):
+                raise
+        time.sleep(seconds)
+    action()
+
+
+def _cause(error: Exception, path: Path) -> str:
+    if _is_in_use(error) and path.exists():
+        if not path.stat().st_mode & stat.S_IWRITE:
+            return "it is read-only; change that in its properties, or choose another name"
+        return (
+            "it may be open in another program, such as Excel or a viewer; close it there, and "
+            "run the command again"
+        )
+    return getattr(error, "strerror", None) or str(error)
 
 
 def _exists(path: Path) -> OutputExistsError:
@@ -80,7 +118,7 @@ def remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
-        path.unlink(missing_ok=True)
+        _patiently(partial(path.unlink, missing_ok=True))
 
 
 class WriteError(OSError):
@@ -95,10 +133,8 @@ def naming(path: Path, failures: type[Exception] = Exception) -> Iterator[None]:
     except (InputError, MemoryError, WriteError):
         raise
     except failures as error:
-        cause = getattr(error, "strerror", None) or str(error)
-        raise WriteError(
-            getattr(error, "errno", None) or errno.EIO, f"cannot write {path}: {cause}"
-        ) from error
+        number = getattr(error, "errno", None) or errno.EIO
+        raise WriteError(number, f"cannot write {path}: {_cause(error, path)}") from error
 
 
 def write_all(
@@ -131,27 +167,44 @@ def _rename_all(staged: dict[Path, Path]) -> None:
     try:
         for path, temporary in staged.items():
             with naming(path):
-                target = _entry(path)
-                earlier[target] = _set_aside(target, temporary) if os.path.lexists(target) else None
-                temporary.replace(target)
+                earlier[_entry(path)] = _replace(_entry(path), temporary)
     except OSError:
-        for target, old in earlier.items():
+        for target, backup in earlier.items():
             with suppress(OSError):
                 remove(target)
-                if old is not None:
-                    old.rename(target)
+                if backup is not None:
+                    backup.rename(target)
         raise
-    for old in filter(None, earlier.values()):
-        remove(old)
+    for backup in filter(None, earlier.values()):
+        remove(backup)
 
 
-def _set_aside(target: Path, successor: Path) -> Path:
-    old = temporary_for(target)
-    if successor.is_file() and not target.is_symlink():
-        with suppress(OSError):  # with a second link, the name is never without a file
-            os.link(target, old)
-            return old
-    return target.rename(old)
+def _replace(target: Path, successor: Path) -> Path | None:
+    """Give `successor` its name, or change nothing. Returns where any earlier file is kept."""
+    backup = temporary_for(target) if os.path.lexists(target) else None
+    with ExitStack() as undo:
+        if backup is not None:
+            if successor.is_file() and not target.is_symlink() and _duplicate(target, backup):
+                undo.callback(remove, backup)
+            else:
+                _patiently(partial(target.rename, backup))
+                undo.callback(backup.rename, target)
+        _patiently(partial(successor.replace, target))
+        undo.pop_all()
+    return backup
+
+
+def _duplicate(file: Path, backup: Path) -> bool:
+    """Try to keep a file under a second name too, so that its own is never without a file.
+
+    On Windows it is copied, as a link to a file that some program has open could not be deleted.
+    """
+    try:
+        (shutil.copyfile if os.name == "nt" else os.link)(file, backup)
+    except OSError:
+        remove(backup)
+        return False
+    return True
 
 
 @contextmanager

@@ -13,7 +13,7 @@ import nibabel as nib
 
 from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
-from gpuseg.io import atomic, writing
+from gpuseg.io import atomic, compression
 from gpuseg.io.formats import nifti
 from gpuseg.io.geometry.affines import Geometry
 
@@ -77,6 +77,6 @@ class Format:
         own = kind.header_class()
         for key in set(own) & set(header) - {"sizeof_hdr", "magic", "vox_offset"}:
             own[key] = header[key]
-        with writing.open_output(path, self.is_zipped) as stream:
+        with compression.open_output(path, self.is_zipped) as stream:
             streams = {other: io.BytesIO() for other in self.files("")} | {role: stream}
             kind(array, None, own).to_file_map(kind.make_file_map(streams))

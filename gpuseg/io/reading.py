@@ -1,6 +1,7 @@
 """Open any supported file. The content decides how, not the name."""
 
 import math
+import os
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,8 +15,8 @@ import numpy as np
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
 from gpuseg.base.errors import InputError, TooLargeError
-from gpuseg.io import atomic, folders
-from gpuseg.io.formats import archives, itk, nifti, slices
+from gpuseg.io import atomic, compression, folders
+from gpuseg.io.formats import archives, itk, itk_files, nifti, slices
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.volume import Volume
 
@@ -44,7 +45,8 @@ def reporting(path: Path) -> Iterator[None]:
             folders.require_content(missing)
         raise InputError(f"{error.filename or path} does not exist") from error
     except PermissionError as error:
-        raise InputError(f"{error.filename or path} cannot be read: permission denied") from error
+        cause = "permission denied" + ", or it is open in another program" * (os.name == "nt")
+        raise InputError(f"{error.filename or path} cannot be read: {cause}") from error
     except MemoryError as error:
         free = memory.size(memory.available())
         raise TooLargeError(
@@ -67,7 +69,7 @@ def kind_of(path: Path) -> str:
         folders.require_content(path)
         if nifti.pair_of(path):
             return "nifti"
-        with nifti.open_stream(path) as stream:
+        with compression.open_input(path) as stream:
             start = stream.read(262)
         if start.startswith(b"PK\x03\x04"):
             return "npz" if archives.holds_arrays(path) else "zip"
@@ -163,7 +165,7 @@ def read_array(path: Path) -> tuple[Array, str | None]:
     """Return the array of a .npy or .npz file, and its key. Pickles are never loaded."""
     with reporting(path):
         if kind_of(path) == "npy":
-            with nifti.open_stream(path) as stream:
+            with compression.open_input(path) as stream:
                 return _read_npy(stream, path), None
         with zipfile.ZipFile(path) as archive:
             keys = [
@@ -203,5 +205,5 @@ def files_behind(path: Path) -> list[Path]:
         return [path, *(() if kind_of(path) == "zarr" else folders.contents(path).files)]
     if path.suffix.lower() in (".nhdr", ".mhd") and path.is_file():
         with reporting(path):
-            return [path, *itk.detached_data(path)]
+            return [path, *itk_files.detached_data(path)]
     return list(nifti.pair_of(path) or [path]) if path.exists() else [path]

@@ -1,18 +1,18 @@
 """Write an array in the format that a file's name asks for."""
 
+import importlib.util
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from gpuseg.base.arrays import Array, contiguous
 from gpuseg.base.errors import InputError
 from gpuseg.io.atomic import Writer
+from gpuseg.io.compression import open_output
 from gpuseg.io.formats import itk, meshes, nifti, slicer
 from gpuseg.io.geometry.affines import Geometry
 
@@ -80,7 +80,17 @@ def ending_of(path: Path, ndim: int | None = None, labels: bool = True) -> str:
         from gpuseg.io.formats import zarrs
 
         zarrs.library()
+    if ending == ".dcm":
+        _require_highdicom(path)
     return ending
+
+
+def _require_highdicom(path: Path) -> None:
+    if importlib.util.find_spec("highdicom") is None:
+        raise InputError(
+            f"{path} needs highdicom, which writes DICOM-SEG; install the dicom-seg extra, which "
+            "needs a C++ compiler on this platform, or write .nii.gz, .seg.nrrd or an RTSTRUCT"
+        )
 
 
 def check_source(path: Path, geometry: Geometry) -> None:
@@ -182,14 +192,3 @@ def stream_labels(
         header.write_to(stream)
         for start in range(0, labels.shape[-1], depth):
             stream.write(labels[..., start : start + depth].T.tobytes())
-
-
-@contextmanager
-def open_output(path: Path, zipped: bool) -> Iterator[IO[bytes]]:
-    """Open a file for writing. Its bytes depend on the data alone, not on its name or the time."""
-    with path.open("wb") as file:
-        if zipped:
-            with igzip.IGzipFile("", "wb", 2, file, mtime=0) as stream:
-                yield stream  # type: ignore[misc]
-        else:
-            yield file

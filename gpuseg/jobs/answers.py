@@ -142,6 +142,8 @@ def export(
         raise InputError(f"{output} must end in {endings}")
     inputs = [*source.files(), *(reading.files_behind(series) if series else ())]
     if not meshes.is_mesh(output):
+        if not rtstruct:
+            writing.ending_of(output)
         atomic.check([output], inputs, force)
     target = None if series is None else reading.read(series).geometry
     found = source.read(target)

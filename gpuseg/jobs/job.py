@@ -1,6 +1,7 @@
 """One subject from files to files: what the commands do, and what a worker does in a batch."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +18,7 @@ from gpuseg.api.refinement import refine
 from gpuseg.api.results import LabelMap, Segmentation
 from gpuseg.api.segmentation import segment
 from gpuseg.base.errors import InputError, collected_warnings, warn
-from gpuseg.io import atomic, legends, reading, writing
+from gpuseg.io import atomic, legends, reading, sizes, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import meshes, nnunet
 from gpuseg.io.geometry import placement, resampling
@@ -30,6 +31,13 @@ from gpuseg.potts.settings import Callback
 from gpuseg.reports import report
 
 NONZERO = "nonzero"
+
+# Rough peaks of memory. Those of a head and of a label are for each voxel.
+_BYTES_OF_A_PROCESS = 350e6
+_BYTES_OF_DINOV2 = 1e9
+_BYTES_OF_A_HEAD = 18
+_BYTES_OF_A_LABEL = 15
+_LABELS_IN_ONE_PLACE = 8  # a label is stored only where it can win
 
 
 @dataclass(frozen=True)
@@ -119,6 +127,19 @@ class Job:
         options = self.checked
         own = options.model.names if options.model else presets.named(options.preset).names
         return self.outputs.names or own
+
+    def peak_memory(self) -> float:
+        """Estimate the bytes of a process that runs this job, from the headers of its images."""
+        values = 0
+        for path in self.images:
+            with suppress(InputError), collected_warnings():  # the run itself reports these
+                values += sizes.count_values(path)
+        if presets.named(self.checked.preset).is_of_brains:
+            each = _BYTES_OF_A_HEAD * (2 if self.outputs.mni or self.atlas else 1)
+        else:
+            each = _BYTES_OF_A_LABEL * min(self.count or 4, _LABELS_IN_ONE_PLACE)
+        network = _BYTES_OF_DINOV2 if self.checked.features == "dinov2" else 0
+        return _BYTES_OF_A_PROCESS + network + each * values
 
     def described(self) -> dict[str, Any]:
         sources = {role: list(map(str, paths)) for role, paths in self.sources().items()}

@@ -1,6 +1,5 @@
 """Turn the inputs of `gpuseg batch` into subjects, each with a name of its own."""
 
-import glob
 import hashlib
 import os
 import re
@@ -10,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from gpuseg.base import patterns
 from gpuseg.base.errors import InputError
 from gpuseg.io import writing
 from gpuseg.jobs import bids, lists
@@ -88,8 +88,7 @@ def _absolute(path: Path) -> Path:
 def _expand(source: str) -> list[Path]:
     if os.path.lexists(source) or not re.search(r"[*?[]", source):
         return [Path(source)]
-    found = sorted(glob.glob(str(Path(source).expanduser()), recursive=True))  # noqa: PTH207
-    if not found:
+    if not (found := patterns.matches_with_ranges(source)):
         raise InputError(f"no file matches the pattern {source}")
     return list(map(Path, found))
 

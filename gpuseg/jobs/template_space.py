@@ -12,7 +12,7 @@ import numpy as np
 from gpuseg.api.results import Segmentation
 from gpuseg.base.arrays import Array, Floats, Integers
 from gpuseg.base.errors import InputError
-from gpuseg.io import legends, reading, writing
+from gpuseg.io import compression, legends, reading
 from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import nifti
 from gpuseg.io.geometry.affines import LPS, Geometry, Layout
@@ -136,6 +136,6 @@ class Normalised:
 def _write(name: Path, values: Floats, intent: str, path: Path) -> None:
     header = nifti.to_image(np.zeros(space.SHAPE, np.float32), _GRID, (1,) * 3, intent).header
     header["sform_code"] = header["qform_code"] = 4  # MNI 152
-    with writing.open_output(path, name.name.lower().endswith(".gz")) as stream:
+    with compression.open_output(path, name.name.lower().endswith(".gz")) as stream:
         image = nib.Nifti1Image(values.astype(np.float32), None, header)
         image.to_file_map(image.make_file_map({"image": stream}))

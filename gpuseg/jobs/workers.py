@@ -1,6 +1,9 @@
 """Run calls in worker processes on this machine. Unlike a cluster, they need no Dask."""
 
+import itertools
+import logging
 import multiprocessing
+import os
 import signal
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Sequence
@@ -8,12 +11,14 @@ from contextlib import suppress
 from multiprocessing.connection import wait
 from typing import Any
 
-from gpuseg.base import checks, limits, processes, threads
+from gpuseg.base import checks, limits, memory, processes, threads
 from gpuseg.base.errors import InputError
 from gpuseg.potts import backends
 
 _ATTEMPTS = 3
 _ON_A_GPU = 4  # each worker opens a context of its own, which takes device memory
+_ON_WINDOWS = 60  # it cannot wait for more pipes at once
+_OF_FREE_MEMORY = 0.85
 _SECONDS_TO_STOP = 5
 
 
@@ -34,15 +39,31 @@ def default_count(tasks: int) -> int:
     return max(1, min(int(limits.cores().amount), tasks, most))
 
 
+def count_that_fits(needs: Sequence[float]) -> int:
+    """Return the default number of workers for calls that each take so many bytes.
+
+    The largest calls must fit side by side. With fewer workers, each gets more threads.
+    """
+    count, room = default_count(len(needs)), memory.available()
+    totals = itertools.accumulate(sorted(needs, reverse=True)[:count])
+    fitting = max(1, sum(total <= _OF_FREE_MEMORY * room for total in totals))
+    if fitting < count:
+        logging.getLogger("gpuseg").info(
+            f"using {fitting} of {count} possible workers, as a subject may take "
+            f"{memory.size(max(needs))} and {memory.size(room)} is free; --workers overrides this"
+        )
+    return fitting
+
+
 def as_done(
-    function: Callable[[Any], Any], items: Sequence[Any], count: int | None
+    function: Callable[[Any], Any], items: Sequence[Any], count: int
 ) -> Generator[tuple[int, Any], None, None]:
     """Yield each item's place with its result or its exception, as they finish.
 
     A call whose worker dies is repeated, so `function` must be safe to run twice. (A pool of the
     standard library would either hang or fail all other calls too.)
     """
-    count = min(count or default_count(len(items)), len(items))
+    count = min(count, len(items), _ON_WINDOWS if os.name == "nt" else count)
     share = max(1, int(limits.cores().amount) // count)
     waiting, deaths = deque(range(len(items))), Counter[int]()
     started: dict[Any, Any] = {}
@@ -71,7 +92,8 @@ def as_done(
                     result = WorkerDiedError()
                 yield place, result
     finally:
-        for pipe in busy:
+        # On Windows this would kill them amid a write. There they get Ctrl-C themselves.
+        for pipe in busy if os.name != "nt" else ():
             started[pipe].terminate()
         _stop(started)
 

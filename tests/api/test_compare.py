@@ -6,12 +6,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from medpy.metric import binary
 from PIL import Image
 from scipy import ndimage
 
 from gpuseg import compare
-from support import blobs, save
+from support import blobs, optional, save
+
+binary = optional("medpy.metric.binary")
 
 FIRST, SECOND = (np.uint8(np.rint(blobs(noise=n, size=3)[0]).clip(1, 3) - 1) for n in (0, 0.25))
 SPACING = (0.7, 1.1, 3.0)

@@ -2,12 +2,13 @@ import io
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from PIL import Image
 
 import gpuseg
-from support import nested
+from support import nested, optional
+
+pd = optional("pandas")
 
 IMAGE, TRUTH = nested()
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-import SimpleITK as sitk
 import tifffile
 from nibabel.eulerangles import euler2mat
 from PIL import Image
 
 import gpuseg
-from support import agreement, column, nested, report, save
+from support import agreement, column, nested, optional, report, save
+
+sitk = optional("SimpleITK")
 
 IMAGE, TRUTH = nested()
 AFFINE = np.block([[euler2mat(0.2, 0.1, 0.3) * (0.5, 0.6, 2), np.c_[[-20, 10, 35]]], [0, 0, 0, 1]])

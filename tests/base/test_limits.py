@@ -1,6 +1,7 @@
 """A job's limits, on mock folders."""
 
 import os
+from pathlib import Path
 
 import pytest
 from threadpoolctl import threadpool_limits
@@ -82,7 +83,7 @@ def test_the_tightest_of_a_group_and_its_parents_holds(node, run, machine):
 def test_the_doctor_names_the_limits(node, run):
     node(*MACHINES["a step in a job, version 2"])
     out = run("doctor").out
-    assert "cores  3 of" in out and "slurm/cpu.max" in out and "3 threads" in out
+    assert "cores  3 of" in out and str(Path("slurm/cpu.max")) in out and "3 threads" in out
     assert "job/memory.max leaves 400 MB" in out
 
 

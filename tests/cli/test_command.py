@@ -14,7 +14,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 import tifffile
-import zarr
 
 import gpuseg
 from gpuseg.reports import tables
@@ -27,10 +26,13 @@ from support import (
     load,
     needs_posix,
     one_hot,
+    optional,
     posix,
     python,
     save,
 )
+
+zarr = optional("zarr")
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 SEGMENT = ("segment", "in.nii", "--labels", 3)

@@ -7,11 +7,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
-import dask.array as da
 import nibabel as nib
 import numpy as np
 import pytest
-import zarr
 
 import gpuseg
 from gpuseg.api import devices
@@ -25,10 +23,14 @@ from support import (
     energy,
     load,
     one_hot,
+    optional,
     python,
     reported_costs,
     save,
 )
+
+da = optional("dask.array")
+zarr = optional("zarr")
 
 IMAGE, TRUTH = blobs((50, 45, 40), noise=0.4, size=4)
 MASK = np.pad(blobs((40, 42, 30), 4, seed=2, size=6)[1] > 1, ((7, 3), (0, 3), (2, 8)))

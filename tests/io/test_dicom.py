@@ -4,19 +4,20 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import dcm2niix
 import imagecodecs
 import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
-import SimpleITK as sitk
 from pydicom import uid
 
 from dicom_files import IMAGE, STORED, TILT, TRUTH, TURN, enhanced, series, write
 from gpuseg.base.errors import InputError
 from gpuseg.io import reading
-from support import agreement, column, load, report
+from support import agreement, column, load, optional, report
+
+dcm2niix = optional("dcm2niix")
+sitk = optional("SimpleITK")
 
 SAMPLES = Path(pydicom.__file__).parent / "data" / "test_files"
 

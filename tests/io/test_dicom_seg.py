@@ -6,7 +6,6 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import highdicom
 import imagecodecs
 import numpy as np
 import pydicom
@@ -16,7 +15,9 @@ from pydicom.sr.coding import Code
 import gpuseg
 from dicom_files import STORED, TILT, TRUTH, TURN, enhanced, series
 from gpuseg.base import memory
-from support import agreement, column, load, save
+from support import agreement, column, load, optional, save
+
+highdicom = optional("highdicom")
 
 POSES = {
     "axial": {},

@@ -4,14 +4,15 @@ import json
 import pickle
 from pathlib import Path
 
-import ml_dtypes
 import nibabel as nib
 import numpy as np
 import pytest
 import tifffile
 
 import gpuseg
-from support import agreement, column, load, nested, save
+from support import agreement, column, load, nested, optional, save
+
+ml_dtypes = optional("ml_dtypes")
 
 IMAGE, TRUTH = nested((24, 24, 24))
 MAPS = np.float32([0.05 + 0.85 * (k == TRUTH) for k in (1, 2, 3)])

@@ -5,13 +5,14 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-import SimpleITK as sitk
-import zarr
-from ome_zarr.io import parse_url
-from ome_zarr.reader import Label, Reader
 
 from gpuseg.io import reading
-from support import agreement, column, load, nested, save
+from support import agreement, column, load, nested, optional, save
+
+sitk = optional("SimpleITK")
+zarr = optional("zarr")
+ome_io = optional("ome_zarr.io")
+ome_zarr_reader = optional("ome_zarr.reader")
 
 IMAGE, TRUTH = nested((10, 24, 28))
 SCALE, SHIFT = np.array([2000, 500, 400]), np.array([10000, 20000, 30000])
@@ -53,9 +54,11 @@ def test_axes_scale_and_translation_place_it(run, version, order):
 def test_a_public_reader_opens_the_labels_in_place(run, version):
     write("a.zarr", IMAGE[None, None], "tczyx", (1, 1, *SCALE), (0, 0, *SHIFT), version)
     assert run("segment", "a.zarr", "--labels", 3, "--names", "a,b,c", "-o", "o.zarr").status == 0
-    location = parse_url("o.zarr")
-    node = next(iter(Reader(location)()))
-    assert location.version == version and any(isinstance(spec, Label) for spec in node.specs)
+    location = ome_io.parse_url("o.zarr")
+    node = next(iter(ome_zarr_reader.Reader(location)()))
+    assert location.version == version and any(
+        isinstance(spec, ome_zarr_reader.Label) for spec in node.specs
+    )
     assert agreement(node.data[0], TRUTH) == 1
     assert [axis["name"] for axis in node.metadata["axes"]] == list("zyx")
     scale, shift = node.metadata["coordinateTransformations"][0]
@@ -93,7 +96,7 @@ def test_a_scans_place_survives_a_zarr(run, output, angle):
     assert run("refine", "u.zarr", "-o", "r.nii").status == 0
     assert agreement(load("r.nii"), TRUTH - 1) > 0.99
     if output == "o.ome.zarr" and not angle:
-        node = next(iter(Reader(parse_url(output))()))
+        node = next(iter(ome_zarr_reader.Reader(ome_io.parse_url(output))()))
         scale, shift = node.metadata["coordinateTransformations"][0]
         assert [axis["name"] for axis in node.metadata["axes"]] == list("zxy")
         assert scale["scale"] + shift["translation"] == pytest.approx([2, -0.5, 0.4, 9, -7, 8])

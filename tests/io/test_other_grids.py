@@ -7,8 +7,6 @@ import nibabel as nib
 import nrrd
 import numpy as np
 import pytest
-import SimpleITK as sitk
-import slicerio
 from PIL import Image
 from scipy import ndimage
 
@@ -18,7 +16,10 @@ from gpuseg.base.errors import collected_warnings
 from gpuseg.io import reading
 from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.geometry.affines import Geometry
-from support import agreement, column, load, nested, save
+from support import agreement, column, load, nested, optional, save
+
+sitk = optional("SimpleITK")
+slicerio = optional("slicerio")
 
 IMAGE, TRUTH = nested()
 INSIDE = np.float32(TRUTH > 1)

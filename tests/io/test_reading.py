@@ -7,13 +7,14 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-import SimpleITK as sitk
 import tifffile
 from PIL import Image, ImageOps
 
 from gpuseg.base.errors import InputError, collected_warnings
 from gpuseg.io import reading
-from support import COMMAND, SHARED, agreement, blobs, load, memory_cap, python, save
+from support import COMMAND, SHARED, agreement, blobs, load, memory_cap, optional, python, save
+
+sitk = optional("SimpleITK")
 
 IMAGE, TRUTH = blobs((16, 14, 12), noise=0.05)
 BYTES = (60 * IMAGE).astype(np.uint8)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-import zarr
 
 from gpuseg.base import limits
 from gpuseg.base.errors import collected_warnings
@@ -16,7 +15,9 @@ from gpuseg.distributed import cluster
 from gpuseg.jobs import cohort, planning, receipts, subjects
 from gpuseg.jobs.job import Job
 from gpuseg.jobs.outputs import Outputs
-from support import COMMAND, agreement, blobs, load, save
+from support import COMMAND, agreement, blobs, load, optional, save
+
+zarr = optional("zarr")
 
 
 @pytest.fixture

@@ -7,14 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import bids
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from heads import T2
 from phantoms import template_head, whole_head
-from support import agreement, load, save
+from support import agreement, load, optional, save
+
+bids = optional("bids")
 
 HEAD, TISSUES = template_head(4)[:2]
 OUT = Path("study/derivatives/gpuseg")

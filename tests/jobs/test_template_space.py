@@ -6,17 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-import bids
 import nibabel as nib
 import numpy as np
 import pytest
-import SimpleITK as sitk
-from nilearn import datasets
 
 import dicom_files
 import gpuseg
 from heads import SIDE, odd_head
-from support import ROOT, column, load, report, save
+from support import ROOT, column, load, optional, report, save
+
+bids = optional("bids")
+sitk = optional("SimpleITK")
+datasets = optional("nilearn.datasets")
 
 HEAD, TISSUES = odd_head(2, degrees=(10, -5, 8))
 AFFINE = np.diag([SIDE] * 3 + [1])

@@ -5,12 +5,13 @@ import re
 from contextlib import nullcontext
 from types import SimpleNamespace
 
-import cvxpy
 import numpy as np
 import pytest
 
 import gpuseg
-from support import ROOT, agreement, differences, noisy_logits, python
+from support import ROOT, agreement, differences, noisy_logits, optional, python
+
+cvxpy = optional("cvxpy")
 
 
 @pytest.fixture

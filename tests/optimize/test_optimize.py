@@ -1,18 +1,19 @@
 """The general methods and the SVM, against HiGHS, CVXPY, libsvm and the paper's own analysis."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from sklearn.svm import SVC
 
 import gpuseg
 from gpuseg.base.errors import collected_warnings
 from gpuseg.optimize import L1, Ball, Box, Linear, LinearSVM, Quadratic, minimize
 from gpuseg.optimize.constraints import Constraints
-from support import potts_operator
+from support import optional, potts_operator
+
+cp = optional("cvxpy")
+sklearn_svm = optional("sklearn.svm")
 
 FORMS = [np.asarray, sparse.csr_matrix, aslinearoperator]
 
@@ -263,7 +264,7 @@ def test_the_svm_agrees_with_libsvm(samples, features, options):
     names = np.array(["tumour", "healthy"])[y]
     ours, theirs = (
         LinearSVM(**options).fit(X, names),
-        SVC(kernel="linear", C=1e9, tol=1e-9).fit(X, names),
+        sklearn_svm.SVC(kernel="linear", C=1e9, tol=1e-9).fit(X, names),
     )
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5, strict=True)
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5, strict=True)

@@ -2,7 +2,6 @@
 
 import functools
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
@@ -11,7 +10,9 @@ from scipy.sparse import csgraph
 import gpuseg
 from gpuseg.potts import backends, steps
 from gpuseg.potts.problem import SCORED, Problem, State
-from support import blobs, differences, energy, one_hot, potts_operator, random_problem
+from support import blobs, differences, energy, one_hot, optional, potts_operator, random_problem
+
+cp = optional("cvxpy")
 
 PROBLEMS = [
     ((19, 17), 3, "euclidean"),

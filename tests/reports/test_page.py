@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from selenium import webdriver
 
 from gpuseg.reports import page
-from support import blobs, missing, save
+from support import blobs, missing, optional, save
+
+webdriver = optional("selenium.webdriver")
 
 HOSTILE = "<img src=x onerror=document.title='run'>&amp; #1 100%"
 

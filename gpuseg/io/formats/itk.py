@@ -15,7 +15,7 @@ import numpy as np
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
 from gpuseg.base.errors import InputError
-from gpuseg.io.formats import slicer
+from gpuseg.io.formats import itk_files, slicer
 from gpuseg.io.geometry import units
 from gpuseg.io.geometry.affines import LPS, Geometry, usable_affine
 from gpuseg.io.volume import Volume
@@ -62,9 +62,9 @@ def _quietly() -> Iterator[None]:
 def read(path: Path, kind: str, indices: bool) -> Volume:
     """Read one file with the ImageIO of this name."""
     sitk = library(path)
-    with _quietly():
+    with itk_files.readable(path) as file, _quietly():
         reader = sitk.ImageFileReader()
-        reader.SetFileName(str(path))
+        reader.SetFileName(str(file))
         reader.SetImageIO(kind)
         reader.ReadImageInformation()
         voxels = math.prod(reader.GetSize()) * reader.GetNumberOfComponents()
@@ -72,7 +72,7 @@ def read(path: Path, kind: str, indices: bool) -> Volume:
         size = " x ".join(map(str, reader.GetSize()))
         memory.require(2 * width * voxels, f"reading {path}, of {size},")
         image = reader.Execute()
-    fields = _fields(path)
+    fields = itk_files.fields(path)
     stated = re.findall(r'"(.*?)"', fields.get("space units") or fields.get("units", ""))
     stated = [unit for unit in stated if unit not in ("", "s", "ms", "sec")]
     mm = np.array([*(units.millimetres(unit, path) for unit in stated), 1, 1, 1][:3])
@@ -83,24 +83,6 @@ def read(path: Path, kind: str, indices: bool) -> Volume:
     if "time" in fields.get("kinds", "") or any(key.endswith("index type") for key in fields):
         volume = replace(volume, data=volume.data.reshape(-1, 1, *volume.geometry.shape))
     return slicer.merged(volume, fields) if indices else volume
-
-
-def _fields(path: Path) -> dict[str, str]:
-    """Return the lines of an NRRD or MetaImage header."""
-    fields = {}
-    with path.open("rb") as file:
-        while line := file.readline(1 << 20).decode("utf-8", "replace").rstrip("\r\n"):
-            if found := re.fullmatch(r"(.+?)(?::=|: | = )(.*)", line):
-                fields[found[1]] = found[2]
-            if "ElementDataFile" in fields:
-                break
-    return fields
-
-
-def detached_data(path: Path) -> list[Path]:
-    """Return the file that holds the voxels of a .nhdr or .mhd."""
-    named = map(_fields(path).get, ("data file", "datafile", "ElementDataFile"))
-    return [path.parent / name for name in named if name and (path.parent / name).is_file()]
 
 
 def from_image(image: Any, name: str, mm: Array | None = None) -> Volume:
@@ -153,15 +135,13 @@ def write(
     image.SetOrigin(affine[:ndim, 3].tolist())
     for key, value in fields.items():
         image.SetMetaData(key, value)
-    named = path.with_name(path.name + ending)  # ITK goes by the ending
-    try:
-        with _quietly():
-            sitk.WriteImage(image, str(named), useCompression=True, compressionLevel=1)
-            back = sitk.ReadImage(str(named))  # it does not notice every failed write
-        if not np.array_equal(sitk.GetArrayViewFromImage(back), data, equal_nan=True):
-            raise ValueError("it reads back wrong")
-        named.replace(path)
-    except ValueError as error:
-        raise OSError(f"the disk may be full ({str(error).replace(str(named), 'it')})") from error
-    finally:
-        named.unlink(missing_ok=True)
+    with itk_files.writable(path, ending) as named:  # ITK goes by the ending
+        try:
+            with _quietly():
+                sitk.WriteImage(image, str(named), useCompression=True, compressionLevel=1)
+                back = sitk.ReadImage(str(named))  # it does not notice every failed write
+            if not np.array_equal(sitk.GetArrayViewFromImage(back), data, equal_nan=True):
+                raise ValueError("it reads back wrong")
+        except ValueError as error:
+            cause = str(error).replace(str(named), "it")
+            raise OSError(f"the disk may be full ({cause})") from error

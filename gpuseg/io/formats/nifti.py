@@ -5,16 +5,16 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 from nibabel import imageglobals, spatialimages
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
 from gpuseg.base.errors import InputError, warn
+from gpuseg.io.compression import is_zipped, open_input
 from gpuseg.io.geometry.affines import Geometry, usable_affine
 from gpuseg.io.volume import Volume
 
@@ -25,16 +25,6 @@ _TRANSFORM_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
 )
-
-
-def is_zipped(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
-def open_stream(path: Path) -> IO[bytes]:
-    """Open a file, through gzip if its content says so, whatever its name."""
-    return igzip.open(path, "rb") if is_zipped(path) else path.open("rb")  # type: ignore[return-value]
 
 
 def header_version(start: bytes) -> int | None:
@@ -70,7 +60,7 @@ def opened(path: Path, verify: bool = True) -> Iterator[Any]:
     """Give the nibabel image of a file, with its data still unread."""
     header_path, data_path = pair_of(path) or (path, path)
     with ExitStack() as stack:
-        header, data = (stack.enter_context(open_stream(part)) for part in (header_path, data_path))
+        header, data = (stack.enter_context(open_input(part)) for part in (header_path, data_path))
         start = header.read(540)
         header.seek(0)
         kind = _image_class(start, header_path != data_path, path)
@@ -85,7 +75,7 @@ def opened(path: Path, verify: bool = True) -> Iterator[Any]:
         if min(image.shape, default=0) < 1:
             raise InputError(f"{path} has no voxels: its header gives the shape {image.shape}")
         needed = math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize
-        ratio = _MAX_GZIP_RATIO if isinstance(data, igzip.IGzipFile) else 1
+        ratio = _MAX_GZIP_RATIO if is_zipped(data_path) else 1
         if image.dataobj.offset + needed > ratio * data_path.stat().st_size:
             raise InputError(
                 f"{data_path} is truncated or damaged: its header promises "
@@ -237,7 +227,7 @@ def _stored_as_zero(image: Any) -> Array:
     if isinstance(header, nib.AnalyzeHeader):
         holder = image.file_map.get("header") or image.file_map["image"]
         if start is None and holder.filename and Path(holder.filename).is_file():
-            with open_stream(Path(holder.filename)) as stream:
+            with open_input(Path(holder.filename)) as stream:
                 start = stream.read(540)
         if start is not None and header_version(start) and len(start) >= header.sizeof_hdr:
             stored = type(header)(start[: header.sizeof_hdr], check=False)["pixdim"][1:4]

@@ -22,6 +22,11 @@ _limits: list[int | None] = []
 _lock = threading.Lock()
 
 
+def count_values(path: Path) -> int:
+    with _of_any_size(), Image.open(path) as picture:
+        return picture.width * picture.height * len(picture.getbands())
+
+
 def read(path: Path, indices: bool, maps: bool) -> Volume:
     """With `indices`, a palette gives its numbers and transparent means 0."""
     with _of_any_size(), Image.open(path) as picture:

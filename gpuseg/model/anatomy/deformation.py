@@ -4,6 +4,7 @@ A voxel x lies at T x + u(x) in the atlas. The scan's posteriors and the atlas's
 turned into one image, F and M, in which every class has a fixed brightness, so the contrast plays
 no part. u minimises sum_x (F(x) - M(T x + u(x)))^2 by the demons algorithm [1], in which Gaussians
 smooth each step and u itself. The posteriors are updated in turn, as in unified segmentation [2].
+As in `registration`, the steps are computed in float64, so that they are the same on every machine.
 
 [1] J.-P. Thirion, "Image matching as a diffusion process: an analogy with Maxwell's demons",
     Medical Image Analysis 2(3), 1998.
@@ -80,18 +81,20 @@ def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
     strides = np.rint(SETTINGS.node / head.steps).clip(1).astype(int)
     lines = [np.arange(p.start, p.stop + n - 1, n) for p, n in zip(box, strides, strict=True)]
     shape, sides = tuple(map(len, lines)), head.steps * strides
-    start = affine.in_atlas(head.places(np.reshape(np.meshgrid(*lines, indexing="ij"), (3, -1))))
+    index = np.reshape(np.meshgrid(*lines, indexing="ij"), (3, -1))
+    start = affine.in_atlas(head.places(index).astype(float))
     nodes: Any = np.ix_(
         *(line.clip(0, part.stop - 1) for line, part in zip(lines, box, strict=True))
     )
-    values, known = flattened[:, *nodes].reshape(len(flattened), -1), head.known[nodes]
+    values = flattened[:, *nodes].reshape(len(flattened), -1).astype(float)
+    known = head.known[nodes]
 
     maps, model, terms = atlas.load()[0], affine.likelihood, likelihood.terms_at(start)
-    start, inverse = start.reshape(3, *shape), np.linalg.inv(affine.matrix).astype(np.float32)
+    start, inverse = start.reshape(3, *shape), np.linalg.inv(affine.matrix)
     near = np.flatnonzero(known & (maps.depth(maps.index(start)) > -SETTINGS.margin))[::3]
     shift = np.zeros_like(start)
     for fluid in SETTINGS.fluid:
-        priors = likelihood.softened(maps.classes(maps.index(start + shift)))
+        priors = likelihood.softened(maps.classes(maps.index(start + shift)).astype(float))
         for _ in range(2):
             model = model.updated(values[:, near], terms[:, near], priors[:, near])
         fixed = (atlas.LEVELS @ model.posteriors(model.corrected(values, terms), priors)).reshape(
@@ -100,21 +103,22 @@ def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
         for _ in range(SETTINGS.steps):
             step = _step(fixed, maps.level(maps.index(start + shift)), known, sides, fluid)
             shift += np.tensordot(inverse, step, 1)
-            shift = filters.smoothed(shift, SETTINGS.elastic / sides)
+            shift = filters.smoothed(shift, SETTINGS.elastic / sides, float)
     while volume_changes(start + shift, sides).min() < SETTINGS.least_volume * abs(
         np.linalg.det(inverse)
     ):
         shift = 0.95 * filters.smoothed(shift, np.ones(3))
-    log_bias = (model.bias @ terms).clip(-1.5, 1.5).reshape(-1, *shape)
-    model = replace(model, bias=0 * model.bias)
-    return Deformation(box, tuple(strides.tolist()), start + shift, log_bias, model)
+    log_bias = (model.bias @ terms).clip(-1.5, 1.5).reshape(-1, *shape).astype(np.float32)
+    model = replace(model, bias=np.zeros(model.bias.shape, np.float32))
+    places = (start + shift).astype(np.float32)
+    return Deformation(box, tuple(strides.tolist()), places, log_bias, model)
 
 
 def _step(fixed: Floats, moving: Floats, known: Booleans, sides: Floats, fluid: float) -> Floats:
     """Return the movement in the image, (3, *nodes), that best explains the difference nearby."""
     slopes = gradient((fixed + moving) / 2, sides) * known
     fields = np.concatenate([slopes * (fixed - moving), (slopes * slopes).sum(0, keepdims=True)])
-    fields = filters.smoothed(fields, fluid / sides)
+    fields = filters.smoothed(fields, fluid / sides, float)
     step = fields[:3] / (fields[3] / 2 + np.float32(SETTINGS.damping))
     return step.clip(-SETTINGS.longest, SETTINGS.longest, out=step)
 

@@ -7,11 +7,11 @@ import numpy as np
 from gpuseg.base.arrays import Array, Floats
 
 
-def applied(fields: Array, matrices: Sequence[Floats]) -> Floats:
+def applied(fields: Array, matrices: Sequence[Floats], dtype: type = np.float32) -> Floats:
     """Multiply each of the last three axes of `fields` by its matrix, (new size, old size)."""
-    first, second, third = (np.asarray(matrix, np.float32) for matrix in matrices)
+    first, second, third = (np.asarray(matrix, dtype) for matrix in matrices)
     *lead, rows, columns, layers = fields.shape
-    fields = first @ fields.astype(np.float32, copy=False).reshape(*lead, rows, -1)
+    fields = first @ fields.astype(dtype, copy=False).reshape(*lead, rows, -1)
     fields = second @ fields.reshape(-1, columns, layers)
     return (fields.reshape(-1, layers) @ third.T).reshape(*lead, len(first), len(second), -1)
 
@@ -30,5 +30,5 @@ def linear(size: int, places: Floats) -> Floats:
     return np.maximum(1 - abs(np.subtract.outer(places.clip(0, size - 1), np.arange(size))), 0)
 
 
-def smoothed(fields: Array, sigmas: Sequence[float] | Floats) -> Floats:
-    return applied(fields, [*map(gaussian, fields.shape[-3:], sigmas)])
+def smoothed(fields: Array, sigmas: Sequence[float] | Floats, dtype: type = np.float32) -> Floats:
+    return applied(fields, [*map(gaussian, fields.shape[-3:], sigmas)], dtype)

@@ -125,8 +125,10 @@ class Head:
                 level = np.median(clipped[:, within][:, ::7], axis=1).clip(0.02)
         typical = level.astype(np.float32)[:, None, None, None]
         weights = np.minimum(clipped * (1.5 / typical), 1) ** 2 * within  # air counts for nothing
-        sums, counts = (filters.applied(own, down) for own in (weights * clipped, weights))
-        return filters.applied((sums + 1e-4 * typical) / (counts + 1e-4), up)
+        # In float32 the sums would depend on the BLAS library, and `registration` amplifies that.
+        sums, counts = (filters.applied(part, down, float) for part in (weights * clipped, weights))
+        field = filters.applied((sums + 1e-4 * typical) / (counts + 1e-4), up, float)
+        return field.astype(np.float32)
 
 
 def _signal(image: Array, lattice: Lattice, offset: float, unit: float) -> Floats | None:

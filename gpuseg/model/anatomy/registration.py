@@ -9,6 +9,10 @@ which is a mutual information between the image and the atlas [1]. Scalp, skull 
 too, so they explain what is not brain. Gauss-Newton steps on T alternate with updates of the
 histograms P(I | k), from several starts on a smoothed atlas and then the best on the sharp one.
 
+The steps are computed in float64. They look up the nearest voxel of the atlas and the nearest bin,
+so one rounding error that tips a look-up sends them along another path. In float32 that happened
+between BLAS libraries, and changed up to 2% of the labels.
+
 [1] E. D'Agostino, F. Maes, D. Vandermeulen and P. Suetens, "Non-rigid atlas-to-image registration
     by minimization of class-conditional image entropy", MICCAI 2004.
 """
@@ -78,8 +82,8 @@ class Registration:
 
     def in_atlas(self, places: Floats) -> Floats:
         """Return (3, n) of the image in the atlas's coordinates."""
-        inverse = np.linalg.inv(self.matrix).astype(np.float32)
-        return inverse @ (places - self.shift.astype(np.float32)[:, None])
+        inverse = np.linalg.inv(self.matrix).astype(places.dtype)
+        return inverse @ (places - self.shift.astype(places.dtype)[:, None])
 
 
 def register(head: Head, is_oriented: bool) -> tuple[Registration, Floats]:
@@ -114,7 +118,8 @@ def _best_of(head: Head, poses: list[Pose], is_oriented: bool) -> tuple[Registra
     best = max((_refined(*voxels, start, SETTINGS.first) for start in starts), key=merit)
     for level in SETTINGS.levels:
         best = refined(best, level)
-    return best, field
+    bias = best.likelihood.bias.astype(np.float32)
+    return replace(best, likelihood=replace(best.likelihood, bias=bias)), field
 
 
 def coverage(head: Head, found: Registration) -> float:
@@ -139,7 +144,7 @@ def _drawn(
     index = np.floor((start.matrix @ _points(level) + start.shift[:, None]) / head.steps[:, None])
     index = index[:, ((index >= 0) & (known.shape > index.T).T).all(axis=0)].astype(int)
     index = index[:, known[*index]]
-    return head.places(index), image[:, *index]
+    return head.places(index).astype(float), image[:, *index].astype(float)
 
 
 def _refined(places: Floats, values: Floats, now: Registration, level: Level) -> Registration:
@@ -151,14 +156,15 @@ def _refined(places: Floats, values: Floats, now: Registration, level: Level) ->
     for left in reversed(range(level.iterations + 1)):
         there = now.in_atlas(places)
         index = maps.index(there)
-        priors = likelihood.softened(maps.classes(index))
+        priors = likelihood.softened(maps.classes(index).astype(float))
         model = now.likelihood.updated(values, terms, priors)
         ratios = model.of(model.corrected(values, terms))
         evidence = (ratios * priors).sum(axis=0)
         now = replace(now, information=float(np.log(evidence).mean()), likelihood=model)
         if not left:
             break
-        slopes = (likelihood.softened(maps.slopes(index)) * ratios).sum(axis=1) / evidence
+        slopes = likelihood.softened(maps.slopes(index).astype(float))
+        slopes = (slopes * ratios).sum(axis=1) / evidence
         change = _step(slopes, there, now.matrix)
         # That Hessian is only roughly right, so steps shrink when they turn back, and else grow.
         moves = change * _REACH
@@ -177,8 +183,8 @@ def _step(slopes: Floats, there: Floats, matrix: Floats) -> Floats:
     The outer products of the gradients stand in for the Hessian.
     """
     jacobian = (slopes[:, None] * np.vstack([there, np.ones_like(there[:1])])).reshape(12, -1)
-    normal = (jacobian @ jacobian.T).astype(float) / there.shape[1]
-    right, linear = jacobian.mean(axis=1, dtype=float), [0, 1, 2, 4, 5, 6, 8, 9, 10]
+    normal = jacobian @ jacobian.T / there.shape[1]
+    right, linear = jacobian.mean(axis=1), [0, 1, 2, 4, 5, 6, 8, 9, 10]
     strain = (matrix.T @ matrix / search.SCALE**2 - np.eye(3)) / 2
     normal[linear, linear] += SETTINGS.stiffness
     right[linear] += SETTINGS.stiffness * strain.ravel()

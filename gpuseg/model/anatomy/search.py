@@ -141,13 +141,22 @@ def _rotations() -> Floats:
     vectors, angles = (own[np.argsort(angles, kind="stable")] for own in (vectors, angles))
     # Far from the identity such a lattice is needlessly dense.
     is_kept = (angles <= np.pi) & (
-        np.arange(len(angles)) * 0.618034 % 1 < np.sinc(angles / 2 / np.pi) ** 2 / 2
+        np.arange(len(angles)) * 0.618034 % 1 < _sinc(angles / 2) ** 2 / 2
     )
     is_kept |= angles < np.radians(_UPRIGHT)
     vectors, angles = vectors[is_kept], angles[is_kept, None, None]
     cross = np.cross(vectors[:, None], -np.eye(3))
-    sine, versine = np.sinc(angles / np.pi), np.sinc(angles / 2 / np.pi) ** 2 / 2
+    sine, versine = _sinc(angles), _sinc(angles / 2) ** 2 / 2
     return np.eye(3) + sine * cross + versine * cross @ cross
+
+
+def _sinc(angles: Floats) -> Floats:
+    """Return sin(x) / x.
+
+    Where long double is double, as on Windows and Apple silicon, NumPy 2.4 can mix up the `finfo`
+    of the two types. `np.sinc` then returns long doubles, which `np.linalg` refuses.
+    """
+    return np.sinc(angles / np.pi).astype(np.float64)
 
 
 def _angles(rotations: Floats, other: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Floats, Integers
-from gpuseg.base.errors import InputError, warn
+from gpuseg.base.errors import InputError, ignoring, warn
 from gpuseg.io import colours
 from gpuseg.io.formats.dicom import frames, stacks
 from gpuseg.io.formats.dicom.frames import Frame
@@ -71,9 +71,11 @@ def read(
 def _entry(segment: Any) -> Entry:
     colour = None
     if lab := segment.get("RecommendedDisplayCIELabValue"):
-        from highdicom.color import CIELabColor
+        from skimage.color import lab2rgb
 
-        colour = colours.from_parts(CIELabColor.from_dicom_value(lab).to_rgb(clip=True))
+        with ignoring("skimage"):  # it warns as it clips a colour that no screen can show
+            rgb = lab2rgb(np.array(lab) / 0xFFFF * (100, 255, 255) - (0, 128, 128))
+        colour = colours.from_parts(255 * rgb)
     return Entry(str(segment.get("SegmentLabel") or "") or None, colour)
 
 

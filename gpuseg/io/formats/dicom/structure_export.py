@@ -14,12 +14,12 @@ from gpuseg.base.arrays import Array, Floats
 from gpuseg.base.errors import InputError
 from gpuseg.base.version import __version__
 from gpuseg.io import colours
-from gpuseg.io.formats.dicom import export, frames
+from gpuseg.io.formats.dicom import derived, frames
 from gpuseg.io.formats.dicom.frames import Frame
 from gpuseg.morphometry import contours
 
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"  # what planning systems expect in a reference to a study
-_COPIED = (*export.MAY_BE_EMPTY, "StudyInstanceUID", "FrameOfReferenceUID")
+_COPIED = (*derived.MAY_BE_EMPTY, "StudyInstanceUID", "FrameOfReferenceUID")
 
 
 def write(
@@ -33,7 +33,7 @@ def write(
         )
     with frames.leniently():
         files = dict(
-            zip(dict.fromkeys(f.path for f in source), export.source_headers(source), strict=True)
+            zip(dict.fromkeys(f.path for f in source), derived.source_headers(source), strict=True)
         )
         first = files[source[0].path]
         needed = ("StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID")
@@ -98,7 +98,7 @@ def _described(first: Any, images: list[Dataset]) -> Dataset:
         SOPInstanceUID=uid.generate_uid(None),
         Modality="RTSTRUCT",
         SeriesInstanceUID=uid.generate_uid(None),
-        SeriesNumber=export.SERIES_NUMBER + 1,
+        SeriesNumber=derived.SERIES_NUMBER + 1,
         SeriesDescription="gpuseg structures",
         InstanceNumber=1,
         Manufacturer="gpuseg",
@@ -115,7 +115,7 @@ def _roi(row: Mapping[str, Any], reference: str) -> Dataset:
     return _item(
         ROINumber=row["index"],
         ReferencedFrameOfReferenceUID=reference,
-        ROIName=export.plain_name(row),
+        ROIName=derived.plain_name(row),
         ROIGenerationAlgorithm=None,
     )
 
