@@ -81,6 +81,8 @@ def cases(shared):
 @pytest.fixture(scope="session")
 def scheduler():
     """The address of a cluster of two workers that several tests share."""
+    if importlib.util.find_spec("dask") is None:
+        missing("the distributed extra is not installed")
     dask, loopback = cluster.library(), "127.0.0.1:0"
     options = {"dashboard_address": loopback, "worker_dashboard_address": loopback}
     options |= {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False}, "memory_limit": 0}

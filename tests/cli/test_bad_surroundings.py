@@ -82,6 +82,7 @@ def test_a_cache_on_a_full_disk_costs_only_time(is_cached):
     "ending", [".nii.gz", ".mgz", ".npy", ".tif", ".ome.tif", ".nrrd", ".mha", ".zarr", ".ome.zarr"]
 )
 def test_a_failed_write_names_the_file_and_changes_nothing(run, monkeypatch, ending):
+    posix("resource")
     monkeypatch.delenv("GPUSEG_TRACEBACK")
     save("a.nii", nested(noise=50)[0])
     command = ("segment", "a.nii", "--labels", "100,200,300", "--memberships", f"u{ending}", "-f")
@@ -118,7 +119,7 @@ def test_a_first_run_takes_its_largest_kernels_from_a_second_process(
     run, helper, tmp_path, monkeypatch
 ):
     save("a.nii", nested()[0])
-    program = sys.executable if helper == "works" else shutil.which("false")
+    program = sys.executable if helper == "works" else shutil.which("false") or shutil.which("where")
     code = (
         "import sys; from gpuseg import cli; from gpuseg.potts.backends.cpu import *\n"
         f"sys.executable = {program!r}\n"
