@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import nibabel as nib
@@ -14,6 +15,7 @@ import pytest
 from scipy import ndimage, sparse
 
 ROOT = Path(__file__).resolve().parents[1]
+SCRIPTS = Path(sysconfig.get_path("scripts"))
 SHARED = ROOT.parent / "shared"
 
 fast_backends = pytest.mark.parametrize("backend", ["cpu", "cuda"], indirect=True)

@@ -67,6 +67,7 @@ def lease(path: Path) -> Iterator[None]:
             thread.join()
             with suppress(OSError):
                 if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    file.close()  # Windows removes no open file
                     path.unlink()
 
 

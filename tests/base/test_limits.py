@@ -84,7 +84,7 @@ def test_the_doctor_names_the_limits(node, run):
     node(*MACHINES["a step in a job, version 2"])
     out = run("doctor").out
     assert "cores  3 of" in out and str(Path("slurm/cpu.max")) in out and "3 threads" in out
-    assert "job/memory.max leaves 400 MB" in out
+    assert f"{Path('job/memory.max')} leaves 400 MB" in out
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,9 @@ def test_a_first_run_takes_its_largest_kernels_from_a_second_process(
     run, helper, tmp_path, monkeypatch
 ):
     save("a.nii", nested()[0])
-    program = sys.executable if helper == "works" else shutil.which("false") or shutil.which("where")
+    program = (
+        sys.executable if helper == "works" else shutil.which("false") or shutil.which("where")
+    )
     code = (
         "import sys; from gpuseg import cli; from gpuseg.potts.backends.cpu import *\n"
         f"sys.executable = {program!r}\n"

@@ -3,7 +3,6 @@
 import os
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -12,7 +11,7 @@ import pytest
 from scipy import ndimage
 
 from heads import SIDE, T2, odd_head
-from support import ROOT, load, needs_posix, save
+from support import ROOT, SCRIPTS, load, needs_posix, save
 
 os.environ["NIPYPE_NO_ET"] = "1"  # or nipype looks online for a newer version of itself
 
@@ -24,7 +23,7 @@ AFFINE = np.diag([-SIDE, SIDE, SIDE, 1])
 @pytest.fixture(autouse=True)
 def _scans(run, monkeypatch):
     monkeypatch.setenv("FSLOUTPUTTYPE", "NIFTI")
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}")
     save("head.nii.gz", np.int16(HEAD), AFFINE)
     save("T1.nii", HEAD * BRAIN, AFFINE)
 

@@ -4,7 +4,6 @@ import csv
 import json
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy import ndimage
 
 from heads import T2
 from phantoms import template_head, whole_head
-from support import agreement, load, optional, save
+from support import SCRIPTS, agreement, load, optional, save
 
 bids = optional("bids")
 
@@ -73,7 +72,7 @@ def test_the_derivatives_pass_the_bids_validator(batch):
     OUT.mkdir(parents=True), (OUT / ".bidsignore").write_text("notes.txt\n")
     extras = ("--preview", "--corrected", "--bias-field", "--fractions", "--memberships")
     assert batch(*extras).status == 0
-    validator = Path(sys.executable).with_name("bids-validator-deno")
+    validator = SCRIPTS / "bids-validator-deno"
     outcome = subprocess.run([validator, OUT, "--format", "json"], capture_output=True, check=False)
     found = json.loads(outcome.stdout)
     assert [issue for issue in found["issues"]["issues"] if issue["severity"] == "error"] == []

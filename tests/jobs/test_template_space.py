@@ -3,7 +3,6 @@
 import csv
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -13,7 +12,7 @@ import pytest
 import dicom_files
 import gpuseg
 from heads import SIDE, odd_head
-from support import ROOT, column, load, optional, report, save
+from support import ROOT, SCRIPTS, column, load, optional, report, save
 
 bids = optional("bids")
 sitk = optional("SimpleITK")
@@ -139,7 +138,7 @@ def test_a_voxel_based_study(run):
         {"suffix": "T1w"},
     ):
         assert len(layout.get(extension=".nii.gz", **wanted)) == 4
-    validator = Path(sys.executable).with_name("bids-validator-deno")
+    validator = SCRIPTS / "bids-validator-deno"
     done = subprocess.run([validator, out, "--ignoreWarnings"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
 

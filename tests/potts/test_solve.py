@@ -1,7 +1,6 @@
 """The loop, the step sizes, the arguments of `solve`, and the CPU back end's threads."""
 
 import dataclasses
-import os
 import pickle
 import shutil
 import signal
@@ -257,7 +256,7 @@ def test_ctrl_c_ends_a_solve_that_would_never_end_and_its_threads():
     costs = noisy_costs((60, 60, 60))
     gpuseg.solve(costs, 0.5, tol=0, max_num_iter=1)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    threading.Timer(0.5, signal.raise_signal, (signal.SIGINT,)).start()
     with pytest.raises(KeyboardInterrupt):
         gpuseg.solve(costs, 0.5, tol=0, max_num_iter=10**9)
     used = time.process_time()

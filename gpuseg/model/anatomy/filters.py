@@ -9,7 +9,8 @@ from gpuseg.base.arrays import Array, Floats
 
 def applied(fields: Array, matrices: Sequence[Floats], dtype: type = np.float32) -> Floats:
     """Multiply each of the last three axes of `fields` by its matrix, (new size, old size)."""
-    first, second, third = (np.asarray(matrix, dtype) for matrix in matrices)
+    cast: list[Floats] = [np.asarray(matrix, dtype) for matrix in matrices]
+    first, second, third = cast
     *lead, rows, columns, layers = fields.shape
     fields = first @ fields.astype(dtype, copy=False).reshape(*lead, rows, -1)
     fields = second @ fields.reshape(-1, columns, layers)
