@@ -2,7 +2,7 @@
 
 import re
 
-from support import ROOT, python
+from support import ROOT, needs_posix, python
 
 
 def test_only_four_files_of_the_model_outside_its_cuda_folder_know_of_devices():
@@ -25,6 +25,7 @@ def test_scipy_and_scikit_image_are_imported_late():
     assert (done.returncode, done.stdout.strip()) == (0, "")
 
 
+@needs_posix
 def test_the_tests_can_be_collected_without_posix():
     """Windows has none of these modules and names."""
     done = python(

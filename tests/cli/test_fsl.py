@@ -33,6 +33,7 @@ def dice(a, b):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.skipif(os.name == "nt", reason="nipype selects on pipes, which Windows cannot")
 def test_nipype_finds_every_file(monkeypatch):
     from nipype.interfaces import fsl
 
