@@ -19,7 +19,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             filters: ["!^_"]
-            inherited_members: [affine, to_nifti, table, preview, save]
+            inherited_members: [affine, to_nifti, table, report, preview, save]
             separate_signature: true
             show_bases: false
             show_root_heading: true
@@ -29,5 +29,5 @@ nav:
   - install.md
   - Tasks: [brain.md, structures.md, template.md, ct.md, strokes.md, train.md, pretrained.md, viewer.md, microscopy.md, objects.md, export.md, network.md, pytorch.md, large.md]
   - Guides: [results.md, batch.md, cuda.md, fsl.md, other-tools.md, optimize.md]
-  - Reference: [python.md, command.md, files.md]
-  - Background: [accuracy.md, performance.md, method.md, development.md]
+  - Reference: [python.md, command.md, files.md, report.md, licences.md]
+  - Background: [accuracy.md, performance.md, method.md, data.md, development.md]

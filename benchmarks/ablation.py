@@ -17,10 +17,10 @@ import gpuseg
 from benchmarks import cases, scribbles
 from benchmarks.common import header, row
 from benchmarks.real import recall
-from gpuseg.model.anatomy import deformation, extraction, tissues
-from gpuseg.model.classifier import fit as classifier
-from gpuseg.model.intensity import fit
-from gpuseg.model.objects import fit as objects
+from gpuseg.models.classifier import fit as classifier
+from gpuseg.models.intensity import fit
+from gpuseg.models.prompted import fit as objects
+from gpuseg.presets.brain import deformation, extraction, tissues
 
 Score = Callable[[Path], Iterator[float]]
 

@@ -11,7 +11,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from gpuseg.api import stages
+from gpuseg.api import pipeline
 from gpuseg.api.cache import StageCache
 from gpuseg.api.options import Options
 
@@ -123,8 +123,13 @@ def objects(data: Path | None) -> dict[str, Case]:
     brain = template(2)
     ball = np.linalg.norm((np.indices(brain.image.shape).T - [34, 58, 52]) / [8, 11, 9], axis=-1).T
     lesion = brain._replace(image=np.where(ball < 1, 0.6 * brain.image.max(), brain.image))
-    cases = {"generated lesion": lesion.degraded(0.07)._replace(truth=1 + np.uint8(ball < 1))}
-    for path in sorted(data.glob("sarcoma/*_image.nii.gz")) if data else ():
+    generated = lesion.degraded(0.07)._replace(truth=1 + np.uint8(ball < 1))
+    return {"generated lesion": generated} | (tumours(data) if data else {})
+
+
+def tumours(data: Path) -> dict[str, Case]:
+    cases = {}
+    for path in sorted(data.glob("sarcoma/*_image.nii.gz")):
         name = path.name.removesuffix("_image.nii.gz")
         if name.endswith(("T1", "PET")):
             image, spacing = read(path)
@@ -154,4 +159,4 @@ def dice(labels: np.ndarray, truth: np.ndarray, classes: tuple[int, ...] = (1, 2
 def at_alphas(image: np.ndarray, alphas: tuple[float, ...], **options: object) -> list[np.ndarray]:
     """Return the labels at each alpha. Like the viewer, it computes the costs once."""
     cache, first = StageCache(), Options(**options)
-    return [stages.run(image, replace(first, alpha=alpha), cache).labels for alpha in alphas]
+    return [pipeline.run(image, replace(first, alpha=alpha), cache).labels for alpha in alphas]

@@ -56,8 +56,8 @@ def _of(commands: str) -> Image.Image:
 def _viewer() -> Image.Image:
     from qtpy.QtTest import QTest
 
-    from gpuseg.jobs.live import Origin
     from gpuseg.napari import window
+    from gpuseg.napari.live import Origin
 
     seeds = SAMPLES / "camera_strokes.png"
     panel = window.opened(Origin(SAMPLES / "camera.png"), None, seeds, None)

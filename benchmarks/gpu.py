@@ -15,9 +15,9 @@ from PIL import Image
 
 import gpuseg
 from benchmarks.common import SAMPLES, blobs, header, once, row, target, timed
-from gpuseg.api.diagnosis import diagnose
 from gpuseg.base.cuda import launch, source
 from gpuseg.base.errors import BackendError
+from gpuseg.cli.diagnosis import diagnose
 from gpuseg.potts import backends
 from gpuseg.potts.backends.cuda import Cuda
 

@@ -15,7 +15,7 @@ from benchmarks import strokes
 from benchmarks.common import SAMPLES, header, once, row, target, timed
 from gpuseg.io import reading
 from gpuseg.io.geometry.display import Display
-from gpuseg.jobs.live import Origin
+from gpuseg.napari.live import Origin
 
 
 def _followed(panel: Any, change: Callable[[], None]) -> float:

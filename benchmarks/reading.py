@@ -1,4 +1,4 @@
-"""Fit the weights with which `gpuseg.model.reading` tells objects from samples, on --data.
+"""Fit the weights with which `interpretation` tells objects from samples, on --data.
 
 Each source of images is scored by weights that were fitted without it.
 """
@@ -14,10 +14,10 @@ from scipy.special import softmax
 
 from benchmarks import cases, scribbles
 from benchmarks.common import header, row
-from gpuseg.model import reading
-from gpuseg.model.scene import Scene
-from gpuseg.model.strokes.coarse import places_of
-from gpuseg.model.strokes.geometry import Geometry
+from gpuseg.imaging.scene import Scene
+from gpuseg.models.strokes import interpretation
+from gpuseg.models.strokes.geometry import Arrangement
+from gpuseg.models.strokes.prompts import places_of
 
 _SAMPLES = (
     *("wide/alloy", "wide/histology", "wide/retina"),
@@ -79,15 +79,17 @@ def _strokes(data: Path) -> Iterator[tuple[str, bool, np.ndarray, np.ndarray]]:
                     yield source, False, image, np.array(Image.open(drawn))
 
 
-def _looked_at(image: np.ndarray, seeds: np.ndarray) -> tuple[Geometry, reading.View | None]:
+def _looked_at(
+    image: np.ndarray, seeds: np.ndarray
+) -> tuple[Arrangement, interpretation.View | None]:
     """The view is None where the reading needs no weights."""
     values = np.moveaxis(image, -1, 0) if image.ndim > seeds.ndim else image[None]
     scene = Scene(values, None, (1.0, 1.0), np.uint8(seeds))
     places = places_of(scene.seeds, int(seeds.max()))
-    geometry = Geometry.of(scene.seeds, places, scene.spacing)
-    background = int(reading.background_scores(geometry).argmax())
-    view = reading.View.of(scene, places, background)
-    return geometry, None if reading.settled_by(geometry, background) or view.has_twins(
+    geometry = Arrangement.of(scene.seeds, places, scene.spacing)
+    background = int(interpretation.background_scores(geometry).argmax())
+    view = interpretation.View.of(scene, places, background)
+    return geometry, None if interpretation.settled_by(geometry, background) or view.has_twins(
         geometry
     ) else view
 
@@ -113,14 +115,14 @@ def main(data: Path | None) -> None:
     found = [(source, meant, *_looked_at(*case)) for source, meant, *case in _strokes(data)]
     sources, meant = (np.array([own[k] for own in found]) for k in (0, 1))
     is_open = np.array([view is not None for *_, view in found])
-    places = [reading.background_cues(*own[2:]) for own in found]
+    places = [interpretation.background_cues(*own[2:]) for own in found]
     gaps = np.array([own[:, 0] - own[:, 1] for own in places])  # the background has label 1
 
     def fit(used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return both sets of weights, and the cues for the backgrounds that the first picks."""
         some = gaps[used & is_open & ~meant]
         first = fitted(np.r_[some, -some], np.arange(2 * len(some)) < len(some))[:-1]
-        cues = np.zeros((len(found), len(reading.Cues._fields)))
+        cues = np.zeros((len(found), len(interpretation.Cues._fields)))
         for k in np.flatnonzero(is_open):
             cues[k] = found[k][3].cues(found[k][2], int((first @ places[k]).argmax()))
         return first, fitted(cues[used & is_open], meant[used & is_open]), cues
@@ -135,7 +137,10 @@ def main(data: Path | None) -> None:
         background = np.array([softmax(first @ each).max() for each in places])
         certainty = np.where(chance > 0.5, chance, (1 - chance) * background)
         wrong = ((chance > 0.5) != meant) | (~meant & (gaps @ first < 0))
-        warned = certainty < reading.SETTINGS.close
+        warned = certainty < interpretation.SETTINGS.close
         row(source, *(str((own & c).sum()) for c in (own, wrong, wrong & warned, warned)))
     first, (*second, intercept) = (own.round(2).tolist() for own in fit(sources != "")[:2])
-    print(f"\nweights {reading.Cues(*second)}, intercept {intercept}, background_weights {first}")
+    print(
+        f"\nweights {interpretation.Cues(*second)}, intercept {intercept}, "
+        f"background_weights {first}"
+    )

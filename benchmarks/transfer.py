@@ -10,7 +10,7 @@ from PIL import Image
 import gpuseg
 from benchmarks import cases, peers, scribbles
 from benchmarks.common import header, row
-from gpuseg.model import brightness
+from gpuseg.models import brightness
 
 _KINDS = (
     "more/sandstone",
@@ -57,7 +57,7 @@ def scores(folder: Path) -> list[float]:
     examples, others, truths, layout = _split(folder)
     model, found = gpuseg.train(examples, **layout), []
     for changes in _WAYS.values():
-        with mock.patch.object(brightness, "SETTINGS", brightness.Settings(**changes)):
+        with mock.patch.object(brightness, "SETTINGS", brightness.BrightnessSettings(**changes)):
             found.append([gpuseg.segment(own, model=model, **layout).labels for own in others])
     return [_dice(own, truths, model) for own in (*found, [*map(peers.forest(examples), others)])]
 

@@ -12,10 +12,10 @@ import nilearn
 import numpy as np
 from scipy import ndimage
 
-from gpuseg.model.anatomy.atlas import LEVELS
+from gpuseg.presets.brain.atlas import LEVELS
 
 SOURCE = Path(nilearn.__file__).parent / "datasets" / "data"
-TARGET = Path(__file__).parents[1] / "gpuseg" / "model" / "anatomy" / "icbm152"
+TARGET = Path(__file__).parents[1] / "gpuseg" / "presets" / "brain" / "icbm152"
 MARGIN = 16  # mm around the brain
 HEAD_MARGIN = 36  # and the same for the head
 PADDING = HEAD_MARGIN + 1

@@ -1,4 +1,4 @@
-// constrained (gpuseg/model/constraints.py): priors, forbidden places and seeds, in one pass.
+// constrained (gpuseg/energy/constraints.py): priors, forbidden places and seeds, in one pass.
 #include "common.cuh"
 
 // Any of the fields may be without data. `forbidden` has the slab's rows only, for each of

@@ -1,4 +1,4 @@
-// edges.weigh (gpuseg/model/edges.py). Each kernel takes the sums of the one before on the GPU.
+// edges.weigh (gpuseg/energy/edges.py). Each kernel takes the sums of the one before on the GPU.
 // Each run of `pitch` rows is an item of a batch, and has sums of its own.
 #include "patches.cuh"
 

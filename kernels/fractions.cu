@@ -1,4 +1,4 @@
-// The partial-volume fractions of gpuseg/model/intensity/fractions.py. Their arrays are
+// The partial-volume fractions of gpuseg/models/fractions.py. Their arrays are
 // (count, *grid), and those of residuals (CHANNELS, *grid).
 #include "image.cuh"
 

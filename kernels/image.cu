@@ -20,7 +20,7 @@ extern "C" __global__ void bias_field(Bias bias, Field mask, int channels, Box g
     out[at] = within(mask, place) ? expf(log_of(bias, at / volume(grid), place)) : 1.0f;
 }
 
-// One step of edges.smooth (gpuseg/model/edges.py), along one axis.
+// One step of filters.smooth (gpuseg/imaging/filters.py), along one axis.
 extern "C" __global__ void smooth(Patches patches, Field mask, int axis, float rate,
                                   const float* __restrict__ values, float* __restrict__ out) {
     const Index at = own_thread();

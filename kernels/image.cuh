@@ -1,4 +1,4 @@
-// An image as the model sees it: Scaling.apply (gpuseg/model/scaling.py).
+// An image as the model sees it: Scaling.apply (gpuseg/imaging/scaling.py).
 #pragma once
 #include "common.cuh"
 

@@ -1,4 +1,4 @@
-// IntensityTerm.costs (gpuseg/model/intensity/term.py), from the image as it is stored.
+// IntensityTerm.costs (gpuseg/models/intensity/model.py), from the image as it is stored.
 #include "image.cuh"
 
 #ifndef CHANNELS

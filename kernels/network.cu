@@ -1,4 +1,4 @@
-// NetworkTerm (gpuseg/model/network/term.py) and its corrections (curvature.py).
+// NetworkTerm (gpuseg/models/network/term.py) and its corrections (curvature.py).
 #include "patches.cuh"
 
 // Some classes in some rows.

@@ -40,7 +40,7 @@ __device__ inline float rise(const Mesh& mesh, const Box& box, const float* valu
     return mesh.weight[axis] * (next - values[index_in(box, place)]);
 }
 
-// edges.slope (gpuseg/model/edges.py) of (channels, *box).
+// filters.slope (gpuseg/imaging/filters.py) of (channels, *box).
 __device__ inline float slope(const Mesh& mesh, const Box& box, const float* values, int channels,
                               Place place) {
     float sum = 0.0f;

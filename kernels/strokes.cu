@@ -1,4 +1,4 @@
-// StrokeTerm.costs (gpuseg/model/strokes/term.py): what each class looks like, and where it lies.
+// StrokeTerm.costs (gpuseg/models/strokes/term.py): what each class looks like, and where it lies.
 #include "image.cuh"
 
 #ifndef CHANNELS
@@ -42,7 +42,7 @@ __device__ inline float mixture_cost(const Appearance& appearance, int k,
     return least - logf(sum);
 }
 
-// Lattice.restored (gpuseg/model/lattice.py).
+// Lattice.restored (gpuseg/imaging/lattice.py).
 __device__ inline float position_cost(const Position& position, int k, Place place) {
     float sum = 0.0f;
     for (int corner = 0; corner < 8; ++corner) {

@@ -12,9 +12,9 @@ import simulated_gpu
 from gpuseg import cli
 from gpuseg.base import processes
 from gpuseg.distributed import cluster
-from gpuseg.model.pretrained import network
+from gpuseg.models.dinov2 import weights
 from gpuseg.potts import backends
-from support import SHARED, missing, need_compiler, small_network
+from support import ROOT, SHARED, missing, need_compiler, small_network
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # BLAS's idle threads would spin on the others' cores
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -70,12 +70,10 @@ def shared():
     return SHARED / "data"
 
 
-@pytest.fixture(scope="session")
-def cases(shared):
-    spec = importlib.util.spec_from_file_location("cases", SHARED / "tools" / "cases.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+@pytest.fixture
+def cases(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    return importlib.import_module("benchmarks.cases")
 
 
 @pytest.fixture(scope="session")
@@ -101,7 +99,7 @@ def features_extra():
         missing("the features extra is not installed")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        network.import_libraries()
+        weights.import_libraries()
 
 
 @pytest.fixture(scope="session")
@@ -145,3 +143,13 @@ class Outcome(NamedTuple):
         assert (self.status, self.err.count("\n")) == (2, 1), self
         assert all(word in self.err for word in words), self.err
         return True
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip("it is slow; --slow runs it"))

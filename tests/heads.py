@@ -1,16 +1,35 @@
 """Generated heads that differ from the atlas in shape, skull, scalp and contrast."""
 
+from functools import cache
+
+import nibabel as nib
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from gpuseg.model.anatomy import template
+from gpuseg import segment
+from gpuseg.base.errors import collected_warnings
+from gpuseg.presets.brain import template
 
 SIDE = 3
 T1, T2, FLAIR = (25, 70, 105), (200, 95, 60), (15, 100, 80)
 
 
-def odd_head(seed=0, means=T1, scalp=120, skull=7, ventricles=0, degrees=(0, 0, 0), neck=0):
+def odd_head(seed=0, **change):
+    """Return a copy of `_made`, which is slow and is shared by all tests."""
+    return tuple(array.copy() for array in _made(seed, **change))
+
+
+@cache
+def fitted(preset="brain", seed=0, **change):
+    """Return the result and the warnings of a head, which all tests share."""
+    scan = nib.Nifti1Image(odd_head(seed, **change)[0], np.diag([SIDE] * 3 + [1]))
+    with collected_warnings() as messages:
+        return segment(scan, preset=preset), " ".join(messages)
+
+
+@cache
+def _made(seed=0, means=T1, scalp=120, skull=7, ventricles=0, degrees=(0, 0, 0), neck=0):
     """Return a head in RAS order with 3 mm voxels, and its tissues.
 
     The template's brain is bent by a random field. `scalp` is an intensity. `skull` is a thickness,

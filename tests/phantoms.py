@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from gpuseg.model.anatomy import template
+from gpuseg.presets.brain import template
 
 RADIUS = np.linalg.norm(np.indices((48, 48, 48)).T - 24, axis=-1)
 SHELLS = 1 + (RADIUS < 12) + (RADIUS < 20)

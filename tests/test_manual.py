@@ -51,6 +51,7 @@ def test_the_examples_in_docstrings(name):
     assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", TASKS)
 def test_each_task_has_a_command_that_runs_without_a_warning(run, page):
     (commands,) = blocks(page, "sh")
@@ -61,9 +62,29 @@ def test_each_task_has_a_command_that_runs_without_a_warning(run, page):
     assert (ROOT / "docs" / picture).is_file() and "## When it looks wrong" in PAGES[page]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["export.md", "fsl.md", "template.md"])
+def test_the_commands_of_the_other_pages_run(run, page):
+    for command in "".join(blocks(page, "sh")).splitlines():
+        done = run(*shlex.split(command)[1:])
+        assert done.status == 0, done
+
+
+def test_the_manual_has_the_terms_that_ship_with_the_atlases():
+    for notice in ROOT.glob("gpuseg/presets/brain/*/NOTICE.md"):
+        (terms,) = re.findall(
+            r"(?:^All or portions|^> Copyright).*", notice.read_text("utf-8"), re.M | re.S
+        )
+        assert terms in PAGES["licences.md"]
+
+
 def test_every_option_that_a_page_names_exists():
     options = (own for command in cli.gpuseg.commands.values() for own in command.params)
     known = {"--help", *(name for own in options for name in (*own.opts, *own.secondary_opts))}
     lines = [line for text in PAGES.values() for line in text.splitlines()]
-    ours = " ".join(line for line in lines if not re.search(r"dask |benchmarks|--data|\.ci/", line))
+    ours = " ".join(
+        line
+        for line in lines
+        if not re.search(r"dask |benchmarks|--data|--slow|--dist|\.ci/", line)
+    )
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", ours)) <= known

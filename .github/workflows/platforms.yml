@@ -40,7 +40,7 @@ jobs:
       - name: Test
         run: |
           python -m pip install -e ".[test]"
-          python -m pytest -n auto
+          python -m pytest -n auto --slow
 
   same-labels:
     needs: test

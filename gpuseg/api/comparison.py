@@ -1,5 +1,7 @@
 """`gpuseg.compare`: how well two label maps agree."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any
@@ -7,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from gpuseg.api import label_maps, pairing
-from gpuseg.api.grid import Grid
 from gpuseg.api.images import warn_of_axis_order
 from gpuseg.base import checks
 from gpuseg.base.arguments import Map, Spacing
 from gpuseg.base.arrays import Booleans, Floats, Integers, grown, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import bounding_box
+from gpuseg.imaging.scene import Grid
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Layout
 
@@ -78,35 +80,37 @@ def compare(
     else:
         first_map = label_maps.read(labels, "labels")
         both = first_map, label_maps.read(reference, "reference", first_map.geometry)
-    (first, own, _), (second, other, _) = both
+    (first, geometry, _), (second, other, _) = both
     warn_of_axis_order(labels, reference)
-    found = placement.require(other, own, "reference")
-    placed = found.apply(second)
-    if found.shared < second.size and np.count_nonzero(placed) < np.count_nonzero(second):
-        first, placed = _on_both_grids(first, second, found)
+    place = placement.require(other, geometry, "reference")
+    placed = place.apply(second)
+    if place.shared < second.size and np.count_nonzero(placed) < np.count_nonzero(second):
+        first, placed = _on_both_grids(first, second, place)
     second = placed
-    by_shape = own.affine is None or other.affine is None
+    by_shape = geometry.affine is None or other.affine is None
     if spacing is None and other.spacing is not None and by_shape:
         steps = other.spacing[: first.ndim]
-        if own.spacing is not None and not np.allclose(own.spacing[: len(steps)], steps, 1e-3):
+        if geometry.spacing is not None and not np.allclose(
+            geometry.spacing[: len(steps)], steps, 1e-3
+        ):
             raise InputError(
                 f"reference is on another grid than labels: {other.describe()} against "
-                f"{own.describe()}; if they are the same voxels, give their size as spacing"
+                f"{geometry.describe()}; if they are the same voxels, give their size as spacing"
             )
-        own = replace(own, spacing=own.spacing or steps)
-    grid = Grid.of(own, spacing, np)
+        geometry = replace(geometry, spacing=geometry.spacing or steps)
+    grid = Grid.of(geometry, spacing, np)
     # A single slice has no surface towards its missing neighbours.
-    grid = replace(grid, layout=Layout.canonical(replace(own, shape=first.shape)))
+    grid = replace(grid, layout=Layout.canonical(replace(geometry, shape=first.shape)))
     layout = grid.layout
     first, second, rows = layout.apply(first), layout.apply(second), []
     ignored = np.zeros(second.shape, bool) if ignore is None else second == ignore
     if ignored.any():
         first, second = first * ~ignored, second * ~ignored
-    names = [own.names for own in both]
+    names = [label_map.names for label_map in both]
     for pair in pairing.pairs(pairing.Overlaps(first, second), names, match):
         masks = [
-            own == k if k else np.zeros_like(ignored)
-            for own, k in zip((first, second), pair, strict=True)
+            values == k if k else np.zeros_like(ignored)
+            for values, k in zip((first, second), pair, strict=True)
         ]
         box = grown(bounding_box(masks[0] | masks[1]), 1, whole(first.shape))
         ours, theirs = (mask[box] for mask in masks)
@@ -135,15 +139,15 @@ def compare(
 
 
 def _on_both_grids(
-    first: Integers, second: Integers, found: placement.Placement
+    first: Integers, second: Integers, place: placement.Placement
 ) -> tuple[Integers, Integers]:
     """Grow the grid of `first`, so that it holds all of `second` too."""
-    sides = zip(found.box, first.shape, strict=False)
+    sides = zip(place.box, first.shape, strict=False)
     margins = [(max(0, -part.start), max(0, part.stop - size)) for part, size in sides]
     both = tuple(
         slice(-low, size + high) for (low, high), size in zip(margins, first.shape, strict=True)
     )
-    return np.pad(first, margins), found.read(second.__getitem__, both)
+    return np.pad(first, margins), place.read(second.__getitem__, both)
 
 
 def _surface_distances(

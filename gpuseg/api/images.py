@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from gpuseg.base import checks, memory
 from gpuseg.base.arrays import Array, Booleans, as_real_array, move, namespace
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import count_true
+from gpuseg.imaging.scene import Grid
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.volume import Volume
@@ -37,6 +39,14 @@ class Image:
     valid: Booleans | None = None
     """False where a file declares padding, or where a resampled channel has no data."""
     name: str = "image"
+    spacing: Any = None
+    """The caller's voxel size, which replaces that of the geometry."""
+    files: tuple[Path, ...] = ()
+    """Those that the call's arguments came from, which its result must not replace."""
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.geometry, self.spacing, namespace(self.values))
 
     @classmethod
     def read(cls, image: Any, channel_axis: Any = None, name: str = "image") -> "Image":
@@ -64,8 +74,8 @@ class Image:
             grids = other.geometry, first.geometry, other.name
             channels.append(placement.align(other.channels(), *grids))
             if other.valid is not None:
-                own, name = placement.align(other.valid, *grids), other.name
-                valid = own if valid is None else valid & own
+                covered, name = placement.align(other.valid, *grids), other.name
+                valid = covered if valid is None else valid & covered
         values = np.concatenate(channels) if others else channels[0]
         return cls(values, first.geometry, -1 if len(values) > 1 else None, valid, name)
 

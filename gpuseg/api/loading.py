@@ -1,5 +1,7 @@
 """`gpuseg.load`: read a file as the command does."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -41,7 +43,8 @@ def load(
     -------
     image
         It can be passed wherever a nibabel image can. Its `affine` maps voxels to RAS millimetres,
-        and is None if the file does not say where it lies.
+        and is None if the file does not say where it lies. `numpy.asarray` gives its voxels, with
+        any channels last.
 
     Examples
     --------
@@ -58,9 +61,9 @@ def load(
         if channels:
             raise InputError("volume and channels exclude each other; give one")
     names = check_names([structure] if isinstance(structure, str) else structure) or ()
-    found = reading.read(
+    image = reading.read(
         Path(path), indices=labels, index=volume, channels=channels, structures=names
     )
-    if names and not found.legend:
+    if names and not image.legend:
         raise InputError(f"{path} has no named structures, so structure= cannot choose one")
-    return replace(found, files=tuple(file.absolute() for file in reading.files_behind(Path(path))))
+    return replace(image, files=tuple(file.absolute() for file in reading.files_behind(Path(path))))

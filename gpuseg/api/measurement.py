@@ -1,12 +1,13 @@
 """`gpuseg.measure` and `gpuseg.find_objects`: from a label map to objects and tables."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import numpy as np
 
-from gpuseg.api import label_maps
-from gpuseg.api.grid import Grid
+from gpuseg.api import label_maps, maps
 from gpuseg.api.images import Image, warn_of_axis_order
 from gpuseg.api.label_maps import Labels
 from gpuseg.api.results import LabelMap, Refinement
@@ -14,6 +15,7 @@ from gpuseg.base import checks, memory
 from gpuseg.base.arguments import Map, Maps, Spacing
 from gpuseg.base.arrays import Array, Integers, to_host
 from gpuseg.base.errors import InputError
+from gpuseg.imaging.scene import Grid
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import LPS, stated
 from gpuseg.morphometry import objects, properties
@@ -31,7 +33,7 @@ def find_objects(mask: Map, spacing: Spacing | None = None, split: bool = False)
     spacing : one float for each axis, optional
         The voxel's size. By default that of the image, or else equal sides.
     split : bool
-        Also part round objects that touch, by a watershed of their distance to the background.
+        Also split round objects that touch, by a watershed of their distance to the background.
 
     Returns
     -------
@@ -46,9 +48,9 @@ def find_objects(mask: Map, spacing: Spacing | None = None, split: bool = False)
     """
     if isinstance(mask, LabelMap) and not isinstance(mask, Refinement):
         raise InputError("every class of a result is non-zero; give one, as in result.labels == 2")
-    found = label_maps.read(mask, "mask")
+    label_map = label_maps.read(mask, "mask")
     return objects_of(
-        found._replace(values=found.values != 0), spacing, checks.flag(split, "split")
+        label_map._replace(values=label_map.values != 0), spacing, checks.flag(split, "split")
     )
 
 
@@ -60,7 +62,7 @@ def objects_of(labels: Labels, spacing: Any, split: bool) -> Integers:
         return objects.components(values)
     values, steps = np.ascontiguousarray(grid.view(values)), objects.relative(grid.steps)
     parts = objects.split(values != 0, steps)
-    if values.dtype != bool:  # a border between two labels parts their objects too
+    if values.dtype != bool:  # a border between two labels splits their objects too
         parts = objects.components(parts + (np.int64(parts.max()) + 1) * values)
     return grid.restored(parts[None])[0]
 
@@ -109,21 +111,25 @@ def measure(
     """
     warn_of_axis_order(labels, image, mask)
     guide = None if image is None else Image.read(image, channel_axis)
-    found = label_maps.read(labels, "labels", None if guide is None else guide.geometry)
-    return measured(found, guide, spacing, mask, slices, isinstance(labels, Refinement))
+    label_map = label_maps.read(labels, "labels", None if guide is None else guide.geometry)
+    return measured(label_map, guide, spacing, mask, slices, isinstance(labels, Refinement))
 
 
 def measured(
-    found: Labels, guide: Image | None, spacing: Any, mask: Any, slices: Any, is_whole: bool
+    label_map: Labels, guide: Image | None, spacing: Any, mask: Any, slices: Any, is_whole: bool
 ) -> list[Row]:
     """With `is_whole`, label 0 is a class, and so a part of the mask."""
-    channels = np.zeros((0, *found.values.shape))
+    channels = np.zeros((0, *label_map.values.shape))
     if guide is not None:
-        if found.geometry.dicom == () or found.geometry.spacing is None:  # it may lack slices
-            found = label_maps.placed_on(found, guide.geometry)
-        channels = placement.align(to_host(guide.values), guide.geometry, found.geometry, "image")
-    grid = Grid.of(found.geometry, spacing, np)
-    inside, values = grid.mask(mask), found.values
+        if (
+            label_map.geometry.dicom == () or label_map.geometry.spacing is None
+        ):  # it may lack slices
+            label_map = label_maps.placed_on(label_map, guide.geometry)
+        channels = placement.align(
+            to_host(guide.values), guide.geometry, label_map.geometry, "image"
+        )
+    grid = Grid.of(label_map.geometry, spacing, np)
+    inside, values = maps.mask(mask, grid), label_map.values
     index, numbers = properties.ranked(values if inside is None else values * inside)
     if inside is None and not is_whole and properties.has_several(index):
         inside = index
@@ -134,7 +140,7 @@ def measured(
     columns = _columns(grid, index, channels, len(numbers), total)
     present = np.flatnonzero(columns["voxels"])
     table: dict[str, list[Any]] = {"index": [numbers[k] for k in present.tolist()]}
-    if names := found.names:
+    if names := label_map.names:
         table["name"] = [names.get(label) for label in table["index"]]
     for key, column in columns.items():
         table[key] = [None if value != value else value for value in column[present].tolist()]
@@ -152,10 +158,10 @@ def _by_slice(index: Integers, numbers: list[int], inside: Array | None, axis: i
         {
             "slice": place,
             "index": numbers[k],
-            "voxels": own[k],
-            "fraction": own[k] / total if total else None,
+            "voxels": voxels[k],
+            "fraction": voxels[k] / total if total else None,
         }
-        for place, (own, total) in enumerate(
+        for place, (voxels, total) in enumerate(
             zip(np.array(counts).tolist(), (int(np.count_nonzero(m)) for m in masks), strict=True)
         )
         for k in present
@@ -193,7 +199,7 @@ def _columns(grid: Grid, index: Integers, image: Array, count: int, total: int) 
     lengths = {surface: sums.surfaces, "diameter_mm": diameters}
     has_z = len(axes) == 3 or geometry.is_oriented
     lengths |= {
-        f"centroid_{k}_mm": own for k, own in zip("xyz"[: 2 + has_z], centroids, strict=False)
+        f"centroid_{k}_mm": column for k, column in zip("xyz"[: 2 + has_z], centroids, strict=False)
     }
     columns: dict[str, Array] = {
         "voxels": sums.voxels.astype(np.int64),
@@ -201,10 +207,11 @@ def _columns(grid: Grid, index: Integers, image: Array, count: int, total: int) 
     }
     columns["fraction_of_image"] = sums.voxels / index.size
     columns |= {
-        key: own if is_known else own * np.nan for key, own in ({size: sizes} | lengths).items()
+        key: column if is_known else column * np.nan
+        for key, column in ({size: sizes} | lengths).items()
     }
     if not is_known:
-        columns |= {f"{key.rpartition('_')[0]}_voxels": own for key, own in lengths.items()}
+        columns |= {f"{key.rpartition('_')[0]}_voxels": column for key, column in lengths.items()}
     columns |= {"sphericity": sphericity, "touches_border": properties.at_border(index, count)}
     for k, origin in enumerate(origins):
         ending = f"_{k + 1}" * bool(k)

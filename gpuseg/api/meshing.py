@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuseg.api.grid import Grid
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, Box, extent, grown, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import bounding_box
+from gpuseg.imaging.scene import Grid
 from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import meshes
 from gpuseg.io.geometry.affines import LPS

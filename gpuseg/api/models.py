@@ -10,18 +10,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from gpuseg.api.grid import Grid
 from gpuseg.base import checks
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.text import decoded
 from gpuseg.base.version import __version__
+from gpuseg.imaging.scene import Grid, Source
 from gpuseg.io import atomic
 from gpuseg.io.atomic import Writer
 from gpuseg.io.volume import Entry
-from gpuseg.model import fitting
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.fitted import ReusableModel
-from gpuseg.model.scene import Source
+from gpuseg.models.base import ClassRequest, ReusableModel
+from gpuseg.models.classifier.model import PixelClassifier
+from gpuseg.models.intensity.model import ClassModel
 from gpuseg.reports import report
 
 FORMAT = "gpuseg model"
@@ -29,6 +28,10 @@ FORMAT_VERSION = 1
 OF_OBJECTS = "the strokes were taken as objects, whose model fits no other image and is not saved"
 _MAX_VOXEL_RATIO = 2.0
 _MAX_BYTES = 1 << 28
+_KINDS: dict[str, type[ReusableModel]] = {
+    ClassModel.kind: ClassModel,
+    PixelClassifier.kind: PixelClassifier,
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Training:
     def of(
         cls, grid: Grid, channels: int, preset: str | None, bias: bool, priors: bool = False
     ) -> "Training":
-        return cls(channels, len(grid.steps), grid.spacing and grid.steps, preset, bias, priors)
+        return cls(channels, len(grid.steps), grid.known_steps, preset, bias, priors)
 
     def check(self, channels: int, grid: Grid, by_axes: bool, image: str, trained: str) -> None:
         """Refuse an image of another kind. `trained` begins a phrase on the training images."""
@@ -65,7 +68,9 @@ class Training:
             return
         pairs = zip(sorted(self.spacing_mm), sorted(grid.steps), strict=False)
         if max(abs(math.log(old / new)) for old, new in pairs) > math.log(_MAX_VOXEL_RATIO) + 1e-3:
-            new, old = (" x ".join(f"{s:g}" for s in own) for own in (grid.steps, self.spacing_mm))
+            new, old = (
+                " x ".join(f"{s:g}" for s in steps) for steps in (grid.steps, self.spacing_mm)
+            )
             raise InputError(
                 f"{image} has a voxel size of {new} mm, but {trained} {old} mm, which differs by "
                 f"over {_MAX_VOXEL_RATIO:g} times; resample it, or if its header is wrong, give "
@@ -135,25 +140,9 @@ class Model:
         """
         path = Path(path)
         check_path(path)
-        writer = self._writer(names)
+        write = writer(self, names)
         atomic.check([path], overwrite=overwrite)
-        atomic.write_all({path: writer}, overwrite)
-
-    def _writer(self, names: Sequence[str] | None) -> Writer:
-        names = report.check_names(names, len(self.labels)) or self.names
-        columns = zip(self.labels, names, self._colours, strict=True)
-        stored = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "gpuseg_version": __version__,
-            "kind": self.kind,
-            "classes": [{"index": k, "name": name, "color": colour} for k, name, colour in columns],
-            "training": vars(self._training),
-            "parameters": self._fitted.to_json(),
-        }
-        entries = (stored | {"checksum": _checksum(stored)}).items()
-        lines = [f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in entries]
-        return lambda path: path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "ascii")
+        atomic.write_all({path: write}, overwrite)
 
     @property
     def _legend(self) -> dict[int, Entry]:
@@ -170,6 +159,40 @@ class Model:
             warn("the model was fitted together with priors, but none are given; give them too")
         is_measured = grid.spacing and self._training.spacing_mm
         return self._fitted.applied(source, request, grid.steps if is_measured else None)
+
+
+def writer(model: Model, names: Sequence[str] | None) -> Writer:
+    """Return what writes a model's file."""
+    names = report.check_names(names, len(model.labels)) or model.names
+    columns = zip(model.labels, names, model._colours, strict=True)
+    stored = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "gpuseg_version": __version__,
+        "kind": model.kind,
+        "classes": [{"index": k, "name": name, "color": colour} for k, name, colour in columns],
+        "training": vars(model._training),
+        "parameters": model._fitted.to_json(),
+    }
+    entries = (stored | {"checksum": _checksum(stored)}).items()
+    lines = [f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in entries]
+    return lambda path: path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "ascii")
+
+
+def implied_options(model: Model) -> dict[str, Any]:
+    """Return the options of `segment` that a model brings."""
+    training, fitted = model._training, model._fitted
+    return {
+        "preset": training.preset,
+        "bias": training.bias,
+        "features": fitted.features,
+        "edge_weight": fitted.edge_weight,
+    }
+
+
+def files_of(model: Model | None) -> tuple[Path, ...]:
+    """Return the file that a model was read from, if there is one."""
+    return () if model is None else model._files
 
 
 def check_path(path: Path) -> None:
@@ -231,7 +254,7 @@ def _from_json(stored: dict[str, Any], path: Path) -> Model:
         if not re.fullmatch("#[0-9a-fA-F]{6}", row["color"]):
             raise ValueError(f"{row['color']!r} is not a colour such as #ff8000")
     training = replace(training, spacing_mm=training.spacing_mm and tuple(training.spacing_mm))
-    fitted = fitting.from_json(stored["kind"], stored["parameters"])
+    fitted = _KINDS[stored["kind"]].from_json(stored["parameters"])
     return Model._of(fitted, classes, training, (path.absolute(),))
 
 

@@ -10,17 +10,18 @@ from functools import cached_property, partial
 from typing import Any
 
 from gpuseg import presets
-from gpuseg.api.grid import Grid
+from gpuseg.api import models
 from gpuseg.api.models import Model, Training, load_model
 from gpuseg.base import checks, defaults
+from gpuseg.base.declarations import Option
 from gpuseg.base.errors import InputError
+from gpuseg.energy.costs import Boundaries
+from gpuseg.imaging.scene import Grid
 from gpuseg.io.volume import Entry
-from gpuseg.model import classes
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import Boundaries
-from gpuseg.model.fitted import FittedModel
-from gpuseg.model.pretrained import network
-from gpuseg.potts.settings import Settings
+from gpuseg.models.base import ClassRequest, FittedModel, choose, of_model, parse_labels
+from gpuseg.models.dinov2 import weights
+from gpuseg.potts.settings import SolverSettings
+from gpuseg.presets.base import Preset
 from gpuseg.reports.report import Record
 
 _NEEDS_STROKES = (
@@ -59,10 +60,6 @@ def _option(
     return field(default=default, metadata=metadata)
 
 
-def _positive_or_none(value: Any, name: str) -> float | None:
-    return None if value is None else checks.number(value, name, strict=True)
-
-
 _metric = partial(checks.choice, allowed=defaults.METRICS)
 _features = partial(checks.choice, allowed=defaults.FEATURES)
 
@@ -77,8 +74,8 @@ class Options:
     model: Model | None = _option(Stage.REGION, in_blocks=True, report=_given)
     preset: str | None = _option(Stage.REGION, in_blocks=False)
     mask: Any = _option(Stage.REGION, in_blocks=True, report=_given)
-    lesion_mask: Any = _option(Stage.REGION, in_blocks=False, report=_given)
-    diameter: float | None = _option(Stage.REGION, in_blocks=False, check=_positive_or_none)
+    of_presets: Mapping[str, Any] = field(default_factory=dict)
+    """The arguments that `presets.OPTIONS` declares. A missing one is None."""
     spacing: Any = _option(Stage.REGION, in_blocks=True, report=None)
     channel_axis: int | None = _option(Stage.REGION, in_blocks=True, report=None)
 
@@ -107,23 +104,27 @@ class Options:
     def __post_init__(self) -> None:
         if self.model is not None and not isinstance(self.model, Model):
             vars(self)["model"] = load_model(self.model)
-        implied = self._implied()
+        vars(self)["_given"], implied = dict(vars(self)), self._implied()
         for option in fields(self):
-            value, check = getattr(self, option.name), option.metadata["check"]
+            value, check = getattr(self, option.name), option.metadata.get("check")
             value = implied.get(option.name) if value is None else value
             object.__setattr__(self, option.name, check(value, option.name) if check else value)
-        vars(self).update(self.solver.described())  # `Settings` checks these
-        preset = presets.named(self.preset)
-        for name in ("model", "labels", "priors") if preset.classes else ():
+        vars(self).update(self.solver.described())  # `SolverSettings` checks these
+        vars(self)["of_presets"] = {
+            name: self._checked(option) for name, option in presets.OPTIONS.items()
+        }
+        for name in ("model", "labels", "priors") if self.preset_type.colours() else ():
             if getattr(self, name) is not None:
-                raise InputError(f'preset="{preset.name}" has classes of its own; leave {name} out')
-        if self.diameter is not None and (preset.name != "nuclei" or self.diameter < 2):
-            raise InputError('diameter needs preset="nuclei", and is in pixels, so at least 2')
-        if self.lesion_mask is not None and not preset.is_of_brains:
-            raise InputError(
-                'a lesion mask needs preset="brain"; otherwise leave it out of the mask'
-            )
+                raise InputError(f'preset="{self.preset}" has classes of its own; leave {name} out')
         self._check_features()
+
+    def _checked(self, option: Option) -> Any:
+        if (value := self.of_presets.get(option.name)) is None:
+            return None
+        value = option.check(value, option.name) if option.check else value
+        if option not in self.preset_type.options:
+            raise InputError(option.refusal)
+        return value
 
     def _check_features(self) -> None:
         if self.model is not None and self.features != self.model._fitted.features:
@@ -132,34 +133,53 @@ class Options:
                 "features out, or train it again"
             )
         if self.features != "filters":
-            preset = presets.named(self.preset)
-            has_classes = preset.classes or isinstance(preset.labels, tuple)
+            preset = self.preset_type
+            has_classes = preset.colours() or isinstance(preset.labels, tuple)
             if self.model is None and (self.seeds is None or has_classes):
                 raise InputError(_NEEDS_STROKES.format(self.features))
-            network.require_extra()
+            weights.require_extra()
 
     def _implied(self) -> dict[str, Any]:
-        model = self.model
-        preset = presets.named(
-            model._training.preset if model and self.preset is None else self.preset
-        )
-        features = model._fitted.features if model else "filters"
-        own = {"preset": preset.name, "fractions": preset.fractions, "features": features}
-        if model is not None:
-            return own | {"bias": model._training.bias, "edge_weight": model._fitted.edge_weight}
-        edge_weight = float(self.seeds is not None and not preset.classes)
-        return own | {"labels": preset.labels, "bias": preset.bias, "edge_weight": edge_weight}
+        brought = models.implied_options(self.model) if self.model else {}
+        preset = presets.named(brought.get("preset") if self.preset is None else self.preset)
+        implied = brought or {
+            "labels": preset.labels,
+            "bias": preset.bias,
+            "features": "filters",
+            "edge_weight": float(self.seeds is not None and not preset.colours()),
+        }
+        return implied | {"preset": preset.name, "fractions": preset.fractions}
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         """Take the options from a mapping that holds other things too."""
-        return cls(
-            **{own.name: arguments[own.name] for own in fields(cls) if own.name in arguments}
-        )
+        names = [option.name for option in fields(cls) if option.name in arguments]
+        of_presets = {name: arguments.get(name) for name in presets.OPTIONS}
+        return cls(**{name: arguments[name] for name in names}, of_presets=of_presets)
+
+    def for_tissues(self) -> "Options":
+        """Return those that give the fractions of three tissues, from the image alone."""
+        unused = dict.fromkeys(("model", "seeds", "priors", "connected", "features", "callback"))
+        tissues = {"preset": "brain", "labels": 3, "fractions": True}
+        return Options(**vars(self)["_given"] | unused | tissues)
+
+    @property
+    def preset_type(self) -> type[Preset]:
+        return presets.named(self.preset)
+
+    def _declared(self) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+        """Yield the name, the value and the declaration of each option, the presets' too."""
+        for option in fields(self):
+            if option.name != "of_presets":
+                yield option.name, getattr(self, option.name), option.metadata
+                continue
+            for name, value in self.of_presets.items():
+                report = _given if name in presets.MAPS else _as_it_is
+                yield name, value, _option(Stage.REGION, in_blocks=False, report=report).metadata
 
     @cached_property
-    def solver(self) -> Settings:
-        return Settings(self.tau, self.tol, self.max_num_iter, self.backend, self.callback)
+    def solver(self) -> SolverSettings:
+        return SolverSettings(self.tau, self.tol, self.max_num_iter, self.backend, self.callback)
 
     @property
     def boundaries(self) -> Boundaries:
@@ -167,9 +187,9 @@ class Options:
 
     def count(self, channels: int) -> int | None:
         """Return the number of classes, unless only the seeds or the priors can tell it."""
-        count, means = classes.parse_labels(self.labels, channels)
+        count, means = parse_labels(self.labels, channels)
         if self.model is None:
-            return len(presets.named(self.preset).classes or ()) or count
+            return len(self.preset_type.colours()) or count
         if means is not None or count not in (None, len(self.model.labels)):
             raise InputError(
                 f"the model has {len(self.model.labels)} classes of its own; leave labels out"
@@ -180,10 +200,10 @@ class Options:
         self, channels: int, seeded: list[int] | None = None, priors: int | None = None
     ) -> ClassRequest:
         """Reconcile the labels or the model with the seeds' values and the number of priors."""
-        if fixed := self.model.labels if self.model else presets.named(self.preset).classes:
-            request = classes.of_model(list(fixed), seeded, priors)
+        if fixed := self.model.labels if self.model else self.preset_type.colours():
+            request = of_model(list(fixed), seeded, priors)
         else:
-            request = classes.choose(self.labels, channels, seeded, priors)
+            request = choose(self.labels, channels, seeded, priors)
         pretrained = self.features != "filters"
         if pretrained and self.model is None and not request.from_strokes:
             raise InputError(_NEEDS_STROKES.format(self.features))
@@ -200,7 +220,7 @@ class Options:
     @property
     def legend(self) -> Mapping[int, Entry]:
         """The names and colours that came with the preset, the model or the strokes."""
-        if colours := presets.named(self.preset).classes:
+        if colours := self.preset_type.colours():
             return {label: Entry(None, colour) for label, colour in colours.items()}
         return self.model._legend if self.model else getattr(self.seeds, "legend", {})
 
@@ -215,22 +235,20 @@ class Options:
 
     def up_to(self, stage: Stage) -> tuple[Any, ...]:
         """Return all that bears on the result of a stage."""
-        own = (option for option in fields(self) if option.metadata["stage"] <= stage)
-        return tuple(getattr(self, option.name) for option in own)
+        return tuple(value for _, value, declared in self._declared() if declared["stage"] <= stage)
 
     def not_in_blocks(self) -> Iterator[str]:
         """Yield the names of the options in use that blocks do not support."""
-        for option in fields(self):
-            value = getattr(self, option.name)
-            is_default = option.name == "features" and value == "filters"
+        for name, value, declared in self._declared():
+            is_default = name == "features" and value == "filters"
             is_off = value is None or is_default or (isinstance(value, bool | float) and not value)
-            if not option.metadata["in_blocks"] and not is_off:
-                yield option.name
+            if not declared["in_blocks"] and not is_off:
+                yield name
 
     def described(self, request: ClassRequest, connected: tuple[int, ...]) -> dict[str, Any]:
         """Return a report's `parameters`, with the classes that the call came to."""
-        reports = {option.name: option.metadata["report"] for option in fields(self)}
-        return {name: own(getattr(self, name)) for name, own in reports.items() if own} | {
+        reported = ((name, value, how["report"]) for name, value, how in self._declared())
+        return {name: report(value) for name, value, report in reported if report} | {
             "labels": request.count if request.means is None else request.means.tolist(),
             "connected": [request.values[k] for k in connected],
         }

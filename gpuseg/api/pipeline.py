@@ -1,192 +1,225 @@
-"""Turn costs into a result. `segment`, `refine` and the blocks of a large volume all use this."""
+"""The stages of `segment`. The viewer runs them too, and blocks share the fit, costs and record.
 
-from collections.abc import Callable, Iterator
+Image -> Scene + ClassRequest -> FittedModel -> Costs -> Labelled -> Segmentation
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any
 
-import numpy as np
-
-from gpuseg.api import devices
-from gpuseg.api.grid import Grid
-from gpuseg.base.arrays import (
-    Array,
-    Booleans,
-    Box,
-    grown,
-    move,
-    shifted,
-    to_host,
-    trailing,
-)
-from gpuseg.base.cuda import tallies
-from gpuseg.base.errors import warn
-from gpuseg.base.lazy import later
-from gpuseg.model import components
-from gpuseg.model.costs import Costs, DeviceCosts
-from gpuseg.model.cuda.fractions import fractions as cuda_fractions
-from gpuseg.model.cuda.network import Network
-from gpuseg.model.intensity.fractions import Fractions
-from gpuseg.model.intensity.fractions import fractions as host_fractions
-from gpuseg.model.network.term import CorrectedTerm
-from gpuseg.potts import backends
-from gpuseg.potts.settings import Settings
-from gpuseg.potts.solution import Frame, Solution, Solved, solve_in
+from gpuseg.api import bias_maps, inputs
+from gpuseg.api.cache import StageCache
+from gpuseg.api.images import Image
+from gpuseg.api.options import Options, Stage
+from gpuseg.api.results import Segmentation
+from gpuseg.api.template_space import TemplateSpace
+from gpuseg.base.arguments import Maps
+from gpuseg.base.arrays import Array, device_of, move
+from gpuseg.base.errors import InputError, collected_warnings, warn
+from gpuseg.base.lazy import later, now
+from gpuseg.energy import solving
+from gpuseg.energy.costs import Boundaries, Costs
+from gpuseg.energy.edges import Edges
+from gpuseg.energy.solving import Labelled
+from gpuseg.imaging.scene import Grid, Scene, Source
+from gpuseg.models.base import ClassRequest, FittedModel, ReusableModel
+from gpuseg.models.dinov2 import tiles
+from gpuseg.models.intensity.model import ClassModel
+from gpuseg.models.strokes import fit as strokes
 from gpuseg.potts.tally import Tally
-
-Result = TypeVar("Result")
-
-_MAX_SOLVES = 12
+from gpuseg.presets.base import Findings, Preset
+from gpuseg.reports.report import Record
 
 
-class Labelled(NamedTuple):
-    solution: Solution
-    classes: Array
-    """The scene's class indices, with the number of classes outside the mask."""
-    tally: Tally
-    changes: Array | None = None
-    """For a network, the voxels that each class has lost and gained against its argmax."""
-    fractions: Array | None = None
-    """(classes, *grid), on the caller's grid."""
-    fraction_voxels: list[float] | None = None
+def run(given: Maps, options: Options, cache: StageCache | None = None) -> Segmentation:
+    """Segment an image. With a `cache`, the stages whose inputs have not changed are skipped."""
 
+    def stage(name: str, last: Stage, compute: Callable[[], Any], *more: Any) -> Any:
+        key = (given, *options.up_to(last), *more)
+        return compute() if cache is None else cache.get(name, key, compute)
 
-def on_backend(
-    costs: Costs,
-    settings: Settings,
-    may_use_gpu: bool,
-    job: Callable[[DeviceCosts, Settings], Result],
-) -> Result:
-    """Choose the back end, bring the costs to its device, and run `job` there.
-
-    If that back end fails, as when a GPU runs out of memory, "auto" runs it again on the next best.
-    """
-
-    def attempt(name: str) -> Result:
-        return job(costs.on(backends.array_module(name)), replace(settings, backend=name))
-
-    return devices.dispatch(
-        settings.backend, costs.scene.shape, costs.data.count, may_use_gpu, attempt
+    image = inputs.read(given, options)
+    kept = (
+        nullcontext()
+        if options.features == "filters"
+        else tiles.kept_in(stage("tiles", Stage.REGION, dict))
     )
+    with device_of(image.values), kept:
+        preset, inside = stage("region", Stage.REGION, lambda: inputs.prepare(image, options))
+        return _segment(image, inside, preset, options, None if cache is None else stage)
 
 
-def label(
-    costs: Costs,
-    settings: Settings,
-    grid: Grid,
-    values: list[int],
-    fractions: Fractions | None = None,
-) -> Labelled:
-    """Solve a whole scene, and place it on the caller's grid with `values` as its labels."""
-    may_use_gpu = devices.is_worth_a_gpu(costs.scene.shape, len(values), grid.xp)
-    return on_backend(costs, settings, may_use_gpu, partial(_label, grid, values, fractions))
+def _segment(
+    image: Image,
+    inside: Array | None,
+    preset: Preset,
+    options: Options,
+    cached: Callable[..., Any] | None = None,
+) -> Segmentation:
+    stage = cached or (lambda name, last, compute, *more: compute())
+    grid, scene, request = inputs.crop(image, inside, options)
+    scene, request = preset.adapt(scene, grid.box, request)
 
-
-def _label(
-    grid: Grid, values: list[int], wanted: Fractions | None, ready: DeviceCosts, settings: Settings
-) -> Labelled:
-    costs, scene = ready.costs, ready.scene
-    solution, classes, native = _connected(ready, settings, grid, values)
-    tally = count(solution.backend, native, scene.values, len(values))
-    if costs.surround is not None:
-        solution, classes, tally = _with_surround(costs, grid, solution, classes, tally, values)
-    if isinstance(ready.data, CorrectedTerm | Network):
-        return Labelled(solution, classes, tally, ready.data.changes(native))
-    if wanted is None:
-        return Labelled(solution, classes, tally)
-    if costs.surround is not None:
-        scene, native = (
-            replace(costs.surround[0], priors=None).on(scene.xp),
-            move(classes, scene.xp),
-        )
-    if scene.xp is np:
-        fractions = host_fractions(wanted, scene, native)
-        sums = fractions.reshape(len(fractions), -1).sum(axis=1, dtype=float).tolist()
+    if request.from_strokes:
+        estimate = partial(strokes.bias_field_for, scene, request)
+        field = stage("bias field", Stage.CLASSES, estimate, request.count)
+        model = stage("fit", Stage.FIT, partial(strokes.fit, scene, request, field))
     else:
-        fractions = cuda_fractions(wanted, scene, native, to_host(classes))
-        sums = tallies.sums(fractions)
-    fractions = move(fractions, grid.xp)
-    return Labelled(
-        solution, classes, tally, None, later(partial(grid.restored, fractions), fractions), sums
+        model = stage("fit", Stage.FIT, partial(_fit, preset, scene, request, grid, options))
+
+    def find_costs() -> Costs:
+        costs = costs_of(model, scene, request, options.boundaries)
+        return costs if cached is None else costs.with_edges_kept()
+
+    costs = stage("costs", Stage.COSTS, find_costs)
+    costs = replace(costs, alpha=options.alpha, metric=options.metric)
+    afterwards = model.fractions(scene, request).estimate if options.fractions else None
+    labelled = solving.label(costs, options.solver, grid, request.values, afterwards)
+
+    findings = preset.finish(scene, grid.box, model, labelled)
+    record = record_of(
+        options,
+        request,
+        model,
+        grid,
+        labelled.tally,
+        inside is not None,
+        costs.constraints.connected,
+    )
+    record = _with_findings(record, image, preset, options, findings, labelled)
+    bias = None
+    if model.field is not None:
+        correct = partial(bias_maps.evaluate, image.values, grid, scene, model.field, preset.offset)
+        bias = stage("correction", Stage.REGION, correct, model.field)
+
+    def like_input(maps: Array) -> Array:
+        return later(lambda: image.like_input(now(maps)), labelled.classes)
+
+    means = model.means(labelled.tally.means) + (0 if preset.offset is None else preset.offset)
+    fractions = None
+    if labelled.more is not None:
+        cropped = move(labelled.more[0], grid.xp)
+        fractions = later(partial(grid.restored, cropped), cropped)
+    maps = {name: grid.restored(move(a[None], grid.xp))[0] for name, a in findings.maps.items()}
+    return Segmentation(
+        **vars(labelled.solution),
+        _record=record,
+        _image=image.values if bias is None else bias.corrected,
+        _maps=maps,
+        means=move(means[:, 0] if image.channel_axis is None else means, grid.xp),
+        bias_field=None if bias is None else like_input(bias.field),
+        corrected=None if bias is None else like_input(bias.corrected),
+        fractions=fractions,
+        objects=maps.get("objects"),
+        template_space=_template_space(image, inside, preset, options, record, fractions),
+        model=options.reusable(model, record, grid, len(image.values)),
     )
 
 
-def _connected(ready: DeviceCosts, settings: Settings, grid: Grid, values: list[int]) -> Solved:
-    """Solve until no connected label has a stray component, forbidding it on those that it has.
+def _fit(
+    preset: Preset, scene: Scene, request: ClassRequest, grid: Grid, options: Options
+) -> FittedModel:
+    observed = scene.observed()
+    if not observed.count:
+        raise InputError("the lesion mask covers all that is to be segmented")
+    return preset.fit(observed, grid.box, request) or fit_classes(observed, request, grid, options)
 
-    Solving again, instead of relabelling the component, keeps the certificate true of the labels.
-    """
-    numbers = np.array(values, np.min_scalar_type(max(values)))
-    frame = Frame(grid.geometry.shape, partial(_view, grid, ready.scene.box), numbers, 0, grid.xp)
-    for _ in range(_MAX_SOLVES):
-        solved = solve_in(frame, ready.problem(), settings)
-        if not (strays := _stray_components(ready.costs, solved.classes)):
-            return solved
-        forbidden = components.forbid(to_host(solved.classes), len(values), strays, ready.forbidden)
-        ready = replace(ready, forbidden=forbidden)
-    warn(
-        f"label {values[min(strays)]} keeps a connected component without a stroke, as no other "
-        "label can take it; if the mask has several components, draw a stroke in each"
+
+def fit_classes(
+    source: Source, request: ClassRequest, grid: Grid, options: Options
+) -> ReusableModel:
+    """Fit the class model to an image, or match the given model to it."""
+    if options.model is None:
+        return ClassModel.fit(source, request)
+    return options.model._applied(source, request, grid, options.priors is not None)
+
+
+def costs_of(
+    model: FittedModel, scene: Scene, request: ClassRequest, boundaries: Boundaries
+) -> Costs:
+    """Add the edge weights, the priors, the seeds and the constraints to a model's data term."""
+    part, edges = model.part_of(scene), None
+    if boundaries.edge_weight:
+        edges = Edges(boundaries.edge_weight, model.edge_scaling(part))
+    return Costs(
+        part,
+        model.data_term(part, request),
+        boundaries.alpha,
+        boundaries.metric,
+        edges,
+        model.prior_weight(request),
+        model.constraints(scene, request),
     )
-    return solved
 
 
-def count(backend: str, classes: Array, values: Array, num_labels: int) -> Tally:
-    """Count the voxels and sum the intensities of each class, on the named back end."""
-    xp = backends.array_module(backend)
-    return backends.load(backend).tally(move(classes, xp), move(values, xp), num_labels)
+def record_of(
+    options: Options,
+    request: ClassRequest,
+    model: FittedModel,
+    grid: Grid,
+    tally: Tally,
+    is_masked: bool,
+    connected: tuple[int, ...] = (),
+) -> Record:
+    """Give the model's warnings, and return what the table and the report say of a result."""
+    for message in model.warnings(request, tally.voxels, is_masked):
+        warn(message)
+    return Record(
+        grid.geometry,
+        grid.spacing,
+        options.described(request, connected),
+        request.values,
+        tally.voxels.tolist(),
+        tally.means,
+        model.described(),
+        legend=options.legend,
+    )
 
 
-def _view(grid: Grid, box: Box, array: Array) -> Array:
-    return grid.view(array)[trailing(box)]
+def _with_findings(
+    record: Record,
+    image: Image,
+    preset: Preset,
+    options: Options,
+    findings: Findings,
+    labelled: Labelled,
+) -> Record:
+    """Add what blocks do not have: a preset's names and measurements, and partial volumes."""
+    names = preset.names()
+    if preset.offset is not None:
+        assert record.means is not None and record.model is not None
+        described = record.model | {"offset": preset.offset.tolist()}
+        record = replace(record, means=record.means + preset.offset, model=described)
+    return replace(
+        record,
+        inputs=image.files,
+        fraction_voxels=labelled.more and labelled.more[1],
+        names=names if options.model is None and len(names or ()) == len(record.values) else None,
+        measurements=findings.measurements,
+        is_relative=preset.percent_of_icv,
+    )
 
 
-def _stray_components(costs: Costs, classes: Array) -> dict[int, Booleans]:
-    if not costs.connected:
-        return {}
-    classes, seeds = to_host(classes), costs.scene.seeds
-    found = {}
-    for index in costs.connected:
-        anchors = None if seeds is None else to_host(seeds) == index + 1
-        if anchors is not None and costs.surround is not None and costs.surround[1] == index:
-            for slab in _beyond(costs.scene.box, costs.surround[0].box):
-                anchors[shifted(grown(slab, 1, costs.scene.box), costs.scene.box)] = True
-        found[index] = components.without_seeds(classes == index, anchors)
-    return {index: stray for index, stray in found.items() if stray.any()}
+def _template_space(
+    image: Image,
+    inside: Array | None,
+    preset: Preset,
+    options: Options,
+    record: Record,
+    fractions: Array | None,
+) -> TemplateSpace | None:
+    """Unless the result has the fractions of the tissues, they are made when they are needed."""
+    if preset.transform is None:
+        return None
+    tissues = preset.of_tissues()
+    if fractions is None or record.names != tissues.names():
+        copy = replace(image, values=image.values.copy("K"))  # the caller may change theirs
+        fractions = later(partial(_tissue_fractions, copy, inside, tissues, options), image.values)
+    return TemplateSpace(preset.transform, image.grid, fractions)
 
 
-def _beyond(box: Box, grid: Box) -> Iterator[Box]:
-    """Yield boxes that make up the rest of `grid`."""
-    for axis, (part, side) in enumerate(zip(box, grid, strict=True)):
-        for rest in (slice(side.start, part.start), slice(part.stop, side.stop)):
-            if rest.stop > rest.start:
-                yield (*box[:axis], rest, *grid[axis + 1 :])
-
-
-def _with_surround(
-    costs: Costs, grid: Grid, solution: Solution, part: Array, tally: Tally, values: list[int]
-) -> tuple[Solution, Array, Tally]:
-    """Give everything outside the solved box to the background class."""
-    assert costs.surround is not None
-    (scene, index), xp = costs.surround, grid.xp
-    classes, slabs = xp.full(scene.shape, index, np.uint8), [*_beyond(costs.scene.box, scene.box)]
-    classes[costs.scene.box] = part
-    for slab in slabs:
-        labels, image = grid.view(solution.labels)[slab], to_host(scene.values[trailing(slab)])
-        if scene.inside is None:
-            labels[...] = values[index]
-            tally.voxels[index] += labels.size
-        else:
-            xp.copyto(labels, labels.dtype.type(values[index]), where=scene.inside[slab])
-            xp.copyto(classes[slab], np.uint8(len(values)), where=~scene.inside[slab])
-            inside = to_host(scene.inside[slab])
-            tally.voxels[index] += int(inside.sum())
-            image = image[:, inside]
-        tally.sums[index] += [float(channel.sum(dtype=np.float64)) for channel in image]
-
-    def memberships() -> Array:
-        for slab in slabs:
-            grid.view(solution.memberships)[index][slab] = classes[slab] == index
-        return solution.memberships
-
-    return replace(solution, memberships=later(memberships, classes)), classes, tally
+def _tissue_fractions(image: Image, inside: Array | None, preset: Preset, options: Options) -> Any:
+    with collected_warnings():  # those on the scan have been given
+        return _segment(image, inside, preset, options.for_tissues()).fractions

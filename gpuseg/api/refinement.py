@@ -1,14 +1,14 @@
 """`gpuseg.refine`: a clean label map from a network's probabilities."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuseg.api import options, pipeline
-from gpuseg.api.devices import with_cpu_fallback
-from gpuseg.api.grid import Grid
+from gpuseg.api import options
 from gpuseg.api.images import (
     Image,
     array_of,
@@ -17,6 +17,7 @@ from gpuseg.api.images import (
     is_list_of_maps,
     warn_of_axis_order,
 )
+from gpuseg.api.maps import mask as read_mask
 from gpuseg.api.results import Refinement
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Maps, Mask, Spacing
@@ -24,16 +25,19 @@ from gpuseg.base.arrays import Array, Integers, contiguous, device_of, move, nam
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import bounding_box
 from gpuseg.base.lazy import later
+from gpuseg.energy import solving
+from gpuseg.energy.costs import DeviceCosts
+from gpuseg.imaging.scene import Grid, Scene
 from gpuseg.io.geometry import orientation
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.geometry.placement import align
-from gpuseg.model import classes
-from gpuseg.model.network import layouts
-from gpuseg.model.network import probabilities as network
-from gpuseg.model.network.costs import network_costs
-from gpuseg.model.network.term import NetworkTerm
-from gpuseg.model.scene import Scene
-from gpuseg.potts.settings import Callback, Settings
+from gpuseg.io.volume import Volume
+from gpuseg.models.base import parse_connected
+from gpuseg.models.network import layouts
+from gpuseg.models.network import probabilities as network
+from gpuseg.models.network.term import NetworkTerm, network_costs
+from gpuseg.potts.devices import with_cpu_fallback
+from gpuseg.potts.settings import Callback, SolverSettings
 from gpuseg.reports.report import Record
 
 _MUCH = 1 / 3  # of a label's volume
@@ -113,7 +117,7 @@ def refine(
     boundaries = options.boundaries(alpha, metric, edge_weight)
     if image is None:
         boundaries = replace(boundaries, edge_weight=0.0)
-    settings = Settings(tau, tol, max_num_iter, backend, callback)
+    settings = SolverSettings(tau, tol, max_num_iter, backend, callback)
     renamed = None
     if isinstance(regions, list | tuple | np.ndarray):
         renamed, regions = (
@@ -141,7 +145,7 @@ def refine(
     with device_of(maps):
         if values is not None and known is not None:
             values = move(align(values, known, geometry, "image"), grid.xp)
-        inside = output.without_padding(grid.mask(mask, values))
+        inside = output.without_padding(read_mask(mask, grid, values))
         grid, scene, data, labels = _scene(grid, maps, values, inside, logits, regions)
         if renamed is not None:
             if not len(maps) == len(renamed) == len(set(renamed)):
@@ -150,11 +154,10 @@ def refine(
         if values is not None and not hasattr(probabilities, "affine"):
             cut = (0.0 if logits else 0.5) if regions or len(maps) == 1 else None
             orientation.warn_if_unlikely(maps, values[0], cut)
-        named = classes.parse_connected(connected, labels, labels[1:])
+        named = parse_connected(connected, labels, labels[1:])
         costs = network_costs(scene, data, boundaries, named)
-        solution, index, tally, changes, *_ = pipeline.label(costs, settings, grid, labels)
+        solution, index, tally, changes = solving.label(costs, settings, grid, labels, _changes)
 
-    assert changes is not None
     lost, gained = changes
     _warn_of_changes(labels, tally.voxels + lost - gained, tally.voxels)
     order = np.argsort(labels)
@@ -176,6 +179,12 @@ def refine(
     return Refinement(**vars(solution), _record=record, _image=values)
 
 
+def _changes(ready: DeviceCosts, scene: Scene, classes: Array, _: Array) -> Integers:
+    """Count the voxels that each class has lost and gained against the argmax."""
+    term: Any = ready.data
+    return term.changes(classes)
+
+
 def _warn_of_changes(labels: list[int], before: Integers, after: Integers) -> None:
     much = abs(after - before) > np.maximum(_MUCH * before, np.where(after > 0, _FEW, _FEW / 4))
     if changes := [
@@ -189,11 +198,11 @@ def _warn_of_changes(labels: list[int], before: Integers, after: Integers) -> No
 
 
 def _refuse_batch_of_images(probabilities: Any, image: Any) -> None:
-    maps, own = (tuple(getattr(value, "shape", ())) for value in (probabilities, image))
-    is_alike = len(own) > 3 and (maps[:1], maps[2:]) == (own[:1], own[2:]) and own[-1] > 1
+    maps, shape = (tuple(getattr(value, "shape", ())) for value in (probabilities, image))
+    is_alike = len(shape) > 3 and (maps[:1], maps[2:]) == (shape[:1], shape[2:]) and shape[-1] > 1
     if is_alike and as_volume(image, "image") is None:
         raise InputError(
-            f"probabilities of shape {maps} and an image of shape {own} look like a batch, which "
+            f"probabilities of shape {maps} and an image of shape {shape} look like a batch, which "
             "gpuseg.nn.refine takes; if the image is a volume with channels, give its channel_axis"
         )
 
@@ -215,7 +224,9 @@ def _ndim(known: Geometry | None, mask: Any, spacing: Any) -> int | None:
     """Return the number of the grid's axes, if any argument tells it."""
     if known is not None:
         return len(known.shape)
-    return np.ndim(mask) or (None if spacing is None else np.size(spacing) or None)
+    return (0 if isinstance(mask, Volume) else np.ndim(mask)) or (
+        None if spacing is None else np.size(spacing) or None
+    )
 
 
 def _maps(

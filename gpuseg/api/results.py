@@ -1,27 +1,26 @@
 """The results of `segment` and `refine`: solutions together with their image's geometry."""
 
 import io
+import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from gpuseg.api.files import ResultFiles
 from gpuseg.base.arrays import Array, to_host
-from gpuseg.base.errors import InputError
 from gpuseg.base.lazy import LazyField
+from gpuseg.io import atomic, writing
 from gpuseg.potts.solution import Solution
-from gpuseg.reports import report
+from gpuseg.reports.report import Record, size_of, to_json
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
-    from PIL.Image import Image
 
     from gpuseg.api.models import Model
-    from gpuseg.io.atomic import Writer
-    from gpuseg.model.anatomy.space import TemplateSpace
+    from gpuseg.api.template_space import TemplateSpace
 
 
 _IN_A_LINE = 4  # classes
@@ -31,7 +30,7 @@ _IN_A_LINE = 4  # classes
 class LabelMap(Solution):
     """A solution with the geometry of its image, so that it can be saved."""
 
-    _record: report.Record
+    _record: Record
     _image: Array | None = field(default=None, kw_only=True)
     """(channels, *grid), for the preview. It may be the caller's own array."""
     model: "Model | None" = field(default=None, kw_only=True)
@@ -60,33 +59,27 @@ class LabelMap(Solution):
 
     def _summary(self) -> str:
         rows = self.table()
-        sizes = [f"{row['name']} {report.size_of(row, rows)}" for row in rows[:_IN_A_LINE]]
+        sizes = [f"{row['name']} {size_of(row, rows)}" for row in rows[:_IN_A_LINE]]
         more = f" and {len(rows) - len(sizes)} more" * (len(rows) > len(sizes))
         return f": {' '.join(', '.join(sizes).split())}{more}"
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """The dictionary that the .json of `save` holds. Each call returns a new copy."""
+        return json.loads(to_json(self._record.report(self, None)))
 
     def _repr_png_(self) -> bytes:
         """Show the QC image in a notebook."""
         picture = io.BytesIO()
-        self._picture(self._record.report(self, None)).save(picture, "PNG", compress_level=1)
+        ResultFiles(self).picture.save(picture, "PNG", compress_level=1)
         return picture.getvalue()
 
     def preview(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Draw a QC image as a PNG: slices with the labels' outlines, and a histogram."""
-        from gpuseg.io import atomic, writing
-
         path = Path(path)
         writing.check_preview(path)
         atomic.check([path], self._record.inputs, overwrite)
-        picture = self._picture(self._record.report(self, None))
-        atomic.write_all({path: lambda temporary: picture.save(temporary, "PNG")}, overwrite)
-
-    def _picture(self, details: dict[str, Any]) -> "Image":
-        from gpuseg.reports import preview
-
-        image = self.memberships[:1] if self._image is None else self._image
-        objects = getattr(self, "objects", None)
-        maps = to_host(image), to_host(self.labels), self._record.geometry
-        return preview.draw(*maps, details, None if objects is None else to_host(objects))
+        atomic.write_all({path: partial(ResultFiles(self).picture.save, format="PNG")}, overwrite)
 
     def save(
         self,
@@ -110,40 +103,17 @@ class LabelMap(Solution):
         overwrite : bool
             Whether existing files may be replaced. If writing fails, they stay as they were.
         """
-        details = self._record.report(self, names)
-        content = self._content(Path(path), label, details)
-        report.write(Path(path), content, self._record, details, overwrite)
-
-    def _content(self, path: Path, label: int | None, details: dict[str, Any]) -> "Array | Writer":
-        """Return the labels, or what writes a mesh. The report then names the mesh's label."""
-        from gpuseg.api import meshing
-        from gpuseg.api.grid import Grid
-        from gpuseg.io.formats import meshes
-        from gpuseg.io.geometry.affines import Layout
-
-        record = self._record
-        if not meshes.is_mesh(path):
-            if label is not None:
-                raise InputError(f"a label can be chosen only for a mesh, and {path} is none")
-            return to_host(self.labels)
-        label = record.values[-1] if label is None else label
-        if label not in record.values:
-            raise InputError(f"there is no label {label!r}; the labels are {record.values}")
-        details["mesh_label"] = int(label)
-        fractions = getattr(self, "fractions", None)
-        soft = None if fractions is None else to_host(fractions[record.values.index(label)])
-        grid = Grid(record.geometry, record.spacing, Layout.canonical(record.geometry), np)
-        return meshing.writer(path, to_host(self.labels), [label], grid, soft)
+        ResultFiles(self, names).write(Path(path), overwrite, mesh_label=label)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Refinement(LabelMap):
-    """The result of `refine`: a `Solution` with `save`, `preview` and `table`."""
+    """The result of `refine`: a `Solution` with `save`, `preview`, `table` and `report`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Segmentation(LabelMap):
-    """The result of `segment`: a `Solution` with `save`, `preview`, `table` and these.
+    """The result of `segment`: a `Solution` with `save`, `preview`, `table`, `report` and these.
 
     Attributes
     ----------
@@ -168,7 +138,11 @@ class Segmentation(LabelMap):
         as samples of classes that recur.
     model : Model or None
         The model that was fitted or given, for use on other images. It is None if the strokes
-        marked objects, whose model belongs to this image.
+        marked objects, and with the presets "brain-structures" and "nuclei", as those models
+        belong to their image.
+    template_space : TemplateSpace or None
+        With a brain preset, the scan's `warp`, `modulated` maps and `regions` in MNI space. It is
+        None without such a preset, and if the registration failed.
     """
 
     means: Array
@@ -176,7 +150,9 @@ class Segmentation(LabelMap):
     corrected: Array | None = None
     fractions: Array | None = None
     objects: Array | None = None
-    _space: "TemplateSpace | None" = field(default=None, kw_only=True)
+    template_space: "TemplateSpace | None" = field(default=None, kw_only=True)
+    _maps: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
+    """Those of the preset's `Findings`."""
 
     @property
     def icv_ml(self) -> float | None:

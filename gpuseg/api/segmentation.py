@@ -1,15 +1,17 @@
-"""`gpuseg.segment`. Its stages are in `stages.py`."""
+"""`gpuseg.segment`. Its stages are in `pipeline.py`."""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Sequence
 
-from gpuseg.api import stages
-from gpuseg.api.devices import with_cpu_fallback
+from gpuseg.api import pipeline
 from gpuseg.api.models import Model
 from gpuseg.api.options import Options
 from gpuseg.api.results import Segmentation
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Labels, Map, Maps, Mask, Spacing
+from gpuseg.potts.devices import with_cpu_fallback
 from gpuseg.potts.settings import Callback
 
 
@@ -68,7 +70,8 @@ def segment(
         "brain-structures" labels 32 structures, with the numbers and names of FreeSurfer's aseg.
         "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from Hounsfield units, and leaves out
         padding and table. "nuclei" gives 1 background and 2 nuclei in fluorescence, and numbers
-        them in `objects`. Any other argument overrides a preset.
+        them in `objects`. Other arguments override a preset, except that "brain-structures" and
+        "nuclei" have fixed classes, and so refuse `labels`, `priors` and `model`.
     model : Model, or the path of a saved one, optional
         Apply this model instead of fitting one. It brings its classes, and the defaults of
         `preset`, `bias`, `features` and `edge_weight`. Any `seeds` only correct the result.
@@ -77,7 +80,7 @@ def segment(
         A soft mask is cut at its half, with a warning.
     lesion_mask : array or nibabel image, optional
         For the brain presets. Its non-zero voxels are left out of the registration and the fit,
-        and get the tissue that the atlas has there.
+        and get the tissue that the atlas has there. A soft one is cut at its half.
     diameter : float, optional
         For the nuclei preset: that of a typical nucleus, in pixels along the finest axis. By
         default it is estimated from the image.
@@ -139,4 +142,4 @@ def segment(
     """
     alpha = checks.one_spelling("alpha", alpha, α, defaults.ALPHA)
     tau = checks.one_spelling("tau", tau, τ, defaults.TAU)
-    return stages.run(image, Options.among(locals()))
+    return pipeline.run(image, Options.among(locals()))

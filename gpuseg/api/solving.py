@@ -1,18 +1,20 @@
 """`gpuseg.solve`: the Potts model for costs that the caller provides."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.api import devices
 from gpuseg.base import checks, defaults, masks
 from gpuseg.base.arguments import Spacing, Values
 from gpuseg.base.arrays import Array, as_real_array, device_of, extent, namespace, trailing, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import bounding_box, extremes
+from gpuseg.potts import devices
 from gpuseg.potts.problem import Problem
-from gpuseg.potts.settings import Callback, Settings
-from gpuseg.potts.solution import Frame, Solution, solve_in
+from gpuseg.potts.settings import Callback, SolverSettings
+from gpuseg.potts.solution import Destination, Solution, solve_in
 
 
 @devices.with_cpu_fallback
@@ -87,7 +89,7 @@ def solve(
     """
     weight = checks.one_spelling("alpha", alpha, α, None)
     tau = checks.one_spelling("tau", tau, τ, defaults.TAU)
-    settings = Settings(tau, tol, max_num_iter, backend, callback, method, beta)
+    settings = SolverSettings(tau, tol, max_num_iter, backend, callback, method, beta)
     costs = as_real_array(costs, "costs")
     shape, xp = costs.shape[1:], namespace(costs)
     checks.grid(shape, "costs", "; their first axis is that of the labels")
@@ -112,7 +114,7 @@ def solve(
             inside,
             checks.choice(metric, "metric", defaults.METRICS),
         )
-        frame = Frame(
+        frame = Destination(
             shape, lambda array: array[trailing(box)], np.arange(count, dtype=np.int16), -1, xp
         )
         return devices.dispatch(

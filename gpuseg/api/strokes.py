@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.api.grid import Grid
+from gpuseg.api import maps
 from gpuseg.base import checks, masks
 from gpuseg.base.arrays import Array, Floats, Integers, move, namespace, to_host
 from gpuseg.base.errors import InputError
+from gpuseg.imaging.scene import Grid
 
 _SEED_SLACK = 0.1  # integer maps saved with a scale factor come back a little off
 _MAX_SEED = 65535
@@ -28,7 +29,7 @@ def read(value: Any, grid: Grid) -> Strokes:
     shape = grid.geometry.shape
     if not hasattr(value, "affine") and getattr(value, "shape", None) in ((*shape, 3), (*shape, 4)):
         value = [value[..., channel] for channel in range(value.shape[-1])]
-    fields = grid.fields(value, "seeds")
+    fields = maps.fields(value, "seeds", grid)
     if len(fields) == 1:
         return Strokes(fields[0])
     if len(fields) not in (3, 4):
@@ -45,16 +46,16 @@ def read(value: Any, grid: Grid) -> Strokes:
 
 def numbered_alike(each: list[Strokes]) -> list[Array]:
     """Give a colour the same number in all images, even if some of them lack other colours."""
-    if all(own.hues is None for own in each):
-        return [own.numbers for own in each]
-    if any(own.hues is None for own in each):
+    if all(item.hues is None for item in each):
+        return [item.numbers for item in each]
+    if any(item.hues is None for item in each):
         raise InputError("some strokes are in colours and others are numbers; use one kind")
-    hues = np.sort([hue for own in each for hue in own.hues or ()])
+    hues = np.sort([hue for item in each for hue in item.hues or ()])
     firsts = hues[np.diff(hues, prepend=-1) > _SAME_HUE]
     tables = (
-        np.r_[0, firsts.searchsorted(own.hues or [], "right")].astype(np.uint8) for own in each
+        np.r_[0, firsts.searchsorted(item.hues or [], "right")].astype(np.uint8) for item in each
     )
-    return [table[to_host(own.numbers)] for table, own in zip(tables, each, strict=True)]
+    return [table[to_host(drawing.numbers)] for table, drawing in zip(tables, each, strict=True)]
 
 
 def by_colour(pixels: Floats) -> tuple[Integers, list[float]]:

@@ -1,23 +1,25 @@
 """`gpuseg.train`: a pixel classifier from the strokes on several images."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuseg.api import strokes, tasks
+from gpuseg.api import inputs, strokes
+from gpuseg.api.images import Image
 from gpuseg.api.models import Model, Training
 from gpuseg.api.options import Options
-from gpuseg.api.tasks import Inputs
 from gpuseg.base import checks, defaults, threads
 from gpuseg.base.arguments import Map, Maps, Mask, Spacing
 from gpuseg.base.arrays import Array, device_of, move, to_host
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import bounding_box
+from gpuseg.imaging.scene import Scene
 from gpuseg.io.volume import Entry
-from gpuseg.model import fitting
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.scene import Scene
+from gpuseg.models.base import ClassRequest
+from gpuseg.models.strokes import fit as fitting
 from gpuseg.reports import report
 
 _DENSE = 0.3  # the marked fraction of an image from which its strokes are probably a label map
@@ -82,18 +84,18 @@ def train(
         checks.integer(background, "background", 1, 65535)
     shared: dict[str, Any] = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask}
     each = [Options(seeds=seeds, bias=bias, features=features, **shared) for _, seeds in pairs]
-    inputs = [tasks.read_inputs(image, own) for (image, _), own in zip(pairs, each, strict=True)]
-    training = Training.of(inputs[0].grid, len(inputs[0].image.values), None, each[0].bias)
-    for number, own in enumerate(inputs[1:], 2):
-        training.check(len(own.image.values), own.grid, True, f"image {number}", "the first has")
+    images = [inputs.read(image, options) for (image, _), options in zip(pairs, each, strict=True)]
+    training = Training.of(images[0].grid, len(images[0].values), None, each[0].bias)
+    for number, other in enumerate(images[1:], 2):
+        training.check(len(other.values), other.grid, True, f"image {number}", "the first has")
 
     read = [
-        strokes.read(options.seeds, own.grid) for options, own in zip(each, inputs, strict=True)
+        strokes.read(options.seeds, image.grid) for options, image in zip(each, images, strict=True)
     ]
     marked = [
         _marked(*parts, background, number)
         for number, parts in enumerate(
-            zip(inputs, each, strokes.numbered_alike(read), strict=True), 1
+            zip(images, each, strokes.numbered_alike(read), strict=True), 1
         )
     ]
     labels = sorted({label for *_, seeded in marked for label in seeded})
@@ -106,14 +108,14 @@ def train(
     checks.integer(len(labels), "the number of different seeds", 2, checks.MAX_LABELS)
     classes = report.named(labels, report.check_names(names, len(labels)), _legend(pairs))
     scenes = [
-        _scene(own, inside, strokes.as_classes(ranks, seeded, labels))
-        for own, (inside, ranks, seeded) in zip(inputs, marked, strict=True)
+        _scene(image, inside, strokes.as_classes(ranks, seeded, labels))
+        for image, (inside, ranks, seeded) in zip(images, marked, strict=True)
     ]
     request = ClassRequest(
         labels, from_strokes=True, bias=training.bias, pretrained=features != "filters"
     )
     with threads.limit(threads.count()):
-        fitted = fitting.train(scenes, request, all(own.grid.spacing for own in inputs))
+        fitted = fitting.train(scenes, request, all(image.grid.spacing for image in images))
     for message in fitted.warnings(request, np.zeros(len(labels), int), False):
         warn(message)
     return Model._of(fitted, classes, training)
@@ -122,18 +124,18 @@ def train(
 def _pairs(examples: Any) -> list[tuple[Maps, Map]]:
     is_list = hasattr(examples, "__iter__") and not hasattr(examples, "shape")
     pairs = list(examples) if is_list else []
-    is_paired = all(isinstance(own, tuple | list) and len(own) == 2 for own in pairs)
+    is_paired = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs)
     if not pairs or not is_paired or any(seeds is None for _, seeds in pairs):
         raise InputError("train needs a list of pairs, as in train([(image, seeds)])")
     return pairs
 
 
 def _marked(
-    inputs: Inputs, options: Options, seeds: Array, background: int | None, number: int
+    image: Image, options: Options, seeds: Array, background: int | None, number: int
 ) -> tuple[Array | None, Array, list[int]]:
     """Return an image's mask, and what `strokes.numbered` gives for its seeds, on the host."""
-    with device_of(inputs.image.values):
-        inside, seeds = tasks.find_region(inputs, options).inside, to_host(seeds)
+    with device_of(image.values):
+        inside, seeds = inputs.prepare(image, options)[1], to_host(seeds)
     inside = None if inside is None else to_host(inside)
     if background is not None:
         if (seeds == background).any():
@@ -157,11 +159,11 @@ def _marked(
     return inside, ranks, seeded
 
 
-def _scene(inputs: Inputs, inside: Array | None, seeds: Array) -> Scene:
-    grid = inputs.grid
+def _scene(image: Image, inside: Array | None, seeds: Array) -> Scene:
+    grid = image.grid
     if inside is not None:
         grid = grid.cropped(bounding_box(grid.view(inside)))
-    return grid.scene(move(inputs.image.values, np), inside, seeds)
+    return grid.scene(move(image.values, np), inside, seeds)
 
 
 def _legend(pairs: list[tuple[Maps, Map]]) -> dict[int, Entry]:

@@ -12,7 +12,7 @@ class Tensor(Protocol):
     def __dlpack_device__(self) -> tuple[int, int]: ...
 
 
-class Image(Protocol):
+class ImageWithAffine(Protocol):
     """An array with an affine, such as a nibabel image."""
 
     @property
@@ -29,7 +29,7 @@ class AntsImage(Protocol):
 
 
 Values: TypeAlias = ArrayLike | Tensor
-Map: TypeAlias = Values | Image | ItkImage | AntsImage
+Map: TypeAlias = Values | ImageWithAffine | ItkImage | AntsImage
 """One value for each voxel, or several."""
 Maps: TypeAlias = Map | Sequence[Map]
 Mask: TypeAlias = Map | Literal["nonzero"]

@@ -126,7 +126,7 @@ def copy_into(out: Array, array: Array) -> None:
     if out.size < 1 << 20:
         return np.copyto(out, array, "unsafe")
     axes = {axis for axis, size in enumerate(out.shape) if size > 1}
-    inner = {min(axes, key=lambda axis: abs(own.strides[axis])) for own in (out, array)}
+    inner = {min(axes, key=lambda axis: abs(operand.strides[axis])) for operand in (out, array)}
     across = max(axes - inner or inner, key=lambda axis: abs(out.strides[axis]))
     step = max(1, (1 << 17) * out.shape[across] // out.size)
 

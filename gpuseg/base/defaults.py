@@ -8,7 +8,6 @@ PRIOR_WEIGHT = 1.0
 BLOCK_SIZE = 192
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
-PRESETS = ("brain", "ct", "brain-structures", "nuclei")
 CONTRASTS = ("T1w", "T2w", "FLAIR")
 FEATURES = ("filters", "dinov2")
 METRICS = ("euclidean", "grid")

@@ -38,8 +38,8 @@ def cores() -> Limit:
     names = [*_SCHEDULERS, _NUMBA]
     if "distributed" not in sys.modules or "MALLOC_TRIM_THRESHOLD_" not in os.environ:
         names += _OPENMP  # or else Dask has set them, in its workers and in their parent
-    found = [Limit(len(usable_cores()), "CPU affinity"), *_quotas(), *_variables(names)]
-    return min(found, key=lambda limit: limit.amount)
+    candidates = [Limit(len(usable_cores()), "CPU affinity"), *_quotas(), *_variables(names)]
+    return min(candidates, key=lambda limit: limit.amount)
 
 
 def threads() -> int:
@@ -49,7 +49,7 @@ def threads() -> int:
 
 def memory_room() -> Limit:
     """Return the bytes that the process's control group and its parents have left."""
-    found = [Limit(math.inf, "")]
+    candidates = [Limit(math.inf, "")]
     for folder in _groups("memory"):
         usage = dict(re.findall(r"(\w+) (\d+)", _text(folder / "memory.stat")))
         stated = {name: _text(folder / name) for name in _MEMORY}
@@ -58,8 +58,8 @@ def memory_room() -> Limit:
         for name, text in (*stated.items(), inherited):
             if text.isdigit() and int(text) < _UNLIMITED:
                 used = sum(int(usage.get(key, 0)) for key in _MEMORY[name])
-                found.append(Limit(int(text) - used, str(folder / name)))
-    return min(found, key=lambda limit: limit.amount)
+                candidates.append(Limit(int(text) - used, str(folder / name)))
+    return min(candidates, key=lambda limit: limit.amount)
 
 
 def _variables(names: list[str]) -> Iterator[Limit]:
@@ -80,18 +80,18 @@ def _quotas() -> Iterator[Limit]:
 
 def _groups(controller: str) -> Iterator[Path]:
     """Yield the folders of the process's own control group and of its parents, in both versions."""
-    own = {}
+    groups = {}
     for names, path in re.findall(r"^\d+:(.*?):(.*)$", _text(ROOT / "proc/self/cgroup"), re.M):
         if not names or controller in names.split(","):
-            own["cgroup" if names else "cgroup2"] = PurePosixPath(path)
+            groups["cgroup" if names else "cgroup2"] = PurePosixPath(path)
     for line in _text(ROOT / "proc/self/mountinfo").splitlines():
-        if not (found := re.match(r"(?:\S+ ){3}(\S+) /(\S*) .*- (cgroup2?) \S+ (\S+)", line)):
+        if not (entry := re.match(r"(?:\S+ ){3}(\S+) /(\S*) .*- (cgroup2?) \S+ (\S+)", line)):
             continue
-        base, mount, kind, options = (part.replace(r"\040", " ") for part in found.groups())
-        if kind in own and (kind == "cgroup2" or controller in options.split(",")):
+        base, mount, kind, options = (part.replace(r"\040", " ") for part in entry.groups())
+        if kind in groups and (kind == "cgroup2" or controller in options.split(",")):
             # A container has its own group mounted as the top.
-            is_below = own[kind].is_relative_to(base) and ".." not in own[kind].parts
-            below = own[kind].relative_to(base) if is_below else PurePosixPath()
+            is_below = groups[kind].is_relative_to(base) and ".." not in groups[kind].parts
+            below = groups[kind].relative_to(base) if is_below else PurePosixPath()
             yield from (ROOT / mount / part for part in (below, *below.parents))
 
 

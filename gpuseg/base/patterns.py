@@ -32,7 +32,7 @@ def as_a_shell_would(arguments: Iterable[str]) -> list[str]:
     """
     expanded = []
     for argument in arguments:
-        found = matches(argument) if re.search(r"[*?]", argument) else []
+        paths = matches(argument) if re.search(r"[*?]", argument) else []
         is_from_home = re.match(r"~($|[/\\])", argument)
-        expanded += found or [_from_home(argument) if is_from_home else argument]
+        expanded += paths or [_from_home(argument) if is_from_home else argument]
     return expanded

@@ -32,15 +32,15 @@ def _lines(content: str, delimiter: str) -> Iterator[list[str]]:
     plain = re.compile(rf"([^{delimiter}\r\n]*){end}")
     place, width, cells = 0, 2, list[str]()
     while place < len(content) or cells:
-        found = quoted.match(content, place)
-        if found and not (re.search("[\r\n]", found[1]) and found[1].count(delimiter) >= width - 1):
-            cells.append(found[1].replace('""', '"'))
+        cell = quoted.match(content, place)
+        if cell and not (re.search("[\r\n]", cell[1]) and cell[1].count(delimiter) >= width - 1):
+            cells.append(cell[1].replace('""', '"'))
         else:
-            found = plain.match(content, place)
-            assert found is not None
-            cells.append(found[1])
-        place = found.end()
-        if found[2] != delimiter:
+            cell = plain.match(content, place)
+            assert cell is not None
+            cells.append(cell[1])
+        place = cell.end()
+        if cell[2] != delimiter:
             yield cells
             width, cells = max(width, len(cells)), []
 
@@ -60,7 +60,7 @@ def of_cell(cell: str) -> str | None:
 
     It escapes the bytes of a file's name that are not UTF-8.
     """
-    cell = re.sub(r"\\u(dc[89a-f][0-9a-f])", lambda found: chr(int(found[1], 16)), cell)
+    cell = re.sub(r"\\u(dc[89a-f][0-9a-f])", lambda escape: chr(int(escape[1], 16)), cell)
     return None if cell in ("", "n/a") else cell.removeprefix("'")
 
 

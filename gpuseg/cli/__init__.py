@@ -12,12 +12,14 @@ from gpuseg.base import patterns
 from gpuseg.base.errors import BackendError, InputError
 from gpuseg.base.version import __version__
 from gpuseg.cli import preload
-from gpuseg.cli.answers import export, measure
 from gpuseg.cli.commands import batch, compare, doctor, refine, segment, train, view
 from gpuseg.cli.fsl import bet, fast
+from gpuseg.cli.label_maps import export, measure
+from gpuseg.cli.layout import Group
 
 
 @click.group(
+    cls=Group,
     commands=[segment, train, refine, batch, view, compare, measure, export, fast, bet, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

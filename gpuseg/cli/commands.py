@@ -2,6 +2,7 @@
 
 import importlib.util
 import itertools
+from collections.abc import Iterable
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -9,19 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gpuseg import presets
 from gpuseg.base.errors import InputError
 from gpuseg.cli import options, preload
 from gpuseg.cli.console import Console
 from gpuseg.cli.layout import Command
+from gpuseg.jobs.outputs import OUTPUTS
 
 if TYPE_CHECKING:
     from gpuseg.jobs.job import Job
-
-_OF_OUTPUTS = ("preview", "names", "objects", "mesh_label")
-_OBJECTS = (
-    "Write a number for each nucleus, or without that preset, for each connected component of "
-    "every class but the first."
-)
 
 
 def _job(
@@ -29,18 +26,22 @@ def _job(
 ) -> "Job":
     preload.for_nibabel()
     from gpuseg.io import reading, writing
+    from gpuseg.jobs.destinations import Destinations
     from gpuseg.jobs.job import Job
-    from gpuseg.jobs.outputs import MAPS, OF_BRAINS, Outputs
 
     if output is None:
         source = given.get("probabilities") or images[0]
         output = writing.default_name(source, reading.kind_of(source))
     given = {key: value for key, value in given.items() if value is not None}
-    maps = {name: given.pop(name) for name in MAPS if name in given}
-    named = {key: given.pop(key) for key in (*_OF_OUTPUTS, *OF_BRAINS) if key in given}
-    outputs = Outputs(output, maps, overwrite=force, model=given.pop("save_model", None), **named)
-    own = {each.name: given.pop(each.name) for each in fields(Job) if each.name in given}
-    return Job(outputs, images, **own, options=given)
+
+    def taken(names: Iterable[str]) -> dict[str, Any]:
+        return {name: given.pop(name) for name in names if name in given}
+
+    outputs = Destinations(
+        output, taken(OUTPUTS), overwrite=force, **taken(("names", "mesh_label"))
+    )
+    files = taken(field.name for field in fields(Job))
+    return Job(outputs, images, **files, maps=taken(presets.MAPS), options=given)
 
 
 @click.command(
@@ -53,24 +54,14 @@ def _job(
 @options.output
 @options.classes
 @options.model
-@options.extras
-@click.option("--bias-field", type=options.FILE, help="Write the bias field that --bias finds.")
-@click.option("--corrected", type=options.FILE, help="Write the bias-corrected image.")
-@click.option("--fractions", type=options.FILE, help="Write the partial-volume fractions.")
-@click.option("--objects", type=options.FILE, help=_OBJECTS)
+@options.outputs("segment")
 @click.option(
     "--mesh-label",
     type=int,
     metavar="LABEL",
     help="For an output in .stl, .ply or .obj: whose surface it is.  [default: the last]",
 )
-@options.of_brains(type=options.FILE)
-@click.option(
-    "--save-model",
-    type=options.FILE,
-    metavar="FILE.json",
-    help="Write the fitted model, which --model applies to other images.",
-)
+@options.atlas
 @options.solver
 @click.option(
     "--block-size",
@@ -91,9 +82,9 @@ def segment(
     quiet: bool,
     **given: Any,
 ) -> None:
-    """Segment one image or volume. Several INPUTs are taken as its channels.
+    """Segment one image or volume.
 
-    A table of the classes (.tsv) and a report (.json) are written beside the label map.
+    Several INPUTs are its channels. A table (.tsv) and a report (.json) go beside the label map.
     """
     if block_size is None and (workers or scheduler):
         raise InputError("--workers and --scheduler need --block-size; for many scans, see batch")
@@ -163,7 +154,7 @@ def train(paths: tuple[Path, ...], output: Path, force: bool, quiet: bool, **giv
 @click.option("--logits", is_flag=True, help="The values are taken before the softmax or sigmoid.")
 @click.option("--regions", is_flag=True, help="The maps are sigmoids of regions, nested or apart.")
 @options.model
-@options.extras
+@options.outputs("refine")
 @options.solver
 @options.behaviour
 def refine(
@@ -211,15 +202,8 @@ def refine(
 )
 @options.classes
 @options.model
-@click.option(
-    "--memberships", is_flag=True, help="Write the soft labels, which are not probabilities."
-)
-@click.option("--preview", is_flag=True, help="Write a QC image for each subject.")
-@click.option("--bias-field", is_flag=True, help="Write the bias field that --bias finds.")
-@click.option("--corrected", is_flag=True, help="Write the bias-corrected image.")
-@click.option("--fractions", is_flag=True, help="Write the partial-volume fractions.")
-@click.option("--objects", is_flag=True, help=_OBJECTS)
-@options.of_brains(is_flag=True)
+@options.outputs("batch")
+@options.atlas
 @options.solver
 @options.cluster
 @options.behaviour
@@ -243,15 +227,14 @@ def batch(
     """
     with Console(quiet, as_json) as console:
         preload.for_nibabel()
-        from gpuseg.jobs import cohort, planning, subjects
-        from gpuseg.jobs import workers as local
-        from gpuseg.jobs.outputs import MAPS, OF_BRAINS
+        from gpuseg.batch import cohort, planning, subjects
+        from gpuseg.batch import workers as local
 
         local.check(workers, scheduler)
-        wanted = {key: given.pop(key) for key in ("preview", "objects", *MAPS, *OF_BRAINS)}
+        wanted = [name for name in OUTPUTS if given.pop(name, False)]
         template = _job((), output_dir / "unused.nii", force, given)
         plan = planning.plan(
-            subjects.collect(sources, participants, contrasts), output_dir, template, **wanted
+            subjects.collect(sources, participants, contrasts), output_dir, template, wanted
         )
         on_row = console.counter(len(plan.jobs))
         if scheduler is None:
@@ -264,7 +247,7 @@ def batch(
         return console.cohort_summary(rows, plan.table)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("labels", type=options.FILE)
 @click.argument("reference", type=options.FILE)
 @options.spacing
@@ -297,7 +280,7 @@ def compare(labels: Path, reference: Path, resample: bool, as_json: bool, **give
         console.comparison(comparison.compare(first, second, **given))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("image", type=options.FILE)
 @click.argument("labels", type=options.FILE, required=False)
 @click.option("--seeds", type=options.FILE, help="Start from these saved strokes.")
@@ -312,8 +295,8 @@ def view(
     channels: bool,
 ) -> None:
     """Open IMAGE in napari, paint strokes and see the result. LABELS are shown on top of it."""
-    from gpuseg.jobs.live import Origin
     from gpuseg.napari import window
+    from gpuseg.napari.live import Origin
 
     if volume is not None and channels:
         raise InputError("--volume and --channels exclude each other; give one")
@@ -321,7 +304,7 @@ def view(
         window.view(Origin(image, volume, channels), labels, seeds, mask)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option(
     "--gpu", is_flag=True, help="Also run every CUDA kernel against the CPU, and time it."
 )
@@ -330,8 +313,8 @@ def doctor(gpu: bool) -> int:
 
     The output can be pasted into a bug report.
     """
-    from gpuseg.api.diagnosis import diagnose
-    from gpuseg.api.gpu_check import GpuCheck
+    from gpuseg.cli.diagnosis import diagnose
+    from gpuseg.cli.gpu_check import GpuCheck
 
     check = GpuCheck()
     with Console(quiet=False, as_json=False):

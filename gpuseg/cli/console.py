@@ -108,8 +108,10 @@ class Console(logging.Handler):
             click.echo(json.dumps(details, indent=2))
         elif not self.quiet:
             click.echo(_table(details["classes"]))
-            if reading := _reading(details):
-                click.echo(reading)
+            if details["classes"][0].get("fraction_volume_ml") is not None:
+                click.echo("Report the volumes by fractions. The others count only whole voxels.")
+            if meaning := _interpretation(details):
+                click.echo(meaning)
             if "objects" in details:
                 click.echo(f"{details['objects']:,} objects")
             if "mesh_label" in details:
@@ -189,7 +191,7 @@ class Console(logging.Handler):
         return int("failed" in statuses or set(statuses) == {"missing"})
 
 
-def _reading(details: dict[str, Any]) -> str | None:
+def _interpretation(details: dict[str, Any]) -> str | None:
     """Say what the strokes were taken to mark, if the model came from strokes."""
     if "reading" not in details["model"]:
         return None

@@ -8,6 +8,7 @@ import click
 from gpuseg.base.errors import InputError
 from gpuseg.cli import options, preload
 from gpuseg.cli.console import Console
+from gpuseg.cli.layout import FullHelp
 
 # The spellings of each tuning option, and the number of its values.
 _FAST_TUNING = {
@@ -47,7 +48,7 @@ def _flag(*names: str, text: str) -> options.Decorator:
     return click.option(*names, is_flag=True, help=text)
 
 
-@click.command()
+@click.command(cls=FullHelp)
 @click.argument("images", metavar="IMAGE...", nargs=-1, required=True, type=options.FILE)
 @click.option("-o", "--out", type=options.FILE, help="The start of the outputs' names.")
 @click.option("-n", "--class", "classes", type=click.IntRange(2, 255), default=3, help="Classes.")
@@ -81,7 +82,7 @@ def fast(
         Fast(images, out, classes, kind == 1, not nobias, wanted).run()
 
 
-@click.command()
+@click.command(cls=FullHelp)
 @click.argument("image", type=options.FILE)
 @click.argument("output", type=options.FILE)
 @_flag("-m", "mask", text="Write the brain mask.")

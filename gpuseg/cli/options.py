@@ -8,7 +8,9 @@ from typing import Any
 
 import click
 
+from gpuseg import presets
 from gpuseg.base import defaults
+from gpuseg.jobs.outputs import OUTPUTS
 
 FILE = click.Path(path_type=Path, readable=False)
 Decorator = Callable[[Any], Any]
@@ -148,11 +150,9 @@ features = click.option(
 classes = together(
     click.option(
         "--preset",
-        type=click.Choice(defaults.PRESETS),
-        help="brain runs brain extraction on an MR scan of a head, corrects the bias field and "
-        "labels CSF, grey matter and white matter. brain-structures labels the structures of "
-        "FreeSurfer's aseg. ct labels air, fat, soft tissue and bone. nuclei finds and numbers "
-        "nuclei in fluorescence. Other options override the preset.",
+        type=click.Choice(list(presets.PRESETS)),
+        metavar="NAME",
+        help=" ".join(f"{name} {preset.summary}" for name, preset in presets.PRESETS.items()),
     ),
     click.option(
         "--model",
@@ -160,17 +160,14 @@ classes = together(
         metavar="FILE.json",
         help="Apply a model from train or --save-model, instead of fitting one.",
     ),
-    click.option(
-        "--diameter",
-        type=float,
-        metavar="PIXELS",
-        help="With --preset nuclei: that of a typical nucleus.  [default: estimated]",
-    ),
-    click.option(
-        "--lesion-mask",
-        type=FILE,
-        help="With a brain preset: leave these voxels out of the registration and the fit, and "
-        "give them the tissue that the atlas has there.",
+    *(
+        click.option(
+            f"--{name.replace('_', '-')}",
+            type=FILE if option.is_map else float,
+            metavar=option.metavar,
+            help=option.help,
+        )
+        for name, option in presets.OPTIONS.items()
     ),
     click.option(
         "--labels",
@@ -245,33 +242,18 @@ solver = together(
     ),
 )
 
-extras = together(
-    click.option(
-        "--memberships", type=FILE, help="Write the soft labels, which are not probabilities."
-    ),
-    click.option("--preview", type=FILE, metavar="FILE.png", help="Draw a QC image of the result."),
+atlas = click.option(
+    "--atlas",
+    type=FILE,
+    help="A label map in MNI space. The table gets the grey matter of each of its regions.",
 )
 
 
-def of_brains(**kind: Any) -> Decorator:
-    """The outputs are files for one image, and flags for a batch."""
-    return together(
-        click.option("--brain-mask", help="Write the brain mask.", **kind),
-        click.option("--stripped", help="Write the skull-stripped image.", **kind),
-        click.option(
-            "--warp",
-            help="Write the ITK displacement field that resamples the head into MNI space.",
-            **kind,
-        ),
-        click.option(
-            "--mni", help="Write the modulated maps of CSF, GM and WM in MNI space.", **kind
-        ),
-        click.option(
-            "--atlas",
-            type=FILE,
-            help="A label map in MNI space. The table gets the grey matter of each of its regions.",
-        ),
-    )
+def outputs(command: str) -> Decorator:
+    """They are files for one image, and flags for a batch."""
+    kind: dict[str, Any] = {"is_flag": True} if command == "batch" else {"type": FILE}
+    rows = (row for row in OUTPUTS.values() if command in row.commands)
+    return together(*(click.option(row.flag, help=row.help, **kind) for row in rows))
 
 
 cluster = together(

@@ -1,5 +1,7 @@
 """`segment_blocks`: check, fit or apply one model, solve in blocks, write."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -11,33 +13,31 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.api import stages
-from gpuseg.api.grid import Grid
+from gpuseg.api import pipeline
 from gpuseg.api.models import Model
 from gpuseg.base import checks, defaults, memory
 from gpuseg.base.arguments import Labels, Spacing, Values
-from gpuseg.base.errors import InputError, warn
+from gpuseg.base.errors import InputError
+from gpuseg.batch.workers import check as check_workers
 from gpuseg.distributed import cluster, local, rounds, stores
 from gpuseg.distributed.block import Round
 from gpuseg.distributed.seams import Seams, SeamsInMemory
 from gpuseg.distributed.source import BlockSource, Reader
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.tiling import Tiling
+from gpuseg.energy.edges import Edges
+from gpuseg.imaging.scene import Grid, spread_over
 from gpuseg.io import atomic, writing
 from gpuseg.io.formats import zarrs
+from gpuseg.jobs.destinations import Destinations
 from gpuseg.jobs.job import NONZERO, Job
-from gpuseg.jobs.outputs import Outputs
-from gpuseg.jobs.workers import check as check_workers
-from gpuseg.model import patches
-from gpuseg.model.edges import Edges
-from gpuseg.potts.settings import Callback, Settings
+from gpuseg.potts.settings import Callback, SolverSettings
 from gpuseg.potts.tally import Tally
 from gpuseg.reports import report
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
 _LAYER = 16  # the most planes of a NIfTI that are written at once
-_OUTPUTS_IN_BLOCKS = ("labels", "names", "model", "overwrite", "maps")
 
 
 def segment_blocks(
@@ -113,7 +113,7 @@ def segment_blocks(
     if isinstance(image, Path) and channel_axis is not None:
         image = stores.with_channel_axis(image, channel_axis)
     job = Job(
-        Outputs(Path(output), names=report.check_names(names), overwrite=overwrite),
+        Destinations(Path(output), names=report.check_names(names), overwrite=overwrite),
         (image,) if isinstance(image, Path) else (),
         mask=mask if isinstance(mask, Path | str) else None,
         model=Path(model) if isinstance(model, str | os.PathLike) else model,
@@ -148,7 +148,7 @@ def run_in_blocks(
     """Run a job. `open_arrays` gives its image and its mask, where those are not files."""
     _check(job, block_size)
     check_workers(workers, scheduler)
-    Settings(callback=callback)
+    SolverSettings(callback=callback)
     scratch = atomic.temporary_for(job.outputs.labels.absolute())
     with atomic.naming(job.outputs.labels, OSError), ExitStack() as stack:
         stack.callback(atomic.remove, scratch)  # after the workers have stopped
@@ -173,9 +173,6 @@ def run_in_blocks(
 
 
 def _check(job: Job, block_size: int) -> None:
-    outputs = [
-        key for key, own in vars(job.outputs).items() if own and key not in _OUTPUTS_IN_BLOCKS
-    ]
     if job.checked.features != "filters":
         raise InputError(
             f"--features {job.checked.features}, and a model with them, do not work with "
@@ -183,8 +180,8 @@ def _check(job: Job, block_size: int) -> None:
         )
     for name in (
         *job.checked.not_in_blocks(),
-        *job.outputs.maps,
-        *outputs,
+        *(output.name for output in job.outputs.wanted if output.kind != "model"),
+        *["mesh_label"] * (job.outputs.mesh_label is not None),
         *["resample"] * job.resample,
         *["structure"] * bool(job.structures),
     ):
@@ -215,10 +212,9 @@ def _solve(
 
     report.check_names(job.outputs.names, request.count)
     source = BlockSource(reader, tiling, grid.steps, running)
-    model, edges = stages.fit_or_apply(source, request, grid, options).reusable, None
-    assert model is not None  # only strokes give another kind
+    model, edges = pipeline.fit_classes(source, request, grid, options), None
     if options.edge_weight and options.alpha:
-        parts = patches.spread_over(source, (1,) * len(grid.steps))
+        parts = spread_over(source, (1,) * len(grid.steps))
         edges = Edges(options.edge_weight, model.scaling).measured_on(parts)
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
     is_local, staged = running.client is None, scratch / "labels"
@@ -254,19 +250,8 @@ def _solve(
     result, outcomes, count = rounds.run(first, running, callback)
     result.warn_if_capped(settings.tol)
     tally = Tally.total([outcome.tally for outcome in outcomes])
-    for message in model.warnings(request, tally.voxels, reader.mask is not None):
-        warn(message)
-
-    record = report.Record(
-        geometry,
-        grid.spacing,
-        options.described(request, ()) | {"block_size": side},
-        request.values,
-        tally.voxels.tolist(),
-        tally.means,
-        model.described(),
-        legend=options.legend,
-    )
+    record = pipeline.record_of(options, request, model, grid, tally, reader.mask is not None)
+    record.parameters["block_size"] = side
     backend = "+".join(sorted({outcome.backend for outcome in outcomes}))
     details = record.report(SimpleNamespace(**vars(result), backend=backend), job.outputs.names)
     details |= job.described() | {"blocks": len(outcomes), "rounds": count}
@@ -277,6 +262,7 @@ def _solve(
         else:
             writing.stream_labels(path, ending, labels, depth, geometry, grid.spacing)
 
-    further = job.outputs.model_writers(options.reusable(model, record, grid, channels))
+    saved = options.reusable(model, record, grid, channels)
+    further = {path: job.outputs.model_writer(saved) for path in job.outputs.files.values()}
     report.write(output, write, record, details, job.outputs.overwrite, further)
     return details

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Generator
 from typing import Any
 
+from gpuseg.batch import cohort
+from gpuseg.batch.planning import Plan
+from gpuseg.batch.summary import Row
+from gpuseg.batch.workers import WorkerDiedError
 from gpuseg.distributed import cluster
-from gpuseg.jobs import cohort
-from gpuseg.jobs.planning import Plan
-from gpuseg.jobs.summary import Row
-from gpuseg.jobs.workers import WorkerDiedError
 
 
 def run_batch(plan: Plan, scheduler: Any, on_row: Callable[[Row], None]) -> list[Row]:

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.api import devices, pipeline
-from gpuseg.api.grid import Grid
+from gpuseg.api.pipeline import costs_of
 from gpuseg.base.arrays import (
     Array,
     Box,
@@ -32,22 +31,21 @@ from gpuseg.distributed import seams
 from gpuseg.distributed.seams import Seams
 from gpuseg.distributed.source import Reader
 from gpuseg.distributed.tiling import Key, Tiling
-from gpuseg.model import edges
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import Boundaries, Costs, DeviceCosts
-from gpuseg.model.edges import Edges
-from gpuseg.model.fitted import ReusableModel
-from gpuseg.model.scene import Scene
-from gpuseg.potts import backends, loop, steps
+from gpuseg.energy import edges, solving
+from gpuseg.energy.costs import Boundaries, Costs, DeviceCosts
+from gpuseg.energy.edges import Edges
+from gpuseg.imaging.scene import Grid, Scene
+from gpuseg.models.base import ClassRequest, ReusableModel
+from gpuseg.potts import backends, devices, loop, steps
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.problem import SCORED, Problem, State, Summary, Sums
-from gpuseg.potts.settings import Settings
+from gpuseg.potts.settings import SolverSettings
 from gpuseg.potts.tally import Tally
 
 _BLOCK_TOLERANCE = 0.85  # of tol, for a block on its own; the rest is for the seams
 
 
-class Outcome(NamedTuple):
+class BlockResult(NamedTuple):
     sums: list[Sums]
     """Of its inner voxels, and of the layers at seams that it has completed."""
     unit: float
@@ -69,7 +67,7 @@ class Round:
     request: ClassRequest
     boundaries: Boundaries
     edges: Edges | None
-    settings: Settings
+    settings: SolverSettings
     labels: Any
     """The array of the result."""
     scratch: Path
@@ -109,7 +107,8 @@ class Round:
         corner = tuple(part.start for part in support)
         mask = None if inside.all() else contiguous(inside)
         scene = Scene(contiguous(values), mask, self.grid.steps, corner=corner)
-        costs = self.model.costs(scene, self.request, replace(self.boundaries, edge_weight=0.0))
+        plain = replace(self.boundaries, edge_weight=0.0)  # `edges` has the whole volume's levels
+        costs = costs_of(self.model, scene, self.request, plain)
         costs = replace(costs, edges=self.edges).with_edges_kept()
         return costs.cropped(shifted(shifted(box, volume), support))
 
@@ -123,13 +122,13 @@ class Round:
         with_gpu = devices.is_worth_a_gpu(shape, self.request.count, np)
         devices.dispatch(self.settings.backend, shape, self.request.count, with_gpu, str)
 
-    def solve(self, key: Key) -> Outcome:
+    def solve(self, key: Key) -> BlockResult:
         core, (inner, layers) = self.tiling.core(key), self.tiling.peel(key)
         box = grown(core, self.margin, self.tiling.box)
-        costs, count, own = self.costs(box), self.request.count, shifted(core, box)
+        costs, count, in_box = self.costs(box), self.request.count, shifted(core, box)
         rims = [self.tiling.border_of(layer) for layer in layers]
         wanted = [shifted(part, box) for part in (*rims, *[core] * self.save)]
-        name, iterations, sums, unit, summary, states, index = pipeline.on_backend(
+        name, iterations, sums, unit, summary, states, index = solving.on_backend(
             costs,
             self.settings,
             devices.is_worth_a_gpu(extent(self.tiling.box), count, np),
@@ -146,14 +145,14 @@ class Round:
             offsets.append(taken.offset)
             borders[layer] = seams.border(problem, reduced, state)
 
-        index, values = index[own], costs.scene.values[trailing(own)]
+        index, values = index[in_box], costs.scene.values[trailing(in_box)]
         self._write(core, (index + 1) * (index < count))
-        tally = backends.on_cpu(lambda cpu: pipeline.count(cpu, index, values, count))
+        tally = backends.on_cpu(lambda cpu: solving.count(cpu, index, values, count))
         parts = [sums, *self.seams.add(borders)]
-        return Outcome(parts, unit, math.fsum(offsets), summary.spread, tally, iterations, name)
+        return BlockResult(parts, unit, math.fsum(offsets), summary.spread, tally, iterations, name)
 
     def _solve_box(
-        self, box: Box, scored: Box, wanted: list[Box], costs: DeviceCosts, settings: Settings
+        self, box: Box, scored: Box, wanted: list[Box], costs: DeviceCosts, settings: SolverSettings
     ) -> "_Solved":
         problem = self._problem(costs, scored)
         backend, iterations = self._iterate(problem, box, settings)
@@ -161,7 +160,7 @@ class Round:
         states = backend.states(wanted)
         return _Solved(backend.name, iterations, sums, problem.unit, backend.summary, states, index)
 
-    def _iterate(self, problem: Problem, box: Box, settings: Settings) -> tuple[Backend, int]:
+    def _iterate(self, problem: Problem, box: Box, settings: SolverSettings) -> tuple[Backend, int]:
         if self.number == 0:
             backend, alone = loop.run(
                 problem, replace(settings, tol=_BLOCK_TOLERANCE * settings.tol)

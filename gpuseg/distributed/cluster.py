@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 
 from gpuseg.base import limits, threads
 from gpuseg.base.errors import InputError, collected_warnings, warn
+from gpuseg.batch.workers import check, default_count
 from gpuseg.distributed.local import LocalWorkers
-from gpuseg.jobs.workers import check, default_count
 
 _CONNECT_SECONDS = 10
 
@@ -71,8 +71,8 @@ def _call(
     """Run on a worker, with its portion of the cores. `slots_on` counts each allocation's tasks."""
     cores = int(limits.cores().amount)
     sharing = slots_on.get(_allocation()) or library().get_worker().state.nthreads
-    own = threads.limit(max(1, cores // sharing))
-    with own, _memory_reused(), collected_warnings() as messages:
+    limited = threads.limit(max(1, cores // sharing))
+    with limited, _memory_reused(), collected_warnings() as messages:
         return function(item), messages
 
 

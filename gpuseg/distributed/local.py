@@ -27,7 +27,7 @@ class LocalWorkers:
                 return function(item), messages
 
         with threads.limit(self.count):
-            found = threads.each(call, items)
-        for message in dict.fromkeys(own for _, messages in found for own in messages):
+            results = threads.each(call, items)
+        for message in dict.fromkeys(message for _, messages in results for message in messages):
             warn(message)
-        return [result for result, _ in found]
+        return [result for result, _ in results]

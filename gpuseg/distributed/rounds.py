@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuseg.distributed.block import Outcome, Round
+from gpuseg.distributed.block import BlockResult, Round
 from gpuseg.distributed.cluster import Workers
 from gpuseg.io import atomic
 from gpuseg.potts.loop import Certificate
@@ -20,7 +20,7 @@ def margin_for(alpha: float) -> int:
 
 def run(
     first: Round, cluster: Workers, callback: Callback | None
-) -> tuple[Certificate, list[Outcome], int]:
+) -> tuple[Certificate, list[BlockResult], int]:
     """Return the certificate of the whole, the blocks' last outcomes, and the number of rounds."""
     settings, keys = first.settings, sorted(first.seams.keys)
     now, done = first, 0

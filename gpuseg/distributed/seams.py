@@ -13,7 +13,6 @@ import numpy as np
 
 from gpuseg.base.arrays import Array, Box, extent, grown, overlap, shifted, trailing
 from gpuseg.distributed.tiling import Key, Layer, Tiling
-from gpuseg.model.dense import DenseTerm
 from gpuseg.potts.backends import plain
 from gpuseg.potts.problem import SCORED, Problem, State, Sums
 
@@ -21,17 +20,17 @@ from gpuseg.potts.problem import SCORED, Problem, State, Sums
 def border(problem: Problem, costs: Array, state: State) -> Array:
     """Stack all that a layer's terms need, (fields, *box). `costs` are reduced."""
     inside = True if problem.mask is None else problem.mask
-    planes = [np.broadcast_to(own, (1, *problem.shape)) for own in (inside, problem.radius())]
+    planes = [np.broadcast_to(array, (1, *problem.shape)) for array in (inside, problem.radius())]
     return np.concatenate([*planes, costs, state.u, *state.q], dtype=np.float32)
 
 
 def gather(box: Box, pieces: list[tuple[Box, Array]]) -> Array:
     """Return the fields over `box` from the pieces that reach into it, and zero elsewhere."""
     out: Array = np.zeros((len(pieces[0][1]), *extent(box)), np.float32)
-    for own, fields in pieces:
-        shared = overlap(box, own)
+    for piece, fields in pieces:
+        shared = overlap(box, piece)
         if all(extent(shared)):
-            out[trailing(shifted(shared, box))] = fields[trailing(shifted(shared, own))]
+            out[trailing(shifted(shared, box))] = fields[trailing(shifted(shared, piece))]
     return out
 
 
@@ -56,7 +55,9 @@ class Seams:
     def rest(self, key: Key) -> list[Sums]:
         """Score a block's other layers, after all blocks have been added."""
         return [
-            self._score(layer, {own: np.load(self._file(own), "r") for own in self._near(layer)})
+            self._score(
+                layer, {other: np.load(self._file(other), "r") for other in self._near(layer)}
+            )
             for layer in self.tiling.peel(key)[1]
         ]
 
@@ -76,8 +77,8 @@ class Seams:
                         yield other
 
     def _score(self, layer: Layer, borders: dict[Layer, Array]) -> Sums:
-        own = self.tiling.box_of(layer)
-        box = grown(own, 1, self.tiling.box)
+        layer_box = self.tiling.box_of(layer)
+        box = grown(layer_box, 1, self.tiling.box)
         fields = gather(box, [(self.tiling.border_of(k), part) for k, part in borders.items()])
         # NumPy is several times as fast with the thin axis first.
         order = sorted(range(len(box)), key=lambda axis: axis != layer.axis)
@@ -86,16 +87,16 @@ class Seams:
         problem = Problem(  # in the blocks' `Problem.unit`, which is thus 1
             costs.shape[1:],
             len(costs),
-            DenseTerm(costs).rows,
+            lambda rows: costs[:, rows],
             fields[1],
             tuple(self.spacing[axis] for axis in order),
             fields[0] != 0,
             self.metric,
-            tuple(shifted(own, box)[axis] for axis in order),
+            tuple(shifted(layer_box, box)[axis] for axis in order),
             alpha_bound=1.0,
         )
         flows = np.array([q[axis] for axis in order])
-        return plain.Grid(problem, problem.flags()).sums(costs, u, flows, SCORED)[0]
+        return plain.Differences(problem, problem.flags()).sums(costs, u, flows, SCORED)[0]
 
 
 @dataclass(frozen=True)
@@ -112,15 +113,15 @@ class SeamsInMemory(Seams):
         with self._lock:
             self._borders.update(borders)
             self._readers.update({layer: set(self._near(layer)) for layer in borders})
-            for layer in set[Layer]().union(*(self._readers[own] for own in borders)):
+            for layer in set[Layer]().union(*(self._readers[border] for border in borders)):
                 near = list(self._near(layer))
-                if all(own in self._borders for own in near):
-                    ready[layer] = {own: self._borders[own] for own in near}
+                if all(other in self._borders for other in near):
+                    ready[layer] = {other: self._borders[other] for other in near}
             for layer, read in ready.items():
-                for own in read:
-                    self._readers[own].remove(layer)
-                    if not self._readers[own]:
-                        del self._readers[own], self._borders[own]
+                for other in read:
+                    self._readers[other].remove(layer)
+                    if not self._readers[other]:
+                        del self._readers[other], self._borders[other]
         return [self._score(*pair) for pair in ready.items()]
 
     def rest(self, key: Key) -> list[Sums]:

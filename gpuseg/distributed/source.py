@@ -14,7 +14,7 @@ from gpuseg.base.inspection import all_finite, bounding_box
 from gpuseg.distributed.cluster import Workers
 from gpuseg.distributed.stores import Store
 from gpuseg.distributed.tiling import Key, Tiling
-from gpuseg.model.scene import Voxels
+from gpuseg.imaging.scene import Voxels
 
 
 @dataclass(frozen=True)
@@ -72,16 +72,16 @@ class BlockSource:
     ) -> None:
         self.spacing, self.cluster = spacing, cluster
         cores = [tiling.core(key) for key in tiling.touching(tiling.box)]
-        counts, lost, found = zip(*cluster.map(partial(_look, reader), cores), strict=True)
+        counts, lost, extents = zip(*cluster.map(partial(_look, reader), cores), strict=True)
         if isinstance(reader.mask, Store) and reader.mask.array.dtype.kind != "b":
             marks = partial(_marks, reader.mask, math.ceil(sum(counts) / masks.SAMPLE) or 1)
             held = [core for core, count in zip(cores, counts, strict=True) if count]
             if held and (cut := masks.half_of(np.concatenate(cluster.map(marks, held)))):
                 reader, before = replace(reader, cut=cut), sum(counts)
-                counts, lost, found = zip(*cluster.map(partial(_look, reader), held), strict=True)
+                counts, lost, extents = zip(*cluster.map(partial(_look, reader), held), strict=True)
                 masks.warn_of_cut(cut, before - sum(counts))
         self.reader = reader
-        self.count, boxes = sum(counts), [box for box in found if box]
+        self.count, boxes = sum(counts), [box for box in extents if box]
         if not self.count:
             raise InputError(
                 "image has only NaN or infinite values where it is to be segmented"

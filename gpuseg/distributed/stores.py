@@ -63,10 +63,10 @@ class Store:
 
     def read(self, box: Box) -> Array:
         """Return (channels, ...) of a box in the solved layout."""
-        geometry, found = self.target or (self.geometry, None)
+        geometry, place = self.target or (self.geometry, None)
         layout = Layout.canonical(geometry)
         stored = layout.stored_box(box, geometry.shape)
-        return layout.apply(found.read(self._stored, stored) if found else self._stored(stored))
+        return layout.apply(place.read(self._stored, stored) if place else self._stored(stored))
 
     def _stored(self, box: Box) -> Array:
         spatial = iter(box)
@@ -91,10 +91,10 @@ class Store:
 
     def aligned(self, target: Geometry, *, may_be_cropped: bool = False) -> "Store":
         """Return this store as it lies on `target`, whose lattice it must share."""
-        found = placement.require(self.geometry, target, self.name)
-        if not (found.covers or may_be_cropped):
+        place = placement.require(self.geometry, target, self.name)
+        if not (place.covers or may_be_cropped):
             raise placement.another_grid(self.geometry, target, self.name)
-        return replace(self, target=(target, found))
+        return replace(self, target=(target, place))
 
 
 def root_of(array: Any) -> Path | None:
@@ -193,6 +193,6 @@ def _plain(array: Any, name: str, axis: Any, role: str) -> Store:
     roles = ["s"] * len(array.shape)
     if axis is not None:
         roles[checks.integer(axis, "channel_axis", -len(roles), len(roles) - 1)] = role
-    shape = tuple(size for size, own in zip(array.shape, roles, strict=True) if own == "s")
+    shape = tuple(size for size, role in zip(array.shape, roles, strict=True) if role == "s")
     checks.grid(shape, name, "; if an axis holds channels, name it with channel_axis")
     return Store(array, "".join(roles), Geometry(tuple(map(int, shape))), name)

@@ -28,10 +28,10 @@ def find(path: Path) -> Path:
     """Return the image that a name stands for, with or without its ending."""
     if path.is_file():
         return path
-    found = [own for end in _ENDINGS if (own := Path(base_of(path) + end)).is_file()]
-    if len(found) > 1:
-        raise InputError(f"{path} could be {found[0]} or {found[1]}; give the whole name")
-    return found[0] if found else path
+    existing = [candidate for end in _ENDINGS if (candidate := Path(base_of(path) + end)).is_file()]
+    if len(existing) > 1:
+        raise InputError(f"{path} could be {existing[0]} or {existing[1]}; give the whole name")
+    return existing[0] if existing else path
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Format:
     @classmethod
     def of_environment(cls) -> "Format":
         name = os.environ.get("FSLOUTPUTTYPE") or "NIFTI_GZ"
-        if not (found := re.fullmatch("NIFTI(2)?(_PAIR)?(_GZ)?", name)):
+        if not (match := re.fullmatch("NIFTI(2)?(_PAIR)?(_GZ)?", name)):
             raise InputError(
                 f"FSLOUTPUTTYPE is {name}, which gpuseg does not write; set it to NIFTI_GZ, NIFTI, "
                 "NIFTI_PAIR or NIFTI_PAIR_GZ, or to one of these with NIFTI2"
             )
-        return cls(*map(bool, found.groups()))
+        return cls(*map(bool, match.groups()))
 
     def files(self, base: str) -> dict[str, Path]:
         endings = {"image": ".img", "header": ".hdr"} if self.is_pair else {"image": ".nii"}
@@ -74,9 +74,9 @@ class Format:
         if array.ndim > 3 and geometry.header is not None:  # the repetition time of a series
             header["pixdim"][4] = geometry.header["pixdim"][4]
             header["xyzt_units"] = geometry.header["xyzt_units"]
-        own = kind.header_class()
-        for key in set(own) & set(header) - {"sizeof_hdr", "magic", "vox_offset"}:
-            own[key] = header[key]
+        new_header = kind.header_class()
+        for key in set(new_header) & set(header) - {"sizeof_hdr", "magic", "vox_offset"}:
+            new_header[key] = header[key]
         with compression.open_output(path, self.is_zipped) as stream:
             streams = {other: io.BytesIO() for other in self.files("")} | {role: stream}
-            kind(array, None, own).to_file_map(kind.make_file_map(streams))
+            kind(array, None, new_header).to_file_map(kind.make_file_map(streams))

@@ -16,9 +16,9 @@ def table_beside(path: Path) -> Path | None:
 
 
 def of(volume: Volume) -> dict[int, Entry]:
-    found = dict(volume.legend)
-    if found or not (path := Path(volume.name)).is_file() or not (table := table_beside(path)):
-        return found
+    legend = dict(volume.legend)
+    if legend or not (path := Path(volume.name)).is_file() or not (table := table_beside(path)):
+        return legend
     with reading.reporting(table):
         rows = text.read_table(table, "index")
     for row in rows:
@@ -26,11 +26,11 @@ def of(volume: Volume) -> dict[int, Entry]:
         if cells["index"] and (name := text.of_cell(cells.get("name", ""))):
             try:
                 colour = re.fullmatch("#[0-9a-f]{6}", cells.get("color", "").lower())
-                found[int(float(cells["index"].replace(",", ".")))] = Entry(
+                legend[int(float(cells["index"].replace(",", ".")))] = Entry(
                     name, colour and colour[0]
                 )
             except (ValueError, OverflowError):
                 raise InputError(
                     f"{table} has the index {cells['index']!r}, which is no number; correct it"
                 ) from None
-    return found
+    return legend

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,15 +54,21 @@ class Volume:
     def affine(self) -> Array | None:
         return self.geometry.affine
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        """Return the voxels as nibabel would: the grid, then any frames, then any channels."""
+        voxels = np.moveaxis(self.data, (0, 1), (-2, -1))
+        single = tuple(axis for axis in (-2, -1) if voxels.shape[axis] == 1)
+        return np.array(voxels.squeeze(single), dtype, copy=copy)
+
     def frame(self, index: int) -> "Volume":
         check_index(index, len(self.data), self.name)
         return replace(self, data=self.data[index : index + 1])
 
     def placed_on(self, target: Geometry) -> "Volume":
         """Return it on a grid with the same lattice. It is 0 where it does not reach."""
-        found = placement.require(self.geometry, target, self.name)
-        valid = None if self.valid is None else found.apply(self.valid)
-        return replace(self, data=found.apply(self.data), geometry=target, valid=valid)
+        place = placement.require(self.geometry, target, self.name)
+        valid = None if self.valid is None else place.apply(self.valid)
+        return replace(self, data=place.apply(self.data), geometry=target, valid=valid)
 
     def frames_as_channels(self) -> "Volume":
         return replace(self, data=self.data.reshape(1, -1, *self.geometry.shape))
@@ -100,9 +106,9 @@ def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) 
     first, *others = volumes = [part.load() for part in parts]
     if not others:
         return first
-    found = [placement.find(volume.geometry, first.geometry) for volume in volumes]
+    places = [placement.find(volume.geometry, first.geometry) for volume in volumes]
     data, valid = [], []
-    for volume, place in zip(volumes, found, strict=True):
+    for volume, place in zip(volumes, places, strict=True):
         if place is None or not place.covers or volume.data.shape[1] != first.data.shape[1]:
             raise InputError(
                 f"the volumes of {name} lie on different grids, so they cannot be channels; pick "
@@ -117,16 +123,16 @@ def chosen_labels(legend: Mapping[int, Entry], names: Sequence[str], file: str) 
     """Return the labels of these names. Their case counts only if it tells two apart."""
     known, labels = {label: entry.name or "" for label, entry in legend.items()}, []
     for name in names:
-        found = [label for label, own in known.items() if own == name]
-        found = found or [
-            k for k, own in known.items() if own.casefold() == name.strip().casefold()
+        matches = [label for label, text in known.items() if text == name]
+        matches = matches or [
+            k for k, text in known.items() if text.casefold() == name.strip().casefold()
         ]
-        if len(found) != 1:
+        if len(matches) != 1:
             raise InputError(
-                f"{file} has {len(found) or 'no'} structures named {name!r}; it has "
+                f"{file} has {len(matches) or 'no'} structures named {name!r}; it has "
                 f"{', '.join(map(repr, filter(None, known.values()))) or 'no names'}"
             )
-        labels += found
+        labels += matches
     return sorted(set(labels))
 
 

@@ -35,8 +35,8 @@ ENDINGS = (
 def stem_of(path: Path) -> str:
     """Return a file's name without its image extension."""
     name = path.name or path.resolve().name
-    found = re.search(r"(\.ome)?\.[a-z][a-z0-9]{1,3}(\.gz)?$", name, re.IGNORECASE)
-    return name[: found.start()] if found and found.start() else name
+    match = re.search(r"(\.ome)?\.[a-z][a-z0-9]{1,3}(\.gz)?$", name, re.IGNORECASE)
+    return name[: match.start()] if match and match.start() else name
 
 
 def subject_of(source: Path) -> str:

@@ -1,1 +1,1 @@
-"""Run jobs from input files to output files, for one subject or for a cohort."""
+"""One subject from files to files. `outputs.py` is the table of all output files."""

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuseg.api.grid import Grid
 from gpuseg.api.results import Segmentation
 from gpuseg.api.segmentation import segment
 from gpuseg.base.arrays import Array, Booleans, Floats
-from gpuseg.base.errors import warn
+from gpuseg.base.errors import InputError, warn
+from gpuseg.imaging.scene import Grid, Scene
 from gpuseg.io import fsl, reading
 from gpuseg.io.volume import Volume
-from gpuseg.presets import brain
-from gpuseg.presets.base import Scan
+from gpuseg.presets.brain import BrainPreset, checks
+from gpuseg.presets.brain.finding import find_brain
 
 _PURE = 0.95  # the fraction from which a voxel counts as one tissue
 
@@ -46,13 +46,13 @@ class Fast:
             mask=replace(images[0], data=inside[None, None]),
             bias=self.bias,
         )
-        is_named = self.classes == 3 and result._space is not None  # the atlas names the tissues
-        found = _Tissues(result, images, not (self.is_t1 or is_named))
-        output.write({name: make(found) for name, make in makers.items()}, images[0].geometry)
+        is_named = self.classes == 3 and result.template_space is not None  # by the atlas
+        tissues = _Tissues(result, images, not (self.is_t1 or is_named))
+        output.write({name: make(tissues) for name, make in makers.items()}, images[0].geometry)
 
     def _makers(self) -> dict[str, Callable[["_Tissues"], Array]]:
         makers: dict[str, Callable[[_Tissues], Array]] = {
-            "seg": lambda found: found.labels,
+            "seg": lambda tissues: tissues.labels,
             "mixeltype": _Tissues.mixel_types,
         }
         if "pve" in self.wanted:
@@ -135,15 +135,26 @@ def bet(path: Path, base: Path, wanted: Collection[str], is_series: bool) -> Non
         series = series.astype(np.float32)
     values = series[0] if len(series) == 1 else series.mean(axis=0, dtype=np.float32)
     grid = Grid.of(image.geometry, None, np)
-    spacing, is_oriented = grid.spacing and grid.steps, image.geometry.is_oriented
-    scan = Scan(grid.view(values[None]), None, spacing, is_oriented, grid.voxel_ml)
-    mask = grid.restored(brain.extract(scan)[None])[0]
-
+    mask = grid.restored(_extract(grid.scene(values[None], None), grid)[None])[0]
     stripped = np.moveaxis(np.where(mask, series, 0), 0, -1)
     arrays = {"": stripped if len(series) > 1 else stripped[..., 0], "_mask": mask.view(np.uint8)}
     if "_overlay" in wanted:
         arrays["_overlay"] = np.where(_outline(mask), np.nanmax(values), values)
     output.write({name: arrays[ending] for ending, name in names.items()}, image.geometry)
+
+
+def _extract(scene: Scene, grid: Grid) -> Booleans:
+    """Run brain extraction alone, also where a rough mask has been applied already."""
+    if len(scene.shape) != 3:
+        raise InputError("brain extraction needs a volume, and the image is a single slice")
+    steps, is_oriented = BrainPreset.require_spacing(grid), grid.geometry.is_oriented
+    brain = find_brain(scene.finite_values(), steps, is_oriented, keep_stripped=False)
+    assert brain.mask is not None
+    for message in checks.of_size(brain, np.count_nonzero(brain.mask) * (grid.voxel_ml or 0)):
+        warn(message)
+    if brain.tissues is None:
+        warn("the registration to the adult brain template failed, so check the mask")
+    return brain.mask
 
 
 def _outline(mask: Booleans) -> Booleans:

@@ -26,7 +26,7 @@ def read(paths: Sequence[Path], read_image: Callable[[Path], Volume]) -> list[Vo
         ordered = sorted(paths, key=folders.numbers_in)
         return [slices.read(paths[0].parent, ordered, read_image)]
     images = [first, *map(read_image, paths[1:])]
-    sources = [own.geometry.dicom or () for own in images]
+    sources = [image.geometry.dicom or () for image in images]
     frames = [source[0] for source in sources if len(source) == 1]
     if len({tuple(frame.position) for frame in frames}) > 1:
         raise InputError(

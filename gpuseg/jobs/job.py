@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,50 +10,48 @@ from typing import Any
 import numpy as np
 
 from gpuseg import presets
-from gpuseg.api import meshing
-from gpuseg.api.grid import Grid
+from gpuseg.api import meshing, template_space
+from gpuseg.api.files import ResultFiles
 from gpuseg.api.models import Model
 from gpuseg.api.options import Options
 from gpuseg.api.refinement import refine
-from gpuseg.api.results import LabelMap, Segmentation
 from gpuseg.api.segmentation import segment
+from gpuseg.api.template_space import Parcellation
 from gpuseg.base.errors import InputError, collected_warnings, warn
-from gpuseg.io import atomic, legends, reading, sizes, writing
-from gpuseg.io.atomic import Writer
+from gpuseg.imaging.scene import Grid
+from gpuseg.io import atomic, legends, reading, sizes
 from gpuseg.io.formats import meshes, nnunet
 from gpuseg.io.geometry import placement, resampling
 from gpuseg.io.volume import Volume
-from gpuseg.jobs import inputs, template_space
-from gpuseg.jobs.outputs import OF_BRAINS, Outputs
-from gpuseg.jobs.template_space import Normalised, Parcellation
-from gpuseg.model.anatomy import template
+from gpuseg.jobs import inputs
+from gpuseg.jobs.destinations import Destinations
 from gpuseg.potts.settings import Callback
 from gpuseg.reports import report
 
 NONZERO = "nonzero"
 
-# Rough peaks of memory. Those of a head and of a label are for each voxel.
+# Rough peaks of memory. That of a label is for each voxel.
 _BYTES_OF_A_PROCESS = 350e6
 _BYTES_OF_DINOV2 = 1e9
-_BYTES_OF_A_HEAD = 18
 _BYTES_OF_A_LABEL = 15
 _LABELS_IN_ONE_PLACE = 8  # a label is stored only where it can win
 
 
 @dataclass(frozen=True)
 class Job:
-    outputs: Outputs
+    outputs: Destinations
     images: tuple[Path, ...] = ()
     probabilities: Path | None = None
     """If given, these are refined, and `images` only lend their edges."""
     mask: Path | str | None = None
-    lesion_mask: Path | None = None
+    maps: dict[str, Path] = field(default_factory=dict)
+    """For those of `presets.MAPS` that are given."""
     seeds: Path | None = None
     priors: tuple[Path, ...] = ()
     model: Path | Model | None = None
     atlas: Path | None = None
     structures: tuple[str, ...] = ()
-    """The names that choose among the structures of the mask, the seeds and the lesion mask."""
+    """The names that choose among the structures of the mask, the seeds and the `maps`."""
     volume: int | None = None
     channels: bool = False
     resample: bool = False
@@ -65,14 +63,14 @@ class Job:
             "probabilities": [self.probabilities],
             "images": self.images,
             "mask": [self.mask],
-            "lesion_mask": [self.lesion_mask],
+            **{name: [path] for name, path in self.maps.items()},
             "seeds": [self.seeds],
             "priors": self.priors,
             "model": [self.model],
             "atlas": [self.atlas, self.atlas and legends.table_beside(self.atlas)],
         }
-        found = {role: [p for p in paths if isinstance(p, Path)] for role, paths in named.items()}
-        return {role: paths for role, paths in found.items() if paths}
+        files = {role: [p for p in paths if isinstance(p, Path)] for role, paths in named.items()}
+        return {role: paths for role, paths in files.items() if paths}
 
     def files(self) -> list[Path]:
         paths = [path for paths in self.sources().values() for path in paths]
@@ -92,17 +90,17 @@ class Job:
         options = self.checked
         if self.volume is not None and self.channels:
             raise InputError("--volume and --channels exclude each other; give one")
-        for name in ("bias_field", "corrected"):
-            if name in self.outputs.maps and not options.bias:
-                raise InputError(f"--{name.replace('_', '-')} needs --bias")
-        preset = presets.named(options.preset)
-        for name in (*OF_BRAINS, "atlas"):
-            if (vars(self.outputs) | vars(self))[name] and not preset.is_of_brains:
-                raise InputError(
-                    f"--{name.replace('_', '-')} needs --preset brain or brain-structures"
-                )
-        if self.outputs.model and preset.classes:
-            raise InputError(f"--preset {preset.name} has no model to save; drop --save-model")
+        preset = options.preset_type
+        for output in self.outputs.wanted:
+            if output.needs and not getattr(options, output.needs):
+                raise InputError(f"{output.flag} needs --{output.needs}")
+            if output.name in presets.OUTPUTS and output not in preset.outputs:
+                having = " or ".join(presets.with_output(output.name))
+                raise InputError(f"{output.flag} needs --preset {having}")
+            if output.kind == "model" and preset.colours():
+                raise InputError(f"--preset {preset.name} has no model to save; drop {output.flag}")
+        if self.atlas and not preset.template:
+            raise InputError(f"--atlas needs --preset {' or '.join(presets.with_output('mni'))}")
         if (count := self.count) is not None:
             report.check_names(self.outputs.names, count)
 
@@ -110,9 +108,7 @@ class Job:
     def checked(self) -> Options:
         """The options, in which the names of files stand for the images that they hold."""
         files = {"mask": self.mask, "seeds": self.seeds, "priors": self.priors or None}
-        return Options.among(
-            self.options | files | {"model": self.model, "lesion_mask": self.lesion_mask}
-        )
+        return Options.among(self.options | files | self.maps | {"model": self.model})
 
     @property
     def count(self) -> int | None:
@@ -125,8 +121,8 @@ class Job:
     def names(self) -> tuple[str, ...] | None:
         """The names of the classes, if they are known before any file is read."""
         options = self.checked
-        own = options.model.names if options.model else presets.named(options.preset).names
-        return self.outputs.names or own
+        brought = options.model.names if options.model else options.preset_type.names()
+        return self.outputs.names or brought
 
     def peak_memory(self) -> float:
         """Estimate the bytes of a process that runs this job, from the headers of its images."""
@@ -134,8 +130,8 @@ class Job:
         for path in self.images:
             with suppress(InputError), collected_warnings():  # the run itself reports these
                 values += sizes.count_values(path)
-        if presets.named(self.checked.preset).is_of_brains:
-            each = _BYTES_OF_A_HEAD * (2 if self.outputs.mni or self.atlas else 1)
+        if each := self.checked.preset_type.bytes_per_voxel:
+            each *= 2 if "mni" in self.outputs.files or self.atlas else 1
         else:
             each = _BYTES_OF_A_LABEL * min(self.count or 4, _LABELS_IN_ONE_PLACE)
         network = _BYTES_OF_DINOV2 if self.checked.features == "dinov2" else 0
@@ -150,46 +146,33 @@ class Job:
     ) -> dict[str, Any]:
         """Read, compute and write. Returns the report. `on_read` is given the first image."""
         self.check()
-        parcellation = self.atlas and Parcellation.read(self.atlas)
+        if self.atlas is not None:
+            Parcellation.read(self.atlas)  # to refuse a bad one before the work
         images = inputs.read(self.images, self.read_image)
         if images and on_read is not None:
             on_read(images[0])
         images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
         mask = self._read_mask()
         marks = [
-            path for path in (self.mask, self.seeds, self.lesion_mask) if isinstance(path, Path)
+            path for path in (self.mask, self.seeds, *self.maps.values()) if isinstance(path, Path)
         ]
         if self.structures and not any(self._read_marks(path).legend for path in marks):
             raise InputError("--structure needs a mask or seeds with named structures")
         if meshes.is_mesh(self.outputs.labels) and images:
             meshing.check(Grid.of(images[0].geometry, self.options.get("spacing"), np))
-        options, extra = self.options | {"callback": callback}, self.described()
-        if self.probabilities is not None:
-            return self.outputs.write(self._refine(images, mask, options), extra, {})
-        if self.outputs.warp or self.outputs.mni or self.atlas:
+        options = self.options | {"callback": callback}
+        in_template = self.atlas or any(output.kind == "template" for output in self.outputs.wanted)
+        if in_template:
             template_space.require_orientation(images[0].geometry)
-            extra["template"] = template.SPACE
-        result, further = self._segment(images, mask, options), {}
-        if path := self.outputs.stripped:
-            further[path] = _stripped(path, images[0], result)
-        tissues = self._in_tissues(images, result) if self.outputs.mni or self.atlas else result
-        normalised = Normalised(tissues, result._space or tissues._space)
-        if path := self.outputs.warp:
-            further[path] = normalised.warp(path)
-        if path := self.outputs.mni:
-            further[path] = normalised.modulated(path)
-        if parcellation:
-            extra["regions"] = normalised.regions(parcellation)
-        return self.outputs.write(result, extra, further)
-
-    def _in_tissues(self, images: list[Volume], result: Segmentation) -> Segmentation:
-        """Return the result if it has the fractions of the three tissues, or else one that has."""
-        if result._record.names == presets.named("brain").names and result.fractions is not None:
-            return result
-        plain = replace(self, seeds=None, priors=(), model=None)
-        options = self.options | {"preset": "brain", "labels": 3, "connected": None}
-        with collected_warnings():  # those on the scan have been given
-            return plain._segment(images, self._read_mask(), options | {"fractions": True})
+        compute = self._segment if self.probabilities is None else self._refine
+        files = compute(images, mask, options)
+        files.report |= self.described()
+        if in_template:
+            files.report["template"] = self.checked.preset_type.template
+        if self.atlas is not None:
+            files.report["regions"] = files.template_space.regions(self.atlas)
+        self.outputs.write(files)
+        return files.report
 
     def _read_mask(self) -> Volume | str | None:
         return self._read_marks(self.mask) if isinstance(self.mask, Path) else self.mask
@@ -216,20 +199,20 @@ class Job:
             warn(f"{image.name} has data for only {percentage} of {first.name}")
         return placed
 
-    def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> Segmentation:
+    def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> ResultFiles:
         self.outputs.check_formats(images[0].geometry)
         seeds = None if self.seeds is None else self._read_marks(self.seeds)
         mask, seeds = (self._onto(images[0], marks, nearest=True) for marks in (mask, seeds))
         priors = [self._onto(images[0], nnunet.read_maps(path, images[0])) for path in self.priors]
-        if "fractions" in self.outputs.maps or self.outputs.tissues:
-            options = options | {"fractions": True}
-        options = options | {"model": self.checked.model}
-        if self.lesion_mask is not None:
-            lesion = self._read_marks(self.lesion_mask)
-            options["lesion_mask"] = self._onto(images[0], lesion, nearest=True)
-        return segment(images, mask=mask, seeds=seeds, priors=priors or None, **options)
+        flags = [output.turns_on for output in self.outputs.wanted if output.turns_on]
+        options = options | dict.fromkeys(flags + ["fractions"] * bool(self.outputs.tissues), True)
+        for name, path in self.maps.items():
+            options[name] = self._onto(images[0], self._read_marks(path), nearest=True)
+        options |= {"model": self.checked.model, "priors": priors or None}
+        result = segment(images, mask=mask, seeds=seeds, **options)
+        return ResultFiles(result, self.outputs.names, images[0])
 
-    def _refine(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> LabelMap:
+    def _refine(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> ResultFiles:
         assert self.probabilities is not None
         reference = images[0] if images else mask
         if reference == NONZERO:
@@ -246,11 +229,4 @@ class Job:
             self.outputs.check_formats(reference.geometry)
             mask = self._onto(reference, mask, nearest=True)
         result = refine(maps, images or None, mask=mask, **options)
-        legend = nnunet.legend(self.probabilities)
-        return replace(result, _record=replace(result._record, legend=legend))
-
-
-def _stripped(path: Path, image: Volume, result: Segmentation) -> Writer:
-    """Return what writes the first channel as it was given, with zeros around the brain."""
-    values = np.where(result.labels > 0, image.channels()[0], 0).astype(np.float32)
-    return writing.writer(path, values, image.geometry, result._record.spacing)
+        return ResultFiles(result, self.outputs.names, legend=nnunet.legend(self.probabilities))

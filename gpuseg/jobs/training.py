@@ -33,15 +33,17 @@ def run(
     for path in sources:
         reading.kind_of(path)
     models.check_path(output)
-    atomic.check([output], [own for p in sources for own in reading.files_behind(p)], overwrite)
+    atomic.check([output], [file for p in sources for file in reading.files_behind(p)], overwrite)
 
     images = [load(path, volume=volume, channels=channels) for path in paths[::2]]
     pairs = [
         (image, load(path, labels=True)) for image, path in zip(images, paths[1::2], strict=True)
     ]
-    pairs = [(own, strokes.drawn_on(own.geometry)) for own, strokes in pairs]
+    pairs = [(image, strokes.drawn_on(image.geometry)) for image, strokes in pairs]
     if resample:
-        pairs = [(own, resampling.resample(s, own.geometry, nearest=True)) for own, s in pairs]
+        pairs = [
+            (image, resampling.resample(s, image.geometry, nearest=True)) for image, s in pairs
+        ]
     inside: Any = load(mask, labels=True) if isinstance(mask, Path) else mask
     model = train(pairs, mask=inside, **options)
     model.save(output, overwrite=overwrite)

@@ -50,7 +50,11 @@ def _joined(
         if is_new and (k, at) in slits:
             hole, top = slits[k, at]
             around = ((top - step) % len(lines[hole]) for step in range(1, len(lines[hole]) + 1))
-            waiting += [(k, at, False), (hole, top, False), *((hole, own, True) for own in around)]
+            waiting += [
+                (k, at, False),
+                (hole, top, False),
+                *((hole, outer, True) for outer in around),
+            ]
     return np.array(points)
 
 
@@ -63,7 +67,7 @@ def _corners(points: Floats) -> Floats:
 def filled(outlines: Sequence[Floats], shape: tuple[int, ...]) -> Booleans:
     """Return the pixels whose centres lie within an odd number of the polygons."""
     starts = np.concatenate(outlines)
-    ends = np.concatenate([np.roll(own, -1, axis=0) for own in outlines])
+    ends = np.concatenate([np.roll(outline, -1, axis=0) for outline in outlines])
     first, stop = np.ceil(np.sort([starts[:, 0], ends[:, 0]], axis=0)).clip(0, shape[0]).astype(int)
     edges = np.repeat(np.arange(len(starts)), counts := stop - first)
     rows = first[edges] + np.arange(len(edges)) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -14,7 +14,7 @@ from gpuseg.base.arrays import Array, Booleans, Floats, Integers, along
 
 
 @dataclass(frozen=True)
-class Settings:
+class SplitSettings:
     blur: float = 0.1
     """Of the distances, relative to the typical radius."""
     neck: float = 0.9
@@ -25,7 +25,7 @@ class Settings:
     """That of the distance within any cores, against the distance within the mask."""
 
 
-SETTINGS = Settings()
+SETTINGS = SplitSettings()
 
 
 def relative(spacing: tuple[float, ...]) -> Floats:

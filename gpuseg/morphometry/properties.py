@@ -18,7 +18,7 @@ _RUN = 1 << 21  # voxels
 _DIRECTIONS = 20000
 
 
-class Sums(NamedTuple):
+class Moments(NamedTuple):
     """The last axis of each runs over the indices in the map, from 0."""
 
     voxels: Floats
@@ -70,21 +70,21 @@ def crofton_weights(columns: Floats) -> dict[tuple[int, ...], float]:
     return dict(zip(steps, weights.tolist(), strict=True))
 
 
-def sums(labels: Integers, count: int, columns: Floats, image: Array, origins: Floats) -> Sums:
+def sums(labels: Integers, count: int, columns: Floats, image: Array, origins: Floats) -> Moments:
     """`image` is (channels, *grid), and may have no channel. The border counts as surface."""
     weights = crofton_weights(columns)
 
-    def of_rows(rows: slice) -> Sums:
-        own = np.ascontiguousarray(labels[rows])
-        (index,) = np.nonzero(own.ravel())
-        numbers = own.ravel()[index].astype(np.intp)
+    def of_rows(rows: slice) -> Moments:
+        part = np.ascontiguousarray(labels[rows])
+        (index,) = np.nonzero(part.ravel())
+        numbers = part.ravel()[index].astype(np.intp)
 
         def total(values: Array | None) -> Array:
             return np.bincount(numbers, values, count).astype(float)
 
-        places = np.array(np.unravel_index(index, own.shape))
+        places = np.array(np.unravel_index(index, part.shape))
         places[0] += rows.start
-        values = np.ascontiguousarray(image[:, rows]).reshape(len(image), own.size)[:, index]
+        values = np.ascontiguousarray(image[:, rows]).reshape(len(image), part.size)[:, index]
         values = values - origins[:, None]
         is_finite = np.isfinite(values)
         values[~is_finite] = 0
@@ -92,15 +92,15 @@ def sums(labels: Integers, count: int, columns: Floats, image: Array, origins: F
             np.reshape([*map(total, x)], (-1, count)) for x in (is_finite, values, values**2)
         )
         exits = _exits(labels, rows, weights).ravel()[index]
-        return Sums(total(None), 2 * total(exits), np.array([*map(total, places)]), *moments)
+        return Moments(total(None), 2 * total(exits), np.array([*map(total, places)]), *moments)
 
     # A run takes at least as long as its sums take to add up.
-    runs, found = list(row_runs(labels.shape, max(_RUN, 4 * count))), None
+    runs, summed = list(row_runs(labels.shape, max(_RUN, 4 * count))), None
     for start in range(0, len(runs), threads.count()):
         for part in threads.each(of_rows, runs[start : start + threads.count()]):
-            found = part if found is None else Sums(*map(np.add, found, part))
-    assert found is not None
-    return found
+            summed = part if summed is None else Moments(*map(np.add, summed, part))
+    assert summed is not None
+    return summed
 
 
 def _exits(labels: Integers, rows: slice, weights: dict[tuple[int, ...], float]) -> Floats:
@@ -116,14 +116,14 @@ def _exits(labels: Integers, rows: slice, weights: dict[tuple[int, ...], float])
             tuple(slice(a + b, a + b + n) for a, b, n in zip(starts, step, shape, strict=True))
         ]
 
-    own, exits = moved((0,) * labels.ndim), np.zeros(shape, np.float32)
+    centre, exits = moved((0,) * labels.ndim), np.zeros(shape, np.float32)
     for step, weight in weights.items():
-        exits += (own != moved(step)) * np.float32(weight)
+        exits += (centre != moved(step)) * np.float32(weight)
     return exits
 
 
 def at_border(labels: Integers, count: int) -> Booleans:
-    found = np.zeros(count, bool)
+    touches = np.zeros(count, bool)
     for axis in range(labels.ndim):
-        found[labels.take([0, -1], axis)] = True
-    return found
+        touches[labels.take([0, -1], axis)] = True
+    return touches

@@ -15,7 +15,7 @@ from gpuseg.base.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True)
-class Settings:
+class SurfaceSettings:
     blur: float = 1.3
     """In voxels, along the finest axis."""
     thick_blur: float = 0.85
@@ -29,7 +29,7 @@ class Settings:
     """By which every voxel is kept on its own side, so that no triangle is degenerate."""
 
 
-SETTINGS = Settings()
+SETTINGS = SurfaceSettings()
 _LEVEL = 0.5013  # at exactly a half, the diagonals of a cube would tie
 _SHARPENING = 1 / (2**0.5 - 1)  # a blur moves a level in proportion to its width
 

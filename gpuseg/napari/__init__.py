@@ -1,1 +1,1 @@
-"""The napari plug-in: layers and widgets. The numerics are in `gpuseg.jobs.live`."""
+"""The napari plug-in: layers and widgets. The numerics are in `gpuseg.napari.live`."""

@@ -20,7 +20,7 @@ from qtpy.QtWidgets import (
 )
 
 from gpuseg import presets
-from gpuseg.api.models import Model
+from gpuseg.api.models import Model, implied_options
 from gpuseg.base import checks, defaults
 
 STROKES, COUNT, MODEL = "strokes", "count", "model"
@@ -140,11 +140,11 @@ class Controls(QWidget):
 
     def options(self) -> dict[str, Any]:
         """Return them as arguments of `segment`."""
-        own: dict[str, dict[str, Any]]
-        own = {COUNT: {"labels": self.count.value()}, MODEL: {"model": self.model}}
-        own[STROKES] = {"connected": self.meaning.value, "features": self.features.value}
+        by_way: dict[str, dict[str, Any]]
+        by_way = {COUNT: {"labels": self.count.value()}, MODEL: {"model": self.model}}
+        by_way[STROKES] = {"connected": self.meaning.value, "features": self.features.value}
         shared = {"alpha": self.alpha.value(), "bias": self.bias.isChecked()}
-        return own.get(self.way.value, {"preset": self.way.value}) | shared
+        return by_way.get(self.way.value, {"preset": self.way.value}) | shared
 
     @property
     def lacks_model(self) -> bool:
@@ -186,9 +186,9 @@ class Controls(QWidget):
         ):
             field.setVisible(way == owner)
             self._form.labelForField(field).setVisible(way == owner)
-        bias = presets.named(way).bias if way in defaults.PRESETS else None
+        bias = presets.named(way).bias if way in presets.PRESETS else None
         if way == MODEL and self.model is not None:
-            bias = self.model._training.bias
+            bias = implied_options(self.model)["bias"]
         if bias is not None or self._brought_bias:  # such a choice ends with its preset or model
             self.bias.setChecked(bool(bias))
         self._brought_bias = bias is not None

@@ -37,8 +37,10 @@ def follow(layer: Labels | None, image: Image) -> None:
     """Keep a layer of the image's shape on it, as its voxels are taken for the image's."""
     if layer is None or layer.data.shape != sources.grid_of(image):
         return
-    found, own = sources.opened(layer), sources.opened(image)
-    if found is not None and (own is None or found.volume.geometry is not own.volume.geometry):
+    of_layer, of_image = sources.opened(layer), sources.opened(image)
+    if of_layer is not None and (
+        of_image is None or of_layer.volume.geometry is not of_image.volume.geometry
+    ):
         return  # its file says where it lies
     if not np.allclose(sources.to_world(layer), sources.to_world(image), rtol=1e-9, atol=1e-9):
         _place(layer, image)
@@ -75,7 +77,7 @@ class ResultLayer:
         if self.layer is None:
             layers, self.layer = self._viewer.layers, _on(image, labels.copy(), name)
             self.layer.opacity, self._colours, selected = 0.35, {}, [*layers.selection]
-            above = [k for k, own in enumerate(layers) if isinstance(own, Image)]
+            above = [k for k, candidate in enumerate(layers) if isinstance(candidate, Image)]
             layers.insert(max(above) + 1, self.layer)  # beneath the strokes
             layers.selection = selected
         else:
@@ -89,7 +91,7 @@ class ResultLayer:
         self._release()
         layer, self.layer = self.layer, None
         if layer is not None:
-            selected = [own for own in self._viewer.layers.selection if own is not layer]
+            selected = [other for other in self._viewer.layers.selection if other is not layer]
             self._viewer.layers.remove(layer)
             self._viewer.layers.selection = selected
 

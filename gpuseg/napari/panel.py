@@ -12,13 +12,12 @@ from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QVBoxLayout, Q
 from gpuseg.api import models
 from gpuseg.base.errors import InputError
 from gpuseg.io.geometry import display
-from gpuseg.jobs import saving
 from gpuseg.jobs.job import NONZERO
-from gpuseg.jobs.live import KeptReading, LiveSegmenter, Outcome, Request, message_of
-from gpuseg.napari import overlays, sources
+from gpuseg.napari import overlays, saving, sources
 from gpuseg.napari.controls import Controls
 from gpuseg.napari.findings import Message, Volumes
-from gpuseg.napari.sources import Marks, Source
+from gpuseg.napari.live import KeptInterpretation, LiveSegmenter, Reply, Request, message_of
+from gpuseg.napari.sources import LayerSource, Marks
 
 _MOVES = ("scale", "translate", "rotate", "shear", "affine", "units")
 _HOW_TO_PAINT = (
@@ -34,7 +33,7 @@ class _Messenger(QObject):
     delivered = Signal(object)
     told = Signal(object, str)
 
-    def deliver(self, outcome: Outcome) -> None:
+    def deliver(self, outcome: Reply) -> None:
         self.delivered.emit(outcome)
 
     def tell(self, request: Request, text: str) -> None:
@@ -51,10 +50,10 @@ class Panel(QWidget):
         self.again.setToolTip("Read the image and decide what the strokes mark once more.")
         self.model_saver = QPushButton("Save model…")
         self.model_saver.setToolTip("Save the fitted model, for use on other images.")
-        self._reading = KeptReading()
+        self._reading = KeptInterpretation()
         self.result = overlays.ResultLayer(self.viewer)
-        self.outcome: Outcome | None = None
-        self._source: Source | None = None
+        self.outcome: Reply | None = None
+        self._source: LayerSource | None = None
         self._mask, self._strokes = Marks("mask"), Marks("strokes")
         self._watched: list[Any] = []
         self._is_closed = False
@@ -131,6 +130,8 @@ class Panel(QWidget):
         try:
             if result is None:
                 raise InputError("there is no finished result")
+            if result.model is None and not result.connected:
+                raise InputError("the model of this preset belongs to its image")
             if result.model is None:
                 raise InputError(f'{models.OF_OBJECTS}; choose "classes everywhere"')
             saving.save_model(result.model, path)
@@ -167,8 +168,10 @@ class Panel(QWidget):
 
     def _list_layers(self, *_: object) -> None:
         controls = self.controls
-        layers = [own for own in self.viewer.layers if own is not self.result.layer]
-        images, labels = ([own for own in layers if isinstance(own, k)] for k in (Image, Labels))
+        layers = [layer for layer in self.viewer.layers if layer is not self.result.layer]
+        images, labels = (
+            [layer for layer in layers if isinstance(layer, k)] for k in (Image, Labels)
+        )
         masks = {"none": None, "where the image is not 0": NONZERO}
         changes = [
             controls.image.offer_layers(images),
@@ -191,7 +194,7 @@ class Panel(QWidget):
 
     def _watch(self, image: Image | None, *marks: Any) -> None:
         events = [getattr(image.events, name) for name in ("data", *_MOVES)] if image else []
-        for layer in (own for own in marks if isinstance(own, Layer)):
+        for layer in (mark for mark in marks if isinstance(mark, Layer)):
             # Undoing a stroke tells only that the layer was redrawn.
             events += [layer.events.set_data, getattr(layer.events, "paint", layer.events.data)]
         for event in self._watched:
@@ -223,7 +226,7 @@ class Panel(QWidget):
             return "Open an image."
         frame = sources.frame_of(image, self.viewer.dims.point)
         if self._source is None or not self._source.shows(image, frame):
-            self._source = Source.of(image, frame)
+            self._source = LayerSource.of(image, frame)
             self.controls.offer_windows(display.is_ct(self._source.volume.data[0, 0]))
         if self.controls.uses_strokes and strokes is None:
             return "Press New for a layer to paint strokes on, or choose other classes."
@@ -264,7 +267,7 @@ class Panel(QWidget):
         if request is self._live.newest:
             self.message.say(f"{text.capitalize()}…")
 
-    def _show(self, outcome: Outcome) -> None:
+    def _show(self, outcome: Reply) -> None:
         source, result = self._source, outcome.result
         if outcome.request is not self._live.newest or source is None:
             return

@@ -96,8 +96,8 @@ class Planes(QWidget):
         QTimer.singleShot(0, self._turn)  # the canvases have their sizes only now
 
     def _mirror_layers(self, *_: object) -> None:
-        wanted = [own for own in self.viewer.layers if isinstance(own, Image | Labels)]
-        wanted = [own for own in wanted if own.ndim >= 3]
+        wanted = [layer for layer in self.viewer.layers if isinstance(layer, Image | Labels)]
+        wanted = [layer for layer in wanted if layer.ndim >= 3]
         had_none, self._is_copying = not self.copies, True
         for layer in set(self.copies) - set(wanted):
             layer.events.disconnect(self)
@@ -126,9 +126,9 @@ class Planes(QWidget):
     def _changed(self, event: Any) -> None:
         """Pass a change of one of the viewer's layers on to its copies."""
         layer, name = event.source, event.type
-        own = _OF_LABELS if isinstance(layer, Labels) else _OF_IMAGES
+        followed = _OF_LABELS if isinstance(layer, Labels) else _OF_IMAGES
         for copy in self.copies.get(layer, ()):
-            if name in ("data", *_SHARED, *own):
+            if name in ("data", *_SHARED, *followed):
                 setattr(copy, name, getattr(layer, name))
             if isinstance(layer, Labels) and name in ("data", "paint", "set_data"):
                 _share_history(layer, copy)

@@ -8,15 +8,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuseg.api import strokes
-from gpuseg.api.grid import Grid
+from gpuseg.api import maps, strokes
 from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
+from gpuseg.imaging.scene import Grid
 from gpuseg.io import colours, reading, writing
 from gpuseg.io.geometry import display
 from gpuseg.io.geometry.display import Display
 from gpuseg.io.volume import Entry, SeriesError, Volume
-from gpuseg.jobs.live import Origin
+from gpuseg.napari.live import Origin
 
 LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
 
@@ -27,26 +27,26 @@ _MOST_SERIES = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class OpenFile:
     """What a layer's metadata say of the file behind it. It holds while the layer has `data`."""
 
     volume: Volume
     origin: Origin
     data: Array
 
-    def __deepcopy__(self, _: Any) -> "Opened":
+    def __deepcopy__(self, _: Any) -> "OpenFile":
         return self
 
 
 def reader_for(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
-    paths = [Path(own) for own in ([path] if isinstance(path, str) else path)]
+    paths = [Path(name) for name in ([path] if isinstance(path, str) else path)]
     try:
-        kinds = [reading.kind_of(own) for own in paths]
+        kinds = [reading.kind_of(path) for path in paths]
     except InputError:
         return None
     if len(paths) > 1 and set(kinds) == {"dicom"}:
-        paths = list(dict.fromkeys(own if own.is_dir() else own.parent for own in paths))
-    return lambda _: [layer for own in paths for layer in _any_layers(own)]
+        paths = list(dict.fromkeys(path if path.is_dir() else path.parent for path in paths))
+    return lambda _: [layer for path in paths for layer in _any_layers(path)]
 
 
 def _any_layers(path: Path) -> list[LayerData]:
@@ -87,10 +87,12 @@ def _image_layers(origin: Origin) -> list[LayerData]:
     else:
         parts = [(shown[:, k], _channel(shown[:, k], name, k, channels)) for k in range(channels)]
     layers = []
-    for data, own in parts:
+    for data, attributes in parts:
         data = data if frames > 1 else data[0]
-        metadata = {KEY: Opened(volume, origin, data)}
-        layers.append((data, {**own, **_placed(volume, frames > 1), "metadata": metadata}, "image"))
+        metadata = {KEY: OpenFile(volume, origin, data)}
+        layers.append(
+            (data, {**attributes, **_placed(volume, frames > 1), "metadata": metadata}, "image")
+        )
     return layers
 
 
@@ -121,7 +123,9 @@ def marks_on(image: Volume, path: Path, role: str) -> LayerData:
     """Read a "mask", "seeds" or other "labels" as the command does, onto the grid of `image`."""
     volume, geometry = reading.read(path, indices=True).drawn_on(image.geometry), image.geometry
     grid = Grid.of(geometry, (1.0,) * len(geometry.shape), np)
-    marks = np.asarray(grid.mask(volume) if role == "mask" else strokes.read(volume, grid).numbers)
+    marks = np.asarray(
+        maps.mask(volume, grid) if role == "mask" else strokes.read(volume, grid).numbers
+    )
     if marks.any():
         ranks, values = strokes.numbered(marks, None)
         marks = np.array([0, *values], np.min_scalar_type(max(values)))[ranks]
@@ -133,17 +137,17 @@ def marks_on(image: Volume, path: Path, role: str) -> LayerData:
 def _labels_layer(volume: Volume, path: Path) -> LayerData:
     data = np.array(Display.of(volume.geometry).shown(volume.data[0, 0]), order="C")
     data = data.view(np.uint8) if data.dtype == bool else data
-    own = {
+    attributes = {
         "name": writing.stem_of(path),
         "colormap": palette(volume.legend, int(data.max())),
-        "metadata": {KEY: Opened(volume, Origin(path.absolute()), data)},
+        "metadata": {KEY: OpenFile(volume, Origin(path.absolute()), data)},
     }
-    return data, own | _placed(volume), "labels"
+    return data, attributes | _placed(volume), "labels"
 
 
 def palette(legend: Mapping[int, Entry], most: int) -> dict[int | None, str]:
     """Return the colours that previews and tables have."""
-    found: dict[int | None, str] = {None: "grey"}
-    found |= {k: colours.colour(k) for k in range(1, min(max(most, 255), 4095) + 1)}
-    found |= {k: entry.colour for k, entry in legend.items() if entry.colour}
-    return found | {0: "transparent"}
+    table: dict[int | None, str] = {None: "grey"}
+    table |= {k: colours.colour(k) for k in range(1, min(max(most, 255), 4095) + 1)}
+    table |= {k: entry.colour for k, entry in legend.items() if entry.colour}
+    return table | {0: "transparent"}

@@ -12,13 +12,13 @@ from gpuseg.base.errors import InputError
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.geometry.display import Display
 from gpuseg.io.volume import Volume
-from gpuseg.jobs.live import Origin
-from gpuseg.napari.reader import KEY, Opened
+from gpuseg.napari.live import Origin
+from gpuseg.napari.reader import KEY, OpenFile
 
 
-def opened(layer: Layer) -> Opened | None:
-    found = layer.metadata.get(KEY)
-    return found if isinstance(found, Opened) and found.data is layer.data else None
+def opened(layer: Layer) -> OpenFile | None:
+    stored = layer.metadata.get(KEY)
+    return stored if isinstance(stored, OpenFile) and stored.data is layer.data else None
 
 
 def _finest(layer: Layer) -> Any:
@@ -27,8 +27,8 @@ def _finest(layer: Layer) -> Any:
 
 def grid_of(layer: Layer) -> tuple[int, ...]:
     """Return the shape of what is segmented. Any axes before it are those of a series."""
-    if (found := opened(layer)) is not None:
-        geometry = found.volume.geometry
+    if (file := opened(layer)) is not None:
+        geometry = file.volume.geometry
         return Display.of(geometry).layout.pick(geometry.shape)
     return tuple(_finest(layer).shape[: layer.ndim][-3:])
 
@@ -50,7 +50,7 @@ def frame_of(layer: Layer, point: Any) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class LayerSource:
     """An image layer, at one place of its series."""
 
     layer: Image
@@ -61,9 +61,9 @@ class Source:
     display: Display
 
     @classmethod
-    def of(cls, layer: Image, frame: tuple[int, ...]) -> "Source":
-        if (found := opened(layer)) is not None:
-            volume, origin = replace(found.volume), found.origin  # a copy, so that the cache misses
+    def of(cls, layer: Image, frame: tuple[int, ...]) -> "LayerSource":
+        if (file := opened(layer)) is not None:
+            volume, origin = replace(file.volume), file.origin  # a copy, so that the cache misses
             if frame:
                 volume, origin = volume.frame(frame[0]), replace(origin, volume=frame[0])
         else:
@@ -88,9 +88,11 @@ class Source:
             stated or not is_measured
         ):
             return None
-        own = dict(zip(self.display.layout.order, sides.tolist(), strict=True))
+        by_axis = dict(zip(self.display.layout.order, sides.tolist(), strict=True))
         others = stated or (1.0,) * len(self.volume.geometry.shape)
-        return tuple(float(f"{own.get(axis, side or 1):.9g}") for axis, side in enumerate(others))
+        return tuple(
+            float(f"{by_axis.get(axis, side or 1):.9g}") for axis, side in enumerate(others)
+        )
 
     def shown(self, labels: Array) -> Array:
         """Return a copy of labels on the stored grid, as a layer on this one has them."""
@@ -105,7 +107,7 @@ class Marks:
         self._last: tuple[Layer, Volume, Array, Volume] | None = None
         self.labels: list[int] = []
 
-    def volume(self, layer: Layer, source: Source) -> Volume:
+    def volume(self, layer: Layer, source: LayerSource) -> Volume:
         now, last = array_of(_finest(layer), layer.name), self._last
         if (
             last
@@ -114,11 +116,11 @@ class Marks:
             and np.array_equal(last[2], now, True)
         ):
             return last[3]
-        copy, found, name = now.copy(), opened(layer), f'the layer "{layer.name}"'
-        if found is not None and found.volume.data.shape[:2] == (1, 1):
-            geometry = found.volume.geometry
+        copy, file, name = now.copy(), opened(layer), f'the layer "{layer.name}"'
+        if file is not None and file.volume.data.shape[:2] == (1, 1):
+            geometry = file.volume.geometry
             stored = Display.of(geometry).layout.restore(copy)[None, None]
-            volume = replace(found.volume, data=stored, name=name)
+            volume = replace(file.volume, data=stored, name=name)
         elif copy.shape == grid_of(source.layer):
             stored = source.display.layout.restore(copy)[None, None]
             volume = Volume(stored, source.volume.geometry, name)

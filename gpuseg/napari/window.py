@@ -10,8 +10,8 @@ from typing import Any
 from gpuseg.base.errors import InputError
 from gpuseg.io.geometry.display import Display
 from gpuseg.jobs.job import NONZERO
-from gpuseg.jobs.live import Origin
 from gpuseg.napari import reader
+from gpuseg.napari.live import Origin
 
 _INSTALL = 'install the napari extra, or run: pip install "napari[pyqt6]"'
 _PROBE = "from qtpy.QtGui import QGuiApplication; QGuiApplication([])"
@@ -59,9 +59,11 @@ def opened(origin: Origin, labels: Path | None, seeds: Path | None, mask: Path |
     from gpuseg.napari import overlays, planes
 
     viewer = napari.Viewer(title=f"gpuseg: {origin.path.name}")
-    for own in images:
-        viewer.add_layer(Layer.create(*own))
-    layers = {role: viewer.add_layer(Layer.create(*own)) for role, own in marks.items()}
+    for image in images:
+        viewer.add_layer(Layer.create(*image))
+    layers = {
+        role: viewer.add_layer(Layer.create(*layer_data)) for role, layer_data in marks.items()
+    }
     if volume.geometry.is_oriented:  # or the 3-D view would be a mirror image
         viewer.scene.camera.orientation = ("away", "down", "right")
     if len(Display.of(volume.geometry).scale) == 3:

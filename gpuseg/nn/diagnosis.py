@@ -23,11 +23,11 @@ def tried(device: torch.device) -> tuple[str, bool]:
     logits[:, 1, :20] += 3
     logits[:, 2, 20:] += 3
     try:
-        own = logits.to(device, copy=True).requires_grad_()
-        labels = refine(own, logits=True)
-        Potts()(own)[:, 1].sum().backward()
+        inputs = logits.to(device, copy=True).requires_grad_()
+        labels = refine(inputs, logits=True)
+        Potts()(inputs)[:, 1].sum().backward()
         same = (labels.cpu() == refine(logits, logits=True)).float().mean() > _SAME_LABELS
-        if not (same and labels.device == device and own.grad is not None and own.grad.any()):
+        if not (same and labels.device == device and inputs.grad is not None and inputs.grad.any()):
             return f"a tensor on {device} DIFFERS from one on the CPU", False
     except Exception as error:
         return f"a tensor on {device} FAILED: {type(error).__name__}: {str(error)[:200]}", False

@@ -1,5 +1,7 @@
 """`gpuseg.nn.refine`: `gpuseg.refine` for a batch of tensors."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 from typing import Literal
@@ -7,12 +9,12 @@ from typing import Literal
 import torch
 
 from gpuseg.api import options
-from gpuseg.api.batches import refine_batch
+from gpuseg.api.minibatches import refine_batch
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Spacing
 from gpuseg.base.errors import InputError
 from gpuseg.nn import tensors
-from gpuseg.potts.settings import Callback, Settings
+from gpuseg.potts.settings import Callback, SolverSettings
 
 
 @torch.compiler.disable  # the solver is no graph of tensor operations
@@ -95,7 +97,7 @@ def refine(
         regions=regions,
         connected=connected,
         boundaries=options.boundaries(alpha, metric, edge_weight),
-        settings=Settings(tau, tol, max_num_iter, backend, callback),
+        settings=SolverSettings(tau, tol, max_num_iter, backend, callback),
         backend=backend,
     )
     return tensors.call(function, torch.int64, x, image=image, mask=mask)

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 
 from gpuseg.api import options
-from gpuseg.api.batches import solve_batch
+from gpuseg.api.minibatches import solve_batch
 from gpuseg.base import checks, defaults
 from gpuseg.base.arguments import Spacing
 from gpuseg.base.errors import InputError
 from gpuseg.nn import tensors
 from gpuseg.potts.problem import NOT_FINITE
-from gpuseg.potts.settings import Settings
+from gpuseg.potts.settings import SolverSettings
 
 _RULED_OUT = 1e20  # the cost of a logit of minus infinity
 
@@ -68,7 +68,7 @@ class Potts(torch.nn.Module):
         self.alpha, self.metric = options.boundaries(alpha, metric).alpha, metric
         self.perturbation = checks.number(perturbation, "perturbation", strict=True)
         self.spacing = spacing
-        self._settings = Settings(tol=tol, max_num_iter=max_num_iter, backend=backend)
+        self._settings = SolverSettings(tol=tol, max_num_iter=max_num_iter, backend=backend)
 
     @torch.compiler.disable  # the solver is no graph of tensor operations
     def forward(self, logits: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:

@@ -87,7 +87,7 @@ def _plain(tensor: torch.Tensor) -> torch.Tensor:
 
 def _spacing(maps: torch.Tensor, image: torch.Tensor | None) -> list[float] | None:
     """The identity counts as no affine, because it is what a MetaTensor has by default."""
-    affines = [own.affine.cpu() for own in (maps, image) if isinstance(own, MetaTensor)]
+    affines = [tensor.affine.cpu() for tensor in (maps, image) if isinstance(tensor, MetaTensor)]
     affines = [a for a in affines if not torch.equal(a, torch.eye(len(a), dtype=a.dtype))]
     corners = [affine[: maps.ndim - 1, [*range(maps.ndim - 1), -1]] for affine in affines]
     if len(corners) > 1 and not torch.allclose(*corners, atol=1e-3):

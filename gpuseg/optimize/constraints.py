@@ -35,7 +35,7 @@ def vector(value: Any, name: str, size: int, each: str) -> Array:
     return array
 
 
-class Constraints:
+class LinearConstraints:
     def __init__(self, matrix: Any, bounds: Any, equality: Any) -> None:
         self.A = matrix if isinstance(matrix, LinearOperator) else real(matrix, "A")
         if len(self.A.shape) != 2 or 0 in self.A.shape:

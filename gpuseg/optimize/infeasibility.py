@@ -8,7 +8,7 @@ proximal map, so a problem is reported as such only if any solution lies beyond 
 import numpy as np
 
 from gpuseg.base.arrays import Array
-from gpuseg.optimize.constraints import Constraints
+from gpuseg.optimize.constraints import LinearConstraints
 from gpuseg.optimize.proximal import Prox
 
 FAR = 1e10
@@ -17,13 +17,13 @@ FAR = 1e10
 _NO_STEP = 1e-100  # with this, a proximal map is the projection onto X
 
 
-def extent(rows: Constraints) -> float:
+def extent(rows: LinearConstraints) -> float:
     """Return how far the furthest plane that excludes the origin is from it."""
     shortfall, used = np.where(rows.floor < 0, abs(rows.b), rows.b), rows.row_lengths > 0
     return float((shortfall[used] / rows.row_lengths[used]).max(initial=0))
 
 
-def is_infeasible(prox: Prox, rows: Constraints, drift: Array) -> bool:
+def is_infeasible(prox: Prox, rows: LinearConstraints, drift: Array) -> bool:
     """Whether the combination `drift` of the constraints excludes every x of X that is not FAR."""
     y = np.maximum(drift, rows.floor)
     nearest, g = prox(np.zeros(rows.columns), _NO_STEP), rows.At @ y
@@ -45,7 +45,7 @@ def is_infeasible(prox: Prox, rows: Constraints, drift: Array) -> bool:
     return False
 
 
-def is_unbounded(prox: Prox, rows: Constraints, x: Array, drift: Array, slope: float) -> bool:
+def is_unbounded(prox: Prox, rows: LinearConstraints, x: Array, drift: Array, slope: float) -> bool:
     """Whether `drift` keeps to the constraints, and theta still falls FAR along it.
 
     `slope` is the rate at which it falls here.
@@ -61,10 +61,10 @@ def is_unbounded(prox: Prox, rows: Constraints, x: Array, drift: Array, slope: f
     return bool(subgradient @ drift < -0.1 * slope * length)
 
 
-def _breach(rows: Constraints, slack: Array) -> Array:
+def _breach(rows: LinearConstraints, slack: Array) -> Array:
     return np.where(rows.floor < 0, slack, np.minimum(slack, 0))
 
 
-def is_feasible(rows: Constraints, x: Array, allowed: Array) -> bool:
+def is_feasible(rows: LinearConstraints, x: Array, allowed: Array) -> bool:
     rounding = 1e-13 * np.linalg.norm(x) * rows.row_lengths
     return bool((abs(_breach(rows, rows.A @ x - rows.b)) <= allowed + rounding).all())

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base.arrays import Array
-from gpuseg.optimize.constraints import Constraints
+from gpuseg.optimize.constraints import LinearConstraints
 from gpuseg.optimize.updates import Update
 
 _MAX_TUNINGS = 60  # afterwards the scheme is the paper's, and so is its guarantee
@@ -41,9 +41,9 @@ def review_times() -> Iterator[int]:
 
 
 @dataclass
-class Scheme:
+class Method:
     update: Update
-    rows: Constraints
+    rows: LinearConstraints
     beta: float
     norm: float | None
     """Of A, if the scheme may be tuned as it runs."""

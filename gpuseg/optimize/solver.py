@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from gpuseg.base import checks, defaults
 from gpuseg.base.errors import ConvergenceWarning, InputError, warn
 from gpuseg.optimize import updates
-from gpuseg.optimize.constraints import Constraints, vector
+from gpuseg.optimize.constraints import LinearConstraints, vector
 from gpuseg.optimize.proximal import Prox
-from gpuseg.optimize.scheme import Scheme
+from gpuseg.optimize.scheme import Method
 from gpuseg.optimize.stopping import Result, StoppingCriterion
 
 _STRICT = 1.01  # r over beta rho: at exactly 1, tau = 0.75 can oscillate for ever
@@ -92,7 +92,7 @@ def minimize(
     >>> result.x.round(3).tolist(), result.status
     ([1.0, 0.5], 'converged')
     """
-    rows = Constraints(A, b, equality)
+    rows = LinearConstraints(A, b, equality)
     method = checks.choice(method, "method", ("alm", "extension", "pda"))
     tau, tol = checks.tau(tau), checks.number(tol, "tol")
     max_num_iter = checks.integer(max_num_iter, "max_num_iter")
@@ -125,7 +125,7 @@ def minimize(
         update = updates.linearised(prox, rows, 1.0 if method == "pda" else tau, ratio)
 
     criterion = StoppingCriterion(prox, rows, tol)
-    for step in Scheme(update, rows, beta, norm).run(x, multipliers):
+    for step in Method(update, rows, beta, norm).run(x, multipliers):
         result, status = criterion.assess(step)
         if callback is not None and _is_true(callback(result)):
             status = status or "stopped"

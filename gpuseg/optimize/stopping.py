@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuseg.base.arrays import Array
 from gpuseg.optimize import infeasibility
-from gpuseg.optimize.constraints import Constraints
+from gpuseg.optimize.constraints import LinearConstraints
 from gpuseg.optimize.proximal import Prox
 from gpuseg.optimize.scheme import Step, review_times
 
@@ -40,7 +40,7 @@ class Result:
 
 
 class StoppingCriterion:
-    def __init__(self, prox: Prox | None, rows: Constraints, tol: float) -> None:
+    def __init__(self, prox: Prox | None, rows: LinearConstraints, tol: float) -> None:
         self.prox, self.rows, self.tol = prox, rows, tol
         # Where b is 0, a row's scale is its length times that of x, for which a guess must do.
         self.allowed = tol * (

@@ -14,14 +14,14 @@ from scipy.sparse.linalg import LinearOperator
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError
-from gpuseg.optimize.constraints import Constraints
+from gpuseg.optimize.constraints import LinearConstraints
 from gpuseg.optimize.proximal import Prox, Quadratic, positive_factor
 
 Update: TypeAlias = Callable[[Array, Array, Array, float], tuple[Array, Array, Array]]
 XStep: TypeAlias = Callable[[Array, float], Array]
 
 
-def linearised(prox: Prox, rows: Constraints, tau: float, r_over_beta: float) -> Update:
+def linearised(prox: Prox, rows: LinearConstraints, tau: float, r_over_beta: float) -> Update:
     """Section 3: minimise theta(x) - multipliers . Ax + tau r |x - x_k|^2 / 2."""
 
     def update(x: Array, ax: Array, predicted: Array, beta: float) -> tuple[Array, Array, Array]:
@@ -32,7 +32,7 @@ def linearised(prox: Prox, rows: Constraints, tau: float, r_over_beta: float) ->
     return update
 
 
-def exact(x_step: XStep, rows: Constraints, factor: float) -> Update:
+def exact(x_step: XStep, rows: LinearConstraints, factor: float) -> Update:
     """Section 6: minimise theta(x) - multipliers . Ax + (tau + delta) beta |A(x - x_k)|^2 / 2."""
 
     def update(x: Array, ax: Array, predicted: Array, beta: float) -> tuple[Array, Array, Array]:
@@ -44,7 +44,7 @@ def exact(x_step: XStep, rows: Constraints, factor: float) -> Update:
     return update
 
 
-def quadratic_step(theta: Prox | None, rows: Constraints, weight: float) -> XStep:
+def quadratic_step(theta: Prox | None, rows: LinearConstraints, weight: float) -> XStep:
     """Return the x-step of a quadratic theta for one weight, with P + weight A^T A factorised."""
     if not isinstance(theta, Quadratic) or theta.within is not None:
         raise InputError(

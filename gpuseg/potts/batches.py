@@ -17,7 +17,7 @@ from gpuseg.potts import loop
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.loop import Certificate
 from gpuseg.potts.problem import Problem
-from gpuseg.potts.settings import Settings
+from gpuseg.potts.settings import SolverSettings
 
 _ROW_MULTIPLE = 4  # so that no cell of the cpu back end holds two items
 _MAX_ITEMS = 1024
@@ -46,8 +46,8 @@ class Batch:
         """Join some items of (N, channels, *grid) into (channels, rows, ...), zeros between."""
         shape = (arrays.shape[1], len(items) * self.pitch, *self.grid[1:])
         out = namespace(arrays).zeros(shape, dtype or arrays.dtype)
-        for places, own in runs(items):
-            self.parts(out)[places] = arrays[own]
+        for places, run in runs(items):
+            self.parts(out)[places] = arrays[run]
         return out
 
     def parts(self, joined: Array) -> Array:
@@ -67,7 +67,7 @@ def runs(items: list[int]) -> Iterator[tuple[slice, slice]]:
 
 
 def solve_joined(
-    batch: Batch, items: list[int], problem: Problem, settings: Settings, out: Array
+    batch: Batch, items: list[int], problem: Problem, settings: SolverSettings, out: Array
 ) -> Certificate:
     """Solve joined items on a named back end, until only a few of them are short of `tol`.
 
@@ -77,15 +77,15 @@ def solve_joined(
     backend, certificate = loop.run(problem, settings)
     labels = batch.parts(move(backend.classes(), batch.xp)[None])
     if out.ndim == 1 + len(batch.grid):
-        found = (labels * (labels < batch.num_labels))[:, 0]
+        values = (labels * (labels < batch.num_labels))[:, 0]
     else:
         ones = (1,) * len(batch.grid)
         numbers = np.arange(batch.num_labels, dtype=np.uint8).reshape(-1, *ones)
-        is_rounded = np.reshape([own.rounded for own in certificate.items], (-1, 1, *ones))
-        found = batch.parts(_memberships(backend, problem, batch))
-        batch.xp.copyto(found, labels == move(numbers, batch.xp), where=move(is_rounded, batch.xp))
-    for places, own in runs(items):
-        out[own] = found[places]
+        is_rounded = np.reshape([item.rounded for item in certificate.items], (-1, 1, *ones))
+        values = batch.parts(_memberships(backend, problem, batch))
+        batch.xp.copyto(values, labels == move(numbers, batch.xp), where=move(is_rounded, batch.xp))
+    for places, run in runs(items):
+        out[run] = values[places]
     return certificate
 
 

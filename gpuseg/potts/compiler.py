@@ -26,7 +26,7 @@ def is_first_run() -> bool:
         folder = Path(named, f"{source.name}_{digest}")
     else:
         folder = source / "__pycache__"
-    nearest = next(own for own in (folder, *folder.parents) if os.path.exists(own))  # noqa: PTH110
+    nearest = next(place for place in (folder, *folder.parents) if os.path.exists(place))  # noqa: PTH110
     return os.access(nearest, os.W_OK) and not any(folder.glob("sweep.sweeps-*.nbi"))
 
 

@@ -7,7 +7,7 @@ from gpuseg.base.errors import ConvergenceWarning, InputError, warn
 from gpuseg.potts import backends, coarse, steps
 from gpuseg.potts.backends.base import Backend, Restarting
 from gpuseg.potts.problem import Problem, Start, Sums
-from gpuseg.potts.settings import Progress, Settings
+from gpuseg.potts.settings import Progress, SolverSettings
 
 _FIRST_CHECK = 16
 _LONG = 64  # iterations, after which a few slow items no longer hold up a batch
@@ -50,7 +50,7 @@ class Certificate:
     def of_items(
         cls, sums: list[Sums], unit: float, offset: float, tol: float, count: int
     ) -> "Certificate":
-        items = tuple(cls.of(own, unit, 0, tol, count) for own in sums)
+        items = tuple(cls.of(of_item, unit, 0, tol, count) for of_item in sums)
         gap = max(item.gap for item in items)
         whole = cls.of(Sums.total(sums), unit, offset, tol, count)
         return replace(whole, gap=gap, converged=gap <= tol, items=items)
@@ -76,7 +76,7 @@ class Certificate:
 
 
 def run(
-    problem: Problem, settings: Settings, start: Start | None = None
+    problem: Problem, settings: SolverSettings, start: Start | None = None
 ) -> tuple[Backend, Certificate]:
     """Solve on `settings.backend`, which is not "auto". The back end holds the result."""
     kind, scheme = backends.load(settings.backend), steps.scheme_of(problem, settings)
@@ -105,7 +105,7 @@ def run(
         may_coarsen = False
 
 
-def _next_check(gaps: list[tuple[int, float]], settings: Settings) -> int:
+def _next_check(gaps: list[tuple[int, float]], settings: SolverSettings) -> int:
     """Predict when the gap will meet `tol`, as a check costs two or three iterations.
 
     It depends on the gaps alone, never on a clock, so that every run stops at the same iteration.
@@ -123,7 +123,7 @@ def _next_check(gaps: list[tuple[int, float]], settings: Settings) -> int:
     return done + 2 * math.ceil(min(max(wait, 3, 0.06 * done), most, 200) / 2)  # for two threads
 
 
-def _can_coarsen(problem: Problem, settings: Settings) -> bool:
+def _can_coarsen(problem: Problem, settings: SolverSettings) -> bool:
     return (
         settings.tol > 0
         and settings.beta is None
@@ -132,11 +132,11 @@ def _can_coarsen(problem: Problem, settings: Settings) -> bool:
     )
 
 
-def _coarse_start(problem: Problem, settings: Settings) -> Start:
+def _coarse_start(problem: Problem, settings: SolverSettings) -> Start:
     small = coarse.coarsen(problem)
     return coarse.refine(small, _roughly_solved(small, settings).state(), problem.shape)
 
 
-def _roughly_solved(problem: Problem, settings: Settings) -> Backend:
+def _roughly_solved(problem: Problem, settings: SolverSettings) -> Backend:
     loose = replace(settings, tol=max(settings.tol, 3e-3), max_num_iter=1000, callback=None)
     return run(problem, loose)[0]

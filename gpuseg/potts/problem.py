@@ -166,8 +166,8 @@ class Problem:
         most the largest feasible divergence. So forbidding such labels changes neither the optimum
         nor the lower bound of any feasible flow.
         """
-        own = math.hypot(*self.weights) if self.metric == "euclidean" else sum(self.weights)
-        return 2.0001 * self.max_alpha / self.unit * (own + sum(self.weights))
+        length = math.hypot(*self.weights) if self.metric == "euclidean" else sum(self.weights)
+        return 2.0001 * self.max_alpha / self.unit * (length + sum(self.weights))
 
     def radius(self) -> Array:
         """Return alpha in `unit`, as float32: a 0-d array, or one over the grid."""

@@ -21,7 +21,7 @@ Callback = Callable[[Progress], object]
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverSettings:
     tau: float = defaults.TAU
     tol: float = defaults.TOL
     max_num_iter: int = defaults.MAX_NUM_ITER

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, Module, move, namespace, row_runs, to_host
-from gpuseg.base.cuda import arrays as cuda_arrays
+from gpuseg.base.cuda import arrays
 from gpuseg.base.lazy import LazyField, later
 from gpuseg.potts import loop
 from gpuseg.potts.problem import Filler, Problem
-from gpuseg.potts.settings import Settings
+from gpuseg.potts.settings import SolverSettings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +21,7 @@ class Solution:
     """A label map with its optimality certificate.
 
     `numpy.asarray(solution)` is the label map, and so is `torch.from_dlpack(solution)`, which
-    leaves it on its device.
+    leaves it on its device. `solution == 2` is the mask of that label.
 
     Attributes
     ----------
@@ -67,6 +67,15 @@ class Solution:
         labels = np.asarray(to_host(self.labels), dtype)
         return labels.copy() if copy else labels
 
+    def __eq__(self, other: object) -> Any:
+        return self.labels == other if _is_numeric(other) else NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        return self.labels != other if _is_numeric(other) else NotImplemented
+
+    def __hash__(self) -> int:
+        return id(self)
+
     def __dlpack__(self, **options: Any) -> Any:
         return self.labels.__dlpack__(**options)
 
@@ -74,11 +83,15 @@ class Solution:
         return self.labels.__dlpack_device__()
 
 
+def _is_numeric(value: object) -> bool:
+    return isinstance(value, int | float) or hasattr(value, "dtype")
+
+
 Solution.memberships = LazyField("memberships")  # type: ignore[misc, assignment]
 
 
 @dataclass(frozen=True)
-class Frame:
+class Destination:
     """Where a problem lies in the arrays that the caller gets, and how they number its labels."""
 
     shape: tuple[int, ...]
@@ -98,7 +111,7 @@ class Solved(NamedTuple):
     """The same on the back end's device."""
 
 
-def solve_in(frame: Frame, problem: Problem, settings: Settings) -> Solved:
+def solve_in(frame: Destination, problem: Problem, settings: SolverSettings) -> Solved:
     """Solve `problem` on a named back end, and place the result in `frame`."""
     backend, certificate = loop.run(problem, settings)
     native = backend.classes()
@@ -120,14 +133,14 @@ def solve_in(frame: Frame, problem: Problem, settings: Settings) -> Solved:
     return Solved(solution, classes, native)
 
 
-def _labels(frame: Frame, classes: Array) -> Array:
+def _labels(frame: Destination, classes: Array) -> Array:
     xp, values, count = frame.xp, frame.values, len(frame.values)
     labels = xp.zeros(frame.shape, values.dtype)
     if frame.outside:
         labels[...] = frame.outside
     table, view = np.append(values, frame.outside).astype(values.dtype), frame.view(labels)
     if xp is not np:
-        cuda_arrays.look_up(table, classes, view)
+        arrays.look_up(table, classes, view)
     elif (np.diff(values) != 1).any():
         view[...] = table.take(classes)
     else:
@@ -137,7 +150,7 @@ def _labels(frame: Frame, classes: Array) -> Array:
     return labels
 
 
-def _memberships(frame: Frame, fill: Filler) -> Array:
+def _memberships(frame: Destination, fill: Filler) -> Array:
     shape = (len(frame.values), *frame.shape)
     try:  # on the host, this takes no memory until it is written
         memberships = frame.xp.zeros(shape, np.float32)

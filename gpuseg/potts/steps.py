@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gpuseg.potts.problem import Problem
-from gpuseg.potts.settings import Settings
+from gpuseg.potts.settings import SolverSettings
 
 _BETA_TIMES_ALPHA = 0.17
 _BETA_TIMES_ALPHA_ON_THE_GRID = 0.24
@@ -40,7 +40,7 @@ def step_sizes(problem: Problem, beta: float, tau: float, scheme: Scheme) -> Ste
     return Steps(beta, 1 / (tau * beta * (rho + 0.1)))
 
 
-def scheme_of(problem: Problem, settings: Settings) -> Scheme:
+def scheme_of(problem: Problem, settings: SolverSettings) -> Scheme:
     if settings.beta is not None:
         return Scheme(source=True)
     if settings.tol == 0:
@@ -59,7 +59,7 @@ def typical_flow(problem: Problem, spread: float) -> float:
     return flow if flow > 1e-12 else 1.0
 
 
-def choose(problem: Problem, settings: Settings, spread: float) -> Steps:
+def choose(problem: Problem, settings: SolverSettings, spread: float) -> Steps:
     """Return the steps of a solve. beta balances u, of size 1, against the flows."""
     # Folded, the I-IDL-ALM is the primal-dual algorithm with its step product divided by tau.
     tau = 1.0 if settings.method == "pda" else settings.tau

@@ -1,115 +1,97 @@
-"""What a preset is given, and what it returns. The pipeline knows no more of anatomy than this."""
+"""What a preset declares, and the stages of `segment` in which it takes part."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, Integers, contiguous, to_host
+from gpuseg.base.declarations import Option, Output
 from gpuseg.base.errors import InputError
-from gpuseg.base.inspection import all_finite
-from gpuseg.model.anatomy.space import TemplateSpace
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.fitted import FittedModel
-from gpuseg.model.scene import Scene
+
+if TYPE_CHECKING:
+    from gpuseg.base.arrays import Array, Booleans, Box, Floats
+    from gpuseg.energy.solving import Labelled
+    from gpuseg.imaging.scene import Grid, Scene
+    from gpuseg.models.base import ClassRequest, FittedModel
+    from gpuseg.presets.brain.transform import Transform
 
 
-@dataclass(frozen=True)
-class Scan:
-    """An image on either device, in the layout that is solved."""
+class Findings(NamedTuple):
+    """What a preset adds to a result."""
 
-    values: Array
-    """(channels, *grid)."""
-    mask: Array | None
-    """The caller's."""
-    spacing: tuple[float, ...] | None
-    is_oriented: bool
-    """Whether the axes are known to be in RAS order."""
-    voxel_ml: float | None
-    lesion: Array | None = None
-    diameter: float | None = None
-
-    def on_host(self) -> Array:
-        """Return the values, with zeros in place of NaN and infinity."""
-        image = contiguous(to_host(self.values))
-        return image if all_finite(image) else np.nan_to_num(image, posinf=0, neginf=0)
-
-    def require_spacing(self, preset: str) -> tuple[float, ...]:
-        if self.spacing is None:
-            raise InputError(
-                f'preset="{preset}" needs the voxel size in mm; pass a nibabel image, or give it '
-                "with --spacing (in Python, spacing=)"
-            )
-        return self.spacing
-
-
-class Priors(NamedTuple):
-    """A map for each of the preset's classes."""
-
-    within: Callable[[Box], Array]
-    """Gives (classes, *box) on the host."""
-    trust: float
-    """A factor on the caller's `prior_weight`."""
-    anchor: float
-    """As in `ClassRequest`."""
-
-
-class Repair(NamedTuple):
-    """A box of the image, as it is to be segmented."""
-
-    values: Floats
-    """(channels, *box), less `Prepared.offset`."""
-    unfit: Booleans
-    """The voxels that the classes are not fitted to."""
-
-
-class Found(NamedTuple):
-    """A finished segmentation."""
-
-    scene: Scene
-    box: Box
-    """The place of the scene in the scan."""
-    classes: Array
-    """The class of each of its voxels, and their number outside the mask."""
-    voxels: Integers
-    model: FittedModel
-
-
-class Review(NamedTuple):
     measurements: Mapping[str, Any] = {}
     """Further entries of the report."""
-    warnings: Sequence[str] = ()
-    objects: Integers | None = None
-    """On the scene: 0, and a number for each object."""
+    maps: Mapping[str, Array] = {}
+    """Further arrays on the scene's grid, by their names. "objects" becomes `result.objects`."""
 
 
-@dataclass(frozen=True)
-class Prepared:
-    mask: Booleans | None = None
-    """What is to be segmented, within any mask of the caller's."""
-    priors: Priors | None = None
-    repair: Callable[[Scene, Box], Repair] | None = None
-    """It is given the scene on the host, and its place in the scan."""
+class Preset:
+    """The class declares a preset, and an instance holds what it has found out about one image.
+
+    This base class stands for having no preset. The methods are in the order of their calls. `box`
+    is the place of the cropped scene in the one that `prepare` was given.
+    """
+
+    name: ClassVar[str | None] = None
+    summary: ClassVar[str] = ""
+    """A sentence for `--help`, which follows the name."""
+    options: ClassVar[tuple[Option, ...]] = ()
+    outputs: ClassVar[tuple[Output, ...]] = ()
+    labels: ClassVar[Any] = None
+    bias: ClassVar[bool] = False
+    fractions: ClassVar[bool] = False
+    """The defaults of these three arguments of `segment`."""
+    template: ClassVar[str | None] = None
+    """The space that it registers an image to."""
+    percent_of_icv: ClassVar[bool] = False
+    """Whether the table has that column."""
+    bytes_per_voxel: ClassVar[int | None] = None
+    """Its rough peak of memory, if that does not follow from the number of classes."""
+
     offset: Floats | None = None
     """The intensity that means no signal in each channel, unless that is 0."""
-    review: Callable[[Found], Review] = lambda _: Review()
-    fit: Callable[[Scene, Box, ClassRequest], FittedModel] | None = None
-    """For a preset with `classes`. It is given the scene on the host, and its place in the scan."""
-    space: TemplateSpace | None = None
+    transform: Transform | None = None
+    """To the `template`, unless the registration has failed."""
 
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self.arguments = arguments
+        """The values of its `options`. A map is boolean, on the CPU and in the scene's layout."""
 
-@dataclass(frozen=True)
-class Preset:
-    """With the defaults, it stands for having no preset."""
+    @classmethod
+    def names(cls) -> tuple[str, ...] | None:
+        """Return the name of each class."""
+        return None
 
-    name: str | None = None
-    prepare: Callable[[Scan], Prepared] = lambda _: Prepared()
-    labels: Any = None
-    names: tuple[str, ...] | None = None
-    bias: bool = False
-    fractions: bool = False
-    is_of_brains: bool = False
-    """Whether it takes a lesion mask, and gives a brain mask and a transform to the template."""
-    classes: Mapping[int, str] | None = None
-    """The colour of each label, if the preset has a model of its own and its classes are fixed."""
+    @classmethod
+    def colours(cls) -> Mapping[int, str]:
+        """Return the colour of each label, if the classes are fixed and `fit` gives their model."""
+        return {}
+
+    def prepare(self, scene: Scene, grid: Grid) -> Booleans | None:
+        """Look at the whole image. Return what is to be segmented of it, or None for all."""
+        return None
+
+    def adapt(self, scene: Scene, box: Box, request: ClassRequest) -> tuple[Scene, ClassRequest]:
+        """Add priors to the cropped scene, or change its intensities."""
+        return scene, request
+
+    def fit(self, scene: Scene, box: Box, request: ClassRequest) -> FittedModel | None:
+        """Return its own model, if it has one."""
+        return None
+
+    def finish(self, scene: Scene, box: Box, model: FittedModel, labelled: Labelled) -> Findings:
+        """Measure the result, and warn of what looks wrong."""
+        return Findings()
+
+    def of_tissues(self) -> Preset:
+        """Return the preset that gives three tissues from the same registration to `template`."""
+        return self
+
+    @classmethod
+    def require_spacing(cls, grid: Grid) -> tuple[float, ...]:
+        if grid.known_steps is None:
+            raise InputError(
+                f'preset="{cls.name}" needs the voxel size in mm; pass a nibabel image, or give '
+                "it with --spacing (in Python, spacing=)"
+            )
+        return grid.steps

@@ -19,7 +19,7 @@ def draw(
     """Heights are square roots of the counts, so that a small class shows beside a large one."""
     picture, rows = Image.new("RGB", size), report["classes"]
     members = [values[labels == row["index"]] for row in rows]
-    ends = [np.percentile(own, (0.2, 99.8)) for own in members if len(own)]
+    ends = [np.percentile(member, (0.2, 99.8)) for member in members if len(member)]
     low, high = (np.min(ends), np.max(ends)) if ends else (0, 0)
     if not 1e-9 * abs(high) < high - low < np.inf:
         return picture
@@ -27,7 +27,7 @@ def draw(
     if (values == values.round()).all():  # or some bins would hold more whole numbers than others
         step = np.ceil((high - low + 1) / _BINS)
         edges = np.floor(low) - 0.5 + step * np.arange((high - low) // step + 3)
-    counts = np.array([np.histogram(own, edges)[0] for own in members])
+    counts = np.array([np.histogram(member, edges)[0] for member in members])
     pen, base = ImageDraw.Draw(picture), size[1] - _AXIS
 
     def points(places: Floats, heights: Floats) -> list[tuple[float, float]]:

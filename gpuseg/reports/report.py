@@ -29,6 +29,8 @@ _CERTIFICATE = (
     "label_energy",
     "lower_bound",
 )
+STANDARD_LABELS = {"GM": 1, "WM": 2, "CSF": 3}
+"""The indices that BIDS gives to the tissues. Ours rise with the intensity in a T1 scan."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +105,10 @@ def named(
     """Return the first columns of the table."""
     entries = [legend.get(value, Entry(None, None)) for value in values]
     if not names:
-        found = [entry.name or f"class_{k}" for k, entry in zip(values, entries, strict=True)]
+        given = [entry.name or f"class_{k}" for k, entry in zip(values, entries, strict=True)]
         names = [
-            name if found.count(name) == 1 else f"{name}_{value}"
-            for value, name in zip(values, found, strict=True)
+            name if given.count(name) == 1 else f"{name}_{value}"
+            for value, name in zip(values, given, strict=True)
         ]
     return [
         {"index": value, "name": name, "color": entry.colour or colour(value)}
@@ -115,7 +117,7 @@ def named(
 
 
 def regional_columns(regions: Iterable[Mapping[str, Any]]) -> dict[str, float]:
-    return {f"{REGIONAL}{own['name']}": own["gm_volume_ml"] for own in regions}
+    return {f"{REGIONAL}{region['name']}": region["gm_volume_ml"] for region in regions}
 
 
 def size_of(row: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> str:
@@ -123,7 +125,7 @@ def size_of(row: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> str:
     key, dimensions = ("area_mm2", 2) if row["volume_ml"] is None else ("volume_ml", 3)
     if row.get(key) is None:
         return f"{row['voxels']:,}"
-    unit = units.fitting((own[key] for own in rows), dimensions)
+    unit = units.fitting((row[key] for row in rows), dimensions)
     size = row[key] / unit.size
     return f"{size:,.0f} {unit.name}" if size >= 1e4 else f"{size:.4g} {unit.name}"
 

@@ -33,6 +33,7 @@ def test_a_raw_head_gives_its_tissues(spacing, bias):
     assert result.corrected.shape == image.shape
 
 
+@pytest.mark.slow
 def test_storage_order_changes_nothing_and_an_array_may_lie_any_way_up():
     image = nib.Nifti1Image(HEAD, AFFINE)
     turn, expected = [[2, -1], [0, 1], [1, -1]], segment(image, preset="brain")
@@ -42,11 +43,13 @@ def test_storage_order_changes_nothing_and_an_array_may_lie_any_way_up():
     assert min(dices(segment(image, preset="brain", spacing=(3, 3, 3)), truth)[1:]) > 0.95
 
 
+@pytest.mark.slow
 def test_a_stripped_scan_keeps_its_mask():
     image = nib.load(ROOT / "data_samples" / "brain.nii.gz").slicer[::2, ::2, ::2]
     assert agreement(segment(image, preset="brain").labels > 0, image.get_fdata() > 0) > 0.999
 
 
+@pytest.mark.slow
 def test_further_contrasts_and_explicit_arguments():
     both = np.stack([HEAD, whole_head(means=(200, 90, 60))[0] + 3 * noise(HEAD.shape)[::-1]])
     result = segment(both, preset="brain", spacing=(3, 3, 3), channel_axis=0)
@@ -60,6 +63,7 @@ def test_further_contrasts_and_explicit_arguments():
     assert agreement(result, np.maximum(TISSUES - 1, 0)) > 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("image", "side", "words"),
     [(whole_head(means=(110, 85, 65))[0], 3, "not T1's"), (HEAD, 2.2, "mL, which is implausible")],
@@ -106,6 +110,7 @@ def test_ct_leaves_out_padding_and_table(rows, density, part):
     assert [row["name"] for row in result.table()] == ["air", "fat", "soft_tissue", "bone"]
 
 
+@pytest.mark.slow
 def test_from_the_command_and_on_a_device(run, cupy):
     save("head.nii", HEAD, AFFINE)
     outcome = run(
@@ -119,6 +124,7 @@ def test_from_the_command_and_on_a_device(run, cupy):
     )
 
 
+@pytest.mark.slow
 def test_a_real_head_and_a_real_ct(shared):
     head, truth = (shared / f"real/heads/p04_visit1_{role}.nii.gz" for role in ("image", "truth"))
     assert dices(segment(nib.load(head), preset="brain").labels > 0, load(truth) > 0)[0] > 0.935

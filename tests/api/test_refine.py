@@ -8,7 +8,7 @@ from scipy import ndimage, special
 
 from gpuseg import refine, solve
 from gpuseg.base.arrays import row_runs
-from gpuseg.model.network import probabilities
+from gpuseg.models.network import probabilities
 from phantoms import RADIUS, noise
 from support import agreement, blobs, each_kind, load, one_hot, save
 
@@ -49,16 +49,12 @@ def test_one_foreground_map_in_2d_and_3d(part):
     assert agreement(refine(foreground), refine(np.stack([1 - foreground, foreground]))) == 1
 
 
-NOW_READ = pytest.mark.xfail(strict=True, reason="this is now read, and no longer refused")
-
-
 @pytest.mark.parametrize(
     ("maps", "words"),
     [
         (LOGITS, "logits"),
         (255 * MAPS, "logits"),
         (MAPS / 2, "sum to 1"),
-        pytest.param(np.moveaxis(MAPS, 0, -1), "class axis", marks=NOW_READ),
         (MAPS * np.nan, "NaN"),
         (MAPS[0, 0, 0], "2-D or 3-D"),
     ],
@@ -79,7 +75,7 @@ def test_skipping_absent_classes_changes_nothing(backend, monkeypatch, dtype, lo
     def single_rows(shape, entries, multiple=1):
         return row_runs(shape, 1, multiple)
 
-    monkeypatch.setattr("gpuseg.model.network.probabilities.row_runs", single_rows)
+    monkeypatch.setattr("gpuseg.models.network.probabilities.row_runs", single_rows)
     monkeypatch.setattr("gpuseg.potts.problem.row_runs", single_rows)
     jitter = np.random.default_rng(0).standard_normal((12, 40, 15))
     scores = 2 * jitter - abs(np.subtract.outer(4 * np.arange(12), np.arange(40)))[..., None]
@@ -88,11 +84,12 @@ def test_skipping_absent_classes_changes_nothing(backend, monkeypatch, dtype, lo
     maps[:, 7, ~mask[7]] = np.nan
     given = {"mask": mask, "logits": logits, "tol": 0, "max_num_iter": 20}
     result = refine(scores if logits else maps, **given, backend=backend)
-    monkeypatch.setattr(probabilities, "Checked", lambda inside, margins: (inside, 0 * margins))
+    monkeypatch.setattr(probabilities, "ValidMaps", lambda inside, margins: (inside, 0 * margins))
     dense = refine(scores if logits else maps, **given, backend="numpy")
     np.testing.assert_allclose(result.memberships, dense.memberships, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_kind_of_file_gives_the_same_labels(run):
     save("image.nii", IMAGE, AFFINE)
     save("maps.nii.gz", np.moveaxis(MAPS, 0, -1), AFFINE)
@@ -132,13 +129,6 @@ def test_a_batch_of_one_and_classes_last():
     assert agreement(refine(nib.Nifti1Image(np.moveaxis(flat, 0, -1), AFFINE)), refine(flat)) > 0.98
     with pytest.raises(ValueError, match="last axis"):
         refine(np.moveaxis(LOGITS, 0, -1), logits=True)
-
-
-@NOW_READ
-@pytest.mark.parametrize("kind", [np.asarray, lambda maps: nib.Nifti1Image(maps, AFFINE)])
-def test_a_pictures_classes_last_are_refused(kind):
-    with pytest.raises(ValueError, match="last axis"):
-        refine(kind(np.moveaxis(MAPS[:, 3], 0, -1)))
 
 
 def test_nnunet_output_for_a_tiff_keeps_its_axes(run):
@@ -204,10 +194,3 @@ def test_nested_regions(run, order):
     assert agreement(np.load("o.npy"), expected) > 0.999
     assert run("refine", "p.npy").refused("--regions")
     assert "--regions" in run("refine", "p.npy", "--logits").err
-
-
-@NOW_READ
-def test_regions_that_lie_apart_are_refused():
-    depth = np.digitize(RADIUS, [20, 14, 8])
-    with pytest.raises(ValueError, match="must be nested"):
-        refine(0.9 * np.stack([depth == 1, depth == 2]), regions=True)

@@ -204,6 +204,7 @@ def test_priors_separate_classes_that_look_alike_by_their_weight():
     assert agreement(strong, 2 - left) == agreement(weak, 1 + (image > 0.5)) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -241,16 +242,16 @@ def test_bad_input_is_named(change, words):
 @pytest.mark.parametrize(
     ("noise", "bias", "least"), [(0, 0, 0.925), (0.09, 0, 0.885), (0.05, 0.4, 0.91)]
 )
-def test_dice_on_the_brain_phantom(cases, noise, bias, least):
-    image, truth, spacing = cases.phantom(noise, bias)
+def test_dice_on_the_brain_phantom(shared, cases, noise, bias, least):
+    image, truth, spacing = cases.phantom(shared).degraded(noise, bias)
     result = segment(image, 3, mask=truth > 0, spacing=spacing, bias=True)
     assert cases.dice(result.labels, truth) >= least
 
 
-def test_dice_on_tumours_from_strokes(cases):
+@pytest.mark.slow
+def test_dice_on_tumours_from_strokes(shared, cases):
     scores = []
-    for patient, modality in itertools.product((1, 2, 3), ("MR_T1", "PET")):
-        case, seeds = cases.tumour(patient, modality)
-        result = segment(case.image, seeds=seeds, spacing=case.spacing)
+    for case in cases.tumours(shared).values():
+        result = segment(case.image, seeds=cases.strokes(case), spacing=case.spacing)
         scores.append(cases.dice(result.labels, case.truth, (2,)))
-    assert np.mean(scores) >= 0.80
+    assert len(scores) == 6 and np.mean(scores) >= 0.80

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gpuseg
-from gpuseg import load_model, segment, train
+from gpuseg import load_model, presets, segment, train
 from gpuseg.api.options import Options
 from phantoms import DISCS, STROKES, lines_of, noise, rock
 from support import agreement, each_kind
@@ -34,11 +34,13 @@ def test_every_argument_of_segment_is_a_declared_option_with_the_same_default():
     arguments = dict(inspect.signature(segment).parameters)
     for name in ("image", "α", "τ"):
         del arguments[name]
-    assert {own.name: own.default for own in fields(Options)} == {
-        name: own.default for name, own in arguments.items()
-    }
+    declared = {option.name: option.default for option in fields(Options)}
+    del declared["of_presets"]
+    declared |= dict.fromkeys(presets.OPTIONS)
+    assert declared == {name: argument.default for name, argument in arguments.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_saved_model_gives_its_own_image_the_same_labels(tmp_path, seed):
     rng = np.random.default_rng(seed)

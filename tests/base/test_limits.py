@@ -111,17 +111,6 @@ def test_local_workers_follow_the_limit(monkeypatch):
         assert (running.count, running.map(lambda _: threads.count(), [0])) == (1, [1])
 
 
-@pytest.mark.xfail(strict=True, reason="local workers are threads, and have no Dask client")
-def test_workers_follow_and_the_environment_is_left_as_it_was(monkeypatch):
-    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
-    monkeypatch.setenv("OMP_THREAD_LIMIT", "1")
-    before = {name: os.environ.get(name) for name in ("OMP_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_")}
-    with cluster.connect(None, None, 10) as running:
-        assert len(running.client.nthreads()) == 1
-        assert running.map(lambda _: threads.count(), [0]) == [1]
-    assert before == {name: os.environ.get(name) for name in before}
-
-
 def test_blas_has_one_thread_during_a_fit_and_gets_its_own_back():
     def threads():
         return [own["num_threads"] for own in blas._controller().select(user_api="blas").info()]

@@ -9,11 +9,12 @@ from scipy.sparse import csgraph
 
 from gpuseg.base import threads
 from gpuseg.base.arrays import contiguous, first_greatest, unravelled
-from gpuseg.model import edges
-from gpuseg.model.intensity import clustering
-from gpuseg.model.intensity.settings import Settings
-from gpuseg.model.network import curvature
-from gpuseg.model.objects import geodesic
+from gpuseg.imaging import filters
+from gpuseg.imaging.filters import smooth
+from gpuseg.models.intensity import clustering
+from gpuseg.models.intensity.settings import ClassFitSettings
+from gpuseg.models.network import curvature
+from gpuseg.models.prompted import geodesic
 from gpuseg.potts import backends
 
 RNG = np.random.default_rng(0)
@@ -32,11 +33,11 @@ def test_unravelled(shape):
 
 
 def test_smoothing_in_runs_is_a_convolution(monkeypatch):
-    monkeypatch.setattr(edges, "_RUN", 1)
+    monkeypatch.setattr(filters, "_RUN", 1)
     wanted = values = RNG.random((2, 70, 9), np.float32)
     for axis in (1, 2) * 3:
         wanted = ndimage.convolve1d(wanted, [0.2, 0.6, 0.2], axis)
-    np.testing.assert_allclose(edges.smooth(values, None, (1, 1), 0.2, 3), wanted, atol=1e-6)
+    np.testing.assert_allclose(smooth(values, None, (1, 1), 0.2, 3), wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize(("channels", "dtype"), [(0, "f4"), (1, ">i2"), (2, "f8")])
@@ -84,15 +85,17 @@ def test_geodesic_distances_are_dijkstras_on_a_smooth_cost(shape, host, monkeypa
 
 
 def test_starts_that_are_refined_together_end_as_they_do_alone():
-    rng, settings = np.random.default_rng(0), Settings()
+    rng, settings = np.random.default_rng(0), ClassFitSettings()
     values = rng.normal(rng.integers(3, size=500) / 3, 0.08, (2, 500))
     points = clustering.Points(values, np.full(500, 1 / 500))
     labels = (np.digitize(values[0], cuts) for cuts in ((0, 0.1), (0.2, 0.5), (0.6, 0.7)))
-    starts = [clustering.estimated(points, own == np.c_[:3], settings) for own in labels]
-    for start, found in zip(starts, clustering.refined(points, starts, settings), strict=True):
-        (alone,) = clustering.refined(points, [start], settings)
+    starts = [clustering.estimate_classes(points, own == np.c_[:3], settings) for own in labels]
+    for start, found in zip(
+        starts, clustering.refine_classes(points, starts, settings), strict=True
+    ):
+        (alone,) = clustering.refine_classes(points, [start], settings)
         np.testing.assert_allclose(found.means, alone.means, atol=1e-9)
-    capped = clustering.refined(points, starts, replace(settings, max_iterations=1))
+    capped = clustering.refine_classes(points, starts, replace(settings, max_iterations=1))
     assert found.converged and not capped[0].converged
 
 

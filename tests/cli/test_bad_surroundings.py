@@ -114,6 +114,7 @@ def test_if_a_later_file_cannot_take_its_name_the_earlier_are_put_back(tmp_path,
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("helper", ["works", "dies"])
 def test_a_first_run_takes_its_largest_kernels_from_a_second_process(
     run, helper, tmp_path, monkeypatch

@@ -202,6 +202,7 @@ def test_a_kill_while_writing_leaves_the_earlier_results(run, name):
     assert {name: data for name, data in files().items() if not name.startswith(hidden)} == before
 
 
+@pytest.mark.slow
 def test_options_made_of_anything_never_end_in_a_traceback(run):
     rng = np.random.default_rng(0)
     pieces = [*'0123,,,:.x-"e é\t', "nan", "inf", "1e308", "1e-320", "9" * 30, ""]
@@ -250,6 +251,7 @@ def test_help_imports_nothing_heavy():
     assert "--labels" in done.stdout and done.stdout.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_the_command_imports_only_on_its_main_thread():
     """An import on another thread can deadlock with threadpoolctl's search for libraries."""
     done = python(

@@ -32,6 +32,7 @@ def dice(a, b):
     return 2 * (a & b).sum() / (a.sum() + b.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 @pytest.mark.skipif(os.name == "nt", reason="nipype selects on pipes, which Windows cannot")
 def test_nipype_finds_every_file(monkeypatch):
@@ -57,6 +58,7 @@ def test_nipype_finds_every_file(monkeypatch):
     assert len(found.probability_maps) == 3
 
 
+@pytest.mark.slow
 def test_as_mrtrix_calls_them(run):
     rough = ndimage.binary_dilation(BRAIN, iterations=2)
     save("pre.nii.gz", HEAD * rough, AFFINE)
@@ -70,6 +72,7 @@ def test_as_mrtrix_calls_them(run):
         np.testing.assert_allclose(restored, load(name), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 4])
 def test_csf_comes_first_in_a_t2_scan(run, count):
     save("T2.nii", odd_head(means=T2)[0] * BRAIN, AFFINE)
@@ -78,6 +81,7 @@ def test_csf_comes_first_in_a_t2_scan(run, count):
     assert {path.name for path in Path().glob("o_*")} == {"o_seg.nii", "o_mixeltype.nii"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "reader"),
     [("NIFTI2_GZ", "o.nii.gz", nib.Nifti2Image), ("NIFTI_PAIR_GZ", "o.img.gz", nib.Nifti1Pair)],

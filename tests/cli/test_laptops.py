@@ -18,9 +18,9 @@ import gpuseg
 from dicom_files import series
 from gpuseg import cli
 from gpuseg.base import limits, memory, patterns
+from gpuseg.batch import workers
 from gpuseg.io import atomic, sizes
 from gpuseg.io.formats import itk_files
-from gpuseg.jobs import workers
 from support import ROOT, agreement, load, nested, optional, python, report, save
 
 sitk = optional("SimpleITK")
@@ -230,6 +230,7 @@ def test_without_highdicom_only_writing_a_seg_is_refused(run, monkeypatch):
     assert colours == [row["color"] for row in report("seg.json")["classes"]]
 
 
+@pytest.mark.slow
 def test_the_brain_is_the_same_where_long_double_is_double_and_with_another_blas(run):
     """There, NumPy 2.4 can give float64 the `finfo` of long double."""
     code = (

@@ -23,6 +23,7 @@ def slices(run):
     return dict(zip("abcd", (truth for _, truth in made), strict=True))
 
 
+@pytest.mark.slow
 def test_train_on_two_and_label_the_rest_in_a_batch_that_follows_the_models_content(run, slices):
     trained = run(
         "train", "a.png", "a_s.png", "b.png", "b_s.png", "-o", "m.json", "--names", "p,c,g"
@@ -76,6 +77,7 @@ def test_mistakes_are_refused_and_write_nothing(run, slices):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "crop", "side", "alpha", "gain"),
     [
@@ -100,6 +102,7 @@ def test_a_classifier_from_a_crop_labels_the_whole_in_blocks(
     assert agreement(load("o.nii").reshape(shape), whole) > (0.998 if alpha < 1 else 0.98)
 
 
+@pytest.mark.slow
 def test_blocks_save_and_apply_a_class_model_with_edge_weights(run, scheduler):
     save("a.nii", rock((40, 40, 40))[0])
     blocks = "segment", "a.nii", "--block-size", 24, "--scheduler", scheduler, "--edge-weight", 1

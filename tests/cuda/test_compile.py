@@ -44,6 +44,7 @@ def compiled(nvrtc, code, macros, arch):
     return SimpleNamespace(log=log, ptx=ptx, kernels=kernels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arch", [75, 120])
 @pytest.mark.parametrize(("file", "macros"), VARIANTS)
 def test_every_kernel_compiles_cleanly_with_the_parameters_that_are_passed(
@@ -59,6 +60,7 @@ def test_every_kernel_compiles_cleanly_with_the_parameters_that_are_passed(
         assert sizes == [own.dtype.itemsize for own in result.kernels[name]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["short", "float"])
 def test_the_iteration_has_no_doubles_and_no_local_memory(nvrtc, state):
     code, macros = source.text("iterate.cu"), (("STATE", state),)
@@ -67,6 +69,7 @@ def test_the_iteration_has_no_doubles_and_no_local_memory(nvrtc, state):
     assert ".f64" in spoilt.ptx["iterate"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 @pytest.mark.parametrize("file", FILES)
 def test_each_file_compiles_on_its_own(file, tmp_path):

@@ -8,11 +8,11 @@ import pytest
 from PIL import Image
 
 import gpuseg
-from gpuseg.model.cuda import network
+from gpuseg.models.network import cuda as network
 from gpuseg.potts import steps
 from gpuseg.potts.backends import cuda
 from gpuseg.potts.backends.cuda import packing
-from gpuseg.potts.backends.cuda.tiles import Tiling
+from gpuseg.potts.backends.cuda.tiles import TileShape
 from gpuseg.potts.problem import Problem
 from phantoms import organs
 from support import ROOT, agreement, blobs, random_problem
@@ -33,6 +33,7 @@ def sample_call(case):
     return lambda on: gpuseg.refine(logits, camera, logits=True, backend=on), 13 * camera.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("case", ["brain", "bias", "fractions", "strokes", "refine"])
 def test_a_first_call_compiles_launches_and_reads_back_little(gpu, case):
@@ -57,6 +58,7 @@ def test_an_iteration_is_one_launch_and_only_three_numbers_come_back(gpu):
     assert (gpu.launches.total(), gpu.read_backs, gpu.uploads) == (10, [24], [])
 
 
+@pytest.mark.slow
 def test_a_hundred_classes_take_what_is_counted(gpu, cupy, monkeypatch):
     """The benchmark's case at a 64th of its size, with the limits on slabs and maps to match."""
     monkeypatch.setattr(packing, "SLAB_ENTRIES", packing.SLAB_ENTRIES // 64)
@@ -77,7 +79,7 @@ def test_a_hundred_classes_take_what_is_counted(gpu, cupy, monkeypatch):
     assert sum(gpu.uploads) < maps.nbytes / 2
 
     def count(shape, slots):  # `refine` keeps the argmax and its confidence too
-        return Tiling(shape).device_bytes(slots, 100, int16=True, weighted=False) + 5 * np.prod(
+        return TileShape(shape).device_bytes(slots, 100, int16=True, weighted=False) + 5 * np.prod(
             shape
         )
 
@@ -93,6 +95,7 @@ def test_a_result_on_the_host_holds_no_memory_of_the_gpu(gpu, cupy):
     np.testing.assert_allclose(result.memberships.sum(axis=0), given["mask"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_benchmark_checks_and_times_a_case(gpu, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     monkeypatch.setenv("CUPY_CACHE_DIR", "")

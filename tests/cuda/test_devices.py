@@ -12,12 +12,12 @@ import pytest
 
 import gpuseg
 import simulated_gpu
-from gpuseg.api import devices, gpu_check
 from gpuseg.base.cuda import launch, source
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.intensity.fit import fit
-from gpuseg.model.scene import Scene
-from gpuseg.potts import backends
+from gpuseg.cli import gpu_check
+from gpuseg.imaging.scene import Scene
+from gpuseg.models.base import ClassRequest
+from gpuseg.models.intensity.fit import fit
+from gpuseg.potts import backends, devices
 from gpuseg.potts.backends import selftest
 from support import agreement, blobs, python, random_problem
 
@@ -52,6 +52,7 @@ def test_all_stays_on_the_callers_device_and_stream(gpu, cupy):
     assert agreement(np.asarray(result), truth) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*the choice was close")
 def test_strided_arrays_give_what_the_host_gives(cupy):
     def strided(array):
@@ -106,6 +107,7 @@ def test_a_tensor_comes_in_through_dlpack(gpu, cupy, name):
     np.testing.assert_allclose(result.memberships.get(), theirs.memberships, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_auto_leaves_the_gpu_alone_for_a_small_problem_on_the_host(gpu, cupy):
     assert gpuseg.solve(COSTS, 0.3).backend == gpuseg.segment(blobs(count=2)[0]).backend == "cpu"
     assert not gpu.places
@@ -162,6 +164,7 @@ def test_with_a_gpu_that_computes_wrongly(cupy, any_size, monkeypatch):
     assert_falls_back("failed its self-test")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["segment", "refine"])
 def test_memory_may_run_out_at_any_allocation(cupy, any_size, call):
     class Exhausted(cupy.cuda.MemoryHook):
@@ -196,6 +199,7 @@ def test_memory_may_run_out_at_any_allocation(cupy, any_size, call):
     assert count > 40
 
 
+@pytest.mark.slow
 def test_real_cupy_without_a_driver_falls_back(gpu):
     done = python(
         "import gpuseg, numpy\nprint(gpuseg.solve(numpy.zeros((2, 2048, 4096), 'u1'), 0.0).backend)"
@@ -219,6 +223,7 @@ def test_doctor_lists_each_back_end(gpu, run, monkeypatch):
     assert lines[-1].split() == ["auto", "uses", "cpu"]
 
 
+@pytest.mark.slow
 def test_doctor_runs_every_kernel_and_notices_a_wrong_one(gpu, run, monkeypatch):
     monkeypatch.setattr(selftest, "nanoseconds", lambda kind: 1.0)
     outcome = run("doctor", "--gpu")

@@ -1,18 +1,18 @@
 """Each kernel round the iteration against the NumPy code that defines it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import gpuseg
 import simulated_gpu
-from gpuseg.api import pipeline
+from gpuseg.api.pipeline import costs_of as costs_of_model
 from gpuseg.base.arrays import to_host
-from gpuseg.model.classes import ClassRequest
-from gpuseg.model.costs import Boundaries
-from gpuseg.model.cuda import network
-from gpuseg.model.scene import Scene
+from gpuseg.energy import solving
+from gpuseg.energy.constraints import Constraints
+from gpuseg.energy.costs import Boundaries
+from gpuseg.imaging.scene import Scene
+from gpuseg.models.base import ClassRequest
+from gpuseg.models.network import cuda as network
 from gpuseg.potts import coarse, steps
 from gpuseg.potts.backends import cuda
 from gpuseg.potts.backends.cuda import packing
@@ -34,8 +34,8 @@ def _in_slabs_and_shuffled(cupy, monkeypatch):
 
 def costs_of(call, monkeypatch):
     """Return the `Costs` that a call solves."""
-    seen, label = [], pipeline.label
-    monkeypatch.setattr(pipeline, "label", lambda *given: seen.append(given[0]) or label(*given))
+    seen, label = [], solving.label
+    monkeypatch.setattr(solving, "label", lambda *given: seen.append(given[0]) or label(*given))
     call()
     return seen[0]
 
@@ -44,7 +44,7 @@ def assert_same_energy(costs, cupy, atol=2e-3, forbidden=None):
     inside = np.ones(costs.scene.shape, bool) if costs.scene.inside is None else costs.scene.inside
     outcomes = []
     for xp in (np, cupy):
-        problem = replace(costs.on(xp), forbidden=forbidden or {}).problem()
+        problem = costs.on(xp).under(Constraints(forbidden=forbidden or {})).problem()
         dense = np.full((problem.num_labels, *problem.shape), np.inf)
         for rows in problem.slabs(9000):
             some, labels = problem.given(rows)
@@ -115,6 +115,7 @@ def test_a_network_with_its_corrections(cupy, monkeypatch, shape, kind):
     assert max(abs(field).max() for _, field in on_host.corrections.values()) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "strokes"), [(1, False), (3, False), (1, True)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_fractions_and_tallies(cupy, shape, channels, strokes):
@@ -146,7 +147,7 @@ def test_every_type_is_read_as_it_is(cupy, dtype):
         values = np.frombuffer(rng.bytes(144 * kind.itemsize), kind).reshape(2, 9, 8)
     values = (values.view("u1") > 127 if dtype == "?" else values).astype(kind)
     classes = np.arange(72, dtype=np.uint8).reshape(9, 8)
-    tally = pipeline.count("cuda", classes, values, 72)
+    tally = solving.count("cuda", classes, values, 72)
     np.testing.assert_array_equal(tally.sums.T, values.astype(float).reshape(2, -1))
 
 
@@ -213,7 +214,7 @@ def test_a_part_of_a_classifiers_costs_is_uploaded(cupy):
     image, truth = rock((60, 50))
     model = gpuseg.train([(image, truth)])._fitted
     scene, box = Scene(image[None], None, (1.0, 1.0)), (slice(7, 40), slice(3, 50))
-    costs = model.costs(scene, ClassRequest([1, 2, 3]), Boundaries(0.5, "euclidean", 1.0))
+    costs = costs_of_model(model, scene, ClassRequest([1, 2, 3]), Boundaries(0.5, "euclidean", 1.0))
     whole, part = costs.on(np).problem(), costs.cropped(box).on(cupy).problem()
     np.testing.assert_array_equal(part.alpha.get(), whole.alpha[box])
     np.testing.assert_array_equal(part.costs(slice(0, 33)).get(), whole.costs(box[0])[..., 3:])

@@ -95,6 +95,7 @@ def sanitized(old, new):
     return python(SANITIZED, old, new, env=env | {"GPUSEG_SIMULATED_GPU": "1"})
 
 
+@pytest.mark.slow
 def test_no_kernel_leaves_its_arrays(gpu):
     done = sanitized("", "")
     assert done.returncode == 0, done.stderr
@@ -103,6 +104,7 @@ def test_no_kernel_leaves_its_arrays(gpu):
     assert every ^ set(done.stdout.split()) <= {"bias_field"}
 
 
+@pytest.mark.slow
 def test_a_missing_bounds_test_is_caught(gpu):
     assert "heap-buffer-overflow" in sanitized("if (voxel >= volume(box)) return;", "").stderr
 

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import gpuseg
-from gpuseg.api import devices
 from gpuseg.distributed import cluster, local, rounds, segment_blocks
 from gpuseg.distributed.block import Round
+from gpuseg.potts import devices
 from support import (
     COMMAND,
     WATCHING_IMPORTS,
@@ -70,6 +70,7 @@ def assert_certified(report, whole):
     assert whole.lower_bound - report["energy"] <= rounding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "side", "alpha"), [((50, 45, 40), 24, 0.5), ((200, 193), 48, 10.0)]
 )
@@ -95,6 +96,7 @@ def test_the_certificate_is_that_of_the_whole_and_seams_do_not_show(
     assert sorted(path.name for path in Path().iterdir()) == ["o.json", "o.tsv", "o.zarr"]
 
 
+@pytest.mark.slow
 def test_blocks_that_disagree_show_in_the_gap(run, scheduler):
     """Each block alone has one label and no gap, but together they have boundaries."""
     image = np.random.default_rng(0).standard_normal((32, 400)) + np.linspace(-1, 1, 400)
@@ -110,6 +112,7 @@ def test_blocks_that_disagree_show_in_the_gap(run, scheduler):
     assert not report["converged"]
 
 
+@pytest.mark.slow
 def test_nifti_with_channels_bias_spacing_and_a_mask_in_another_orientation(blocks):
     affine = np.array([[0, -1.5, 0, 4], [1, 0, 0, 5], [0, 0, -2, 6], [0, 0, 0, 1]])
     nib.save(nib.Nifti1Image(IMAGE + 2, affine, dtype=np.int16), "a.nii.gz")
@@ -133,6 +136,7 @@ def test_nifti_with_channels_bias_spacing_and_a_mask_in_another_orientation(bloc
     ].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 def test_ome_zarr_keeps_its_scale(blocks, run, version):
     axes = [{"name": "t", "type": "time"}, {"name": "c", "type": "channel"}]
@@ -163,6 +167,7 @@ def test_ome_zarr_keeps_its_scale(blocks, run, version):
     assert agreement(np.load("one.npy"), whole) == 1
 
 
+@pytest.mark.slow
 def test_zarr_arrays_from_python(run, scheduler):
     image = zarr.create_array(
         "in.zarr", data=np.stack([IMAGE, IMAGE[::-1] - TRUTH[::-1] - TRUTH], axis=1)
@@ -196,6 +201,7 @@ def test_what_does_not_work_in_blocks_is_refused_by_name(run, option):
     assert run("segment", "in.nii", "--block-size", 32, *option).refused(option[0])
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_leaves_nothing(run, scheduler):
     def interrupt(_):
         raise KeyboardInterrupt
@@ -256,6 +262,7 @@ def test_a_failing_block_stops_one_that_would_never_end(run, monkeypatch):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_local_workers_need_no_dask_and_import_nothing(run):
     save("a.nii", IMAGE)
     code = "import sys; sys.modules.update(dask=None, zarr=None, distributed=None)\n"
@@ -265,6 +272,7 @@ def test_local_workers_need_no_dask_and_import_nothing(run):
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
 
 
+@pytest.mark.slow
 def test_a_worker_with_a_gpu_uses_it(run, cupy, monkeypatch):
     here = SimpleNamespace(client=None, map=lambda function, items: list(map(function, items)))
     monkeypatch.setattr(cluster, "connect", lambda *_: nullcontext(here))

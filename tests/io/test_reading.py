@@ -289,6 +289,7 @@ def test_a_truncated_file_is_refused_or_whole(tmp_path, ending):
             assert path.name in str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", WRITERS)
 def test_a_damaged_file_never_ends_in_a_traceback(run, ending):
     rng, path = np.random.default_rng(0), Path(f"in{ending}")

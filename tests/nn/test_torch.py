@@ -151,6 +151,7 @@ def test_the_examples_of_the_manual_and_the_docstrings():
         assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["torch", "monai"])
 def test_the_import_error_names_the_extra(extra):
     done = python(f"import sys; sys.modules['{extra}'] = None; from gpuseg.nn import Refined")

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import gpuseg
 from gpuseg.base.errors import collected_warnings
 from gpuseg.optimize import L1, Ball, Box, Linear, LinearSVM, Quadratic, minimize
-from gpuseg.optimize.constraints import Constraints
+from gpuseg.optimize.constraints import LinearConstraints
 from support import optional, potts_operator
 
 cp = optional("cvxpy")
@@ -189,7 +189,9 @@ def test_with_the_potts_operator_it_gives_the_iterates_of_solve(method):
 )
 def test_the_estimate_of_rho_is_safe_and_close(matrix):
     true = np.linalg.norm(sparse.csr_array(matrix).toarray(), 2) ** 2
-    bound = Constraints(aslinearoperator(matrix), np.zeros(matrix.shape[0]), False).spectral_bound()
+    bound = LinearConstraints(
+        aslinearoperator(matrix), np.zeros(matrix.shape[0]), False
+    ).spectral_bound()
     assert true * (1 - 1e-12) <= bound <= 1.02 * true
 
 

@@ -37,7 +37,7 @@ def test_divergence_is_adjoint_and_the_steps_meet_the_papers_condition(seed):
     costs, given = random_problem(seed, shape, count)
     given["spacing"] = tuple(10 ** rng.uniform(-1, 1, len(shape)))
     problem = Problem(shape, count, lambda rows: costs[:, rows], **given)
-    grid = plain.Grid(problem, problem.flags())
+    grid = plain.Differences(problem, problem.flags())
     u, q = rng.random(costs.shape), grid.gradient(rng.random(costs.shape))
     assert (grid.gradient(u) * q).sum() == pytest.approx(-(u * grid.div(q)).sum(), rel=1e-5)
 
@@ -114,13 +114,9 @@ def test_too_large_a_problem_is_refused_with_its_size_and_a_remedy(monkeypatch):
         gpuseg.segment(np.broadcast_to(np.uint8(0), (2000,) * 3), 3)
 
 
-@pytest.mark.parametrize(
-    "megabytes",
-    [729, pytest.param(890, marks=pytest.mark.xfail(strict=True, reason="costs now take 3 bytes"))],
-)
-def test_the_refusal_gives_the_size_of_the_solve(monkeypatch, megabytes):
+def test_the_refusal_gives_the_size_of_the_solve(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 1e8)
-    with pytest.raises(ValueError, match=f"50 labels needs about {megabytes} MB"):
+    with pytest.raises(ValueError, match="50 labels needs about 729 MB"):
         gpuseg.solve(np.broadcast_to(np.float32(0), (50, 100, 100, 100)), 1.0)
 
 
@@ -209,6 +205,7 @@ def test_the_state_within_boxes_is_that_of_the_whole(seed):
         np.testing.assert_allclose(found.q, wanted.q, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", ["", "+avx2"], ids=["generic", "avx2"])
 def test_a_processor_with_other_registers_gets_the_same_result(tmp_path, features):
     if features and not llvm.get_host_cpu_features().get("avx512bw"):
@@ -264,6 +261,7 @@ def test_ctrl_c_ends_a_solve_that_would_never_end_and_its_threads():
     assert time.process_time() - used < 0.1
 
 
+@pytest.mark.slow
 def test_without_numba_it_works_and_says_so_once():
     done = python(
         "import sys; sys.modules['numba'] = sys.modules['cupy'] = None\n"
@@ -276,6 +274,7 @@ def test_without_numba_it_works_and_says_so_once():
     assert "backend 'cpu' needs Numba" in done.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_if_numba_cannot_compile_auto_warns_and_uses_numpy(tmp_path):
     done = python(
         "import sys; sys.modules['cupy'] = None\n"
@@ -293,6 +292,7 @@ def test_if_numba_cannot_compile_auto_warns_and_uses_numpy(tmp_path):
     assert "cannot compile the kernels" in done.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_where_the_package_cannot_be_written(tmp_path):
     shutil.copytree(
         ROOT / "gpuseg", tmp_path / "gpuseg", ignore=shutil.ignore_patterns("__pycache__")

@@ -119,6 +119,7 @@ def test_solve():
     assert isinstance(caught.value, ValueError)
 
 
+@pytest.mark.slow
 def test_blocks(run, scheduler):
     more = {"block_size": 8, "channel_axis": 0, "bias": True, "callback": [].append}
     more |= {"workers": None, "scheduler": scheduler, "names": ["a", "b", "c"], "overwrite": True}
@@ -185,6 +186,7 @@ def test_the_refine_command(run, files):
     assert "probabilities" in report["inputs"]
 
 
+@pytest.mark.slow
 def test_the_batch_command(run, files, scheduler):
     flags = "--labels 3 --seeds seeds.nii --priors maps.nii --prior-weight 0.5 --bias --volume 0"
     flags += " --mask mask.nii --edge-weight 0.5 --memberships --preview --bias-field"
@@ -212,6 +214,7 @@ def test_the_batch_command(run, files, scheduler):
     assert agreement(load("other/series_dseg.nii.gz"), TRUTH) > 0.99
 
 
+@pytest.mark.slow
 def test_the_other_commands(run):
     assert gpuseg.__version__ in run("--version").out
     assert "doctor" in run("-h").out == run("--help").out

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import gpuseg
-from gpuseg.jobs import receipts
+from gpuseg.batch import receipts
+from gpuseg.jobs.destinations import Destinations
 from gpuseg.jobs.job import Job
-from gpuseg.jobs.outputs import Outputs
 from make_batch import OPTIONS
 from support import agreement, load
 
@@ -90,6 +90,6 @@ def test_an_option_that_a_receipt_lacks_counts_as_its_default(batch):
     assert (batch("scans/a.nii.gz").status, table()[0]["status"]) == (0, "skipped")
     assert batch("scans/a.nii.gz", "--metric", "grid").refused("other parameters (metric)")
 
-    plain = Job(Outputs(Path("o.nii")))
+    plain = Job(Destinations(Path("o.nii")))
     assert receipts.Receipt({"alpha": 0.5}, {}).differences(plain) == []
     assert receipts.Receipt({"alpha": 1, "new": 1}, {}).differences(plain) == ["alpha", "new"]

@@ -47,8 +47,8 @@ def settled(napari):
 @pytest.fixture
 def view(napari, run):
     """Open a file as `gpuseg view` does, in an empty folder."""
-    from gpuseg.jobs.live import Origin
     from gpuseg.napari import window
+    from gpuseg.napari.live import Origin
 
     def view(path, labels=None, seeds=None, mask=None):
         return window.opened(Origin(Path(path)), labels, seeds, mask)

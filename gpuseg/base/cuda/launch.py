@@ -90,8 +90,8 @@ class Kernels:
         module, kernels = _module(source.text(self._file), *self._macros)
         values = _members(kernels[name], arguments, cupy().cuda.runtime.getDevice())
         passed = tuple(
-            np.array([value], own.dtype) if own.members else own.dtype.type(value)
-            for own, value in zip(kernels[name], values, strict=True)
+            np.array([value], parameter.dtype) if parameter.members else parameter.dtype.type(value)
+            for parameter, value in zip(kernels[name], values, strict=True)
         )
         if not threads:
             return lambda: None
@@ -137,9 +137,9 @@ SUMS = Kernels("sums.cu")
 def _members(
     parameters: tuple[Parameter, ...], values: Mapping[str, Any], device: int
 ) -> tuple[Any, ...]:
-    if wrong := set(values) ^ {own.name for own in parameters}:
+    if wrong := set(values) ^ {parameter.name for parameter in parameters}:
         raise TypeError(f"a kernel's arguments do not fit it: {', '.join(sorted(wrong))}")
-    return tuple(_converted(own, values[own.name], device) for own in parameters)
+    return tuple(_converted(parameter, values[parameter.name], device) for parameter in parameters)
 
 
 def _converted(parameter: Parameter, value: Any, device: int) -> Any:

@@ -44,8 +44,8 @@ def text(name: str) -> str:
         if name in seen:
             return ""
         seen.add(name)
-        own = (folder() / name).read_text("ascii").replace("#pragma once", "")
-        return re.sub(r'#include "(.+)"', lambda match: expanded(match[1]), own)
+        content = (folder() / name).read_text("ascii").replace("#pragma once", "")
+        return re.sub(r'#include "(.+)"', lambda match: expanded(match[1]), content)
 
     return expanded(name)
 

@@ -14,7 +14,7 @@ def triple(values: Iterable[Any], absent: Any) -> tuple[Any, ...]:
 
 
 def box(part: Box) -> Struct:
-    return {"corner": triple((own.start for own in part), 0), "size": triple(extent(part), 1)}
+    return {"corner": triple((side.start for side in part), 0), "size": triple(extent(part), 1)}
 
 
 def grid(shape: tuple[int, ...]) -> Struct:

@@ -86,13 +86,13 @@ def _image_in(root: Path) -> Path:
     images = [path for path in files if path.name.lower().endswith(_VOLUMES)] + stacks
     pictures = []
     for folder in {path.parent for path in files}:
-        found = folders.contents(folder)
-        if found.kind != "slices":
-            images += [folder] * bool(found.slices)
-        elif len(planes := [path for path in found.files if path not in stacks]) > 1:
+        contents = folders.contents(folder)
+        if contents.kind != "slices":
+            images += [folder] * bool(contents.slices)
+        elif len(planes := [path for path in contents.files if path not in stacks]) > 1:
             pictures.append((folder, planes))
     for folder, planes in pictures:
-        if images and _size(planes) < max(_size([*own.glob("*"), own]) for own in images):
+        if images and _size(planes) < max(_size([*image.glob("*"), image]) for image in images):
             warn(f"the pictures in {folder} are taken for previews of {images[0].name}")
         else:
             images.append(folder)

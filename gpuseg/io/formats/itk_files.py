@@ -16,14 +16,14 @@ _NUMBERED = re.compile(r"(.*%\d*d\S*)(\s+-?\d+)*\s*")  # as in: slice%03d.raw 1 
 
 def fields(path: Path) -> dict[str, str]:
     """Return the lines of a header."""
-    found = {}
+    entries = {}
     with path.open("rb") as file:
         while line := file.readline(1 << 20).decode("utf-8", "replace").rstrip("\r\n"):
             if field := re.fullmatch(r"(.+?)(?::=|: | = )(.*)", line):
-                found[field[1]] = field[2]
-            if "ElementDataFile" in found:
+                entries[field[1]] = field[2]
+            if "ElementDataFile" in entries:
                 break
-    return found
+    return entries
 
 
 def _data_entry(path: Path) -> str:
@@ -41,8 +41,8 @@ def _slice_names(path: Path) -> list[str]:
     """Return the files of a header that has one for each slice, as it spells them."""
     entry = _data_entry(path)
     if numbered := _NUMBERED.fullmatch(entry):
-        found = path.parent.glob(re.sub(r"%\d*d", "*", numbered[1]))
-        return [file.relative_to(path.parent).as_posix() for file in found]
+        matches = path.parent.glob(re.sub(r"%\d*d", "*", numbered[1]))
+        return [file.relative_to(path.parent).as_posix() for file in matches]
     if not entry.startswith("LIST"):
         return []
     lines = path.read_text("utf-8", "replace").rpartition(entry)[2].splitlines()

@@ -249,9 +249,13 @@ def to_image(data: Array, geometry: Geometry, spacing: tuple[float, ...], intent
         header["xyzt_units"] = int(source["xyzt_units"]) % 8
         header["pixdim"][:4] = source["pixdim"][:4]
         mm = _MM_PER_UNIT.get(int(header["xyzt_units"]), 1.0)
-        for axis, own in enumerate(geometry.spacing or ()):
-            if not own or not 0 < source["pixdim"][axis + 1] < math.inf or not source["qform_code"]:
-                header["pixdim"][axis + 1] = (own or spacing[axis]) / mm
+        for axis, side in enumerate(geometry.spacing or ()):
+            if (
+                not side
+                or not 0 < source["pixdim"][axis + 1] < math.inf
+                or not source["qform_code"]
+            ):
+                header["pixdim"][axis + 1] = (side or spacing[axis]) / mm
     else:
         affine = geometry.placement(spacing)
         header.set_sform(affine, "scanner")

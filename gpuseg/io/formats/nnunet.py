@@ -124,6 +124,8 @@ def _labels_beside(path: Path, reference: Volume) -> Array | None:
     for beside in (path.with_name(path.stem + ending) for ending in _LABEL_ENDINGS):
         if beside.is_file() and not beside.samefile(reference.name):
             with suppress(InputError), collected_warnings():
-                found = reading.read(beside, indices=True)
-                return placement.align(found.channels()[0], found.geometry, reference.geometry, "")
+                labels = reading.read(beside, indices=True)
+                return placement.align(
+                    labels.channels()[0], labels.geometry, reference.geometry, ""
+                )
     return None

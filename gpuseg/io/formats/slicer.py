@@ -16,8 +16,8 @@ def merged(volume: Volume, fields: Mapping[str, str]) -> Volume:
     """Return the segments of all layers as one label map, with their names and colours."""
     segments: dict[int, dict[str, str]] = {}
     for key, text in fields.items():
-        if found := re.fullmatch(r"Segment(\d+)_(\w+)", key):
-            segments.setdefault(int(found[1]), {})[found[2]] = text
+        if match := re.fullmatch(r"Segment(\d+)_(\w+)", key):
+            segments.setdefault(int(match[1]), {})[match[2]] = text
     if not segments:
         return volume
     layers = volume.data.reshape(-1, *volume.geometry.shape)
@@ -44,7 +44,7 @@ def merged(volume: Volume, fields: Mapping[str, str]) -> Volume:
 
 def _entry(segment: Mapping[str, str]) -> Entry:
     parts = [255 * float(part) for part in segment.get("Color", "").split()]
-    name = re.sub(r"\\(.)", lambda found: found[1].replace("n", "\n"), segment.get("Name", ""))
+    name = re.sub(r"\\(.)", lambda escape: escape[1].replace("n", "\n"), segment.get("Name", ""))
     return Entry(name or None, colours.from_parts(parts) if len(parts) == 3 else None)
 
 

@@ -19,7 +19,7 @@ from gpuseg.io.volume import Entry, Part, Volume
 _AFFINE = "affine_ras_mm"
 
 
-class Opened(NamedTuple):
+class OpenZarr(NamedTuple):
     array: Any
     roles: str
     """A letter for each axis: t for frames, c for channels, s for space."""
@@ -39,7 +39,7 @@ def library() -> Any:
     return zarr
 
 
-def open_scenes(path: Path) -> list[Opened]:
+def open_scenes(path: Path) -> list[OpenZarr]:
     """Open a plain array, or the finest level of each image of an OME-Zarr."""
     zarr = library()
     node = zarr.open(str(path), mode="r")
@@ -51,7 +51,7 @@ def open_scenes(path: Path) -> list[Opened]:
         array = node[images[0]["datasets"][0]["path"]]
         version = "0.4" if node.metadata.zarr_format == 2 else "0.5"
         roles, geometry = ome.describe(images[0], array.shape, version, str(path))
-        return [Opened(array, roles, _with_affine(geometry, attributes), ome.legend(metadata))]
+        return [OpenZarr(array, roles, _with_affine(geometry, attributes), ome.legend(metadata))]
     members = sorted(node.group_keys(), key=lambda name: (len(name), name))
     numbered = [name for name in members if name.isdigit()]
     if numbered and "bioformats2raw.layout" in metadata and "plate" not in metadata:
@@ -61,7 +61,7 @@ def open_scenes(path: Path) -> list[Opened]:
     raise InputError(f"{path} is a Zarr group but not an OME-Zarr image; give one in it{example}")
 
 
-def open_image(path: Path) -> Opened:
+def open_image(path: Path) -> OpenZarr:
     first, *others = open_scenes(path)
     if others:
         raise InputError(
@@ -70,7 +70,7 @@ def open_image(path: Path) -> Opened:
     return first
 
 
-def of_array(array: Any, name: str) -> Opened:
+def of_array(array: Any, name: str) -> OpenZarr:
     """Describe an array without OME metadata. A fourth axis, the last, holds frames."""
     spacing, roles = array.attrs.get("spacing_mm"), "ssst"[: array.ndim]
     if array.attrs.get("channels_first"):
@@ -79,7 +79,7 @@ def of_array(array: Any, name: str) -> Opened:
         raise InputError(f"{name} has shape {array.shape}, which is not an image")
     shape = tuple(size for size, role in zip(array.shape, roles, strict=True) if role == "s")
     geometry = Geometry(shape, spacing and tuple(spacing))
-    return Opened(array, roles, _with_affine(geometry, array.attrs))
+    return OpenZarr(array, roles, _with_affine(geometry, array.attrs))
 
 
 def _with_affine(geometry: Geometry, attributes: Mapping[str, Any]) -> Geometry:
@@ -100,7 +100,7 @@ def read(path: Path, index: int | None, together: bool) -> Volume:
     return volume.choose(parts, str(path), index, together)
 
 
-def _load(scene: Opened, frames: slice, path: Path) -> Volume:
+def _load(scene: OpenZarr, frames: slice, path: Path) -> Volume:
     data = scene.array[tuple(frames if role == "t" else slice(None) for role in scene.roles)]
     data = by_role(as_real_array(data, str(path)), scene.roles)
     return Volume(data, scene.geometry, str(path), legend=scene.legend)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuseg.base.arrays import Array, along, first_greatest, namespace, trailing
-from gpuseg.base.cuda import arrays as cuda_arrays
+from gpuseg.base.cuda import arrays
 from gpuseg.base.errors import warn
 from gpuseg.base.inspection import gather
 from gpuseg.io.geometry.affines import Layout
@@ -37,16 +37,18 @@ class Outline:
         step = max(1, int(np.ceil((maps.size / _ENTRIES) ** (1 / ndim))))
         some = maps[trailing((slice(None, None, step),) * ndim)]
         if namespace(some) is not np:
-            classes = cuda_arrays.greatest(some, cut)
+            classes = arrays.greatest(some, cut)
         else:
             classes = first_greatest(some) if cut is None else (some > cut).sum(axis=0)
         classes = classes.astype(np.int16)
         changes = np.zeros((ndim, *classes.shape), bool)
-        for axis, own in enumerate(changes):
+        for axis, along_axis in enumerate(changes):
             here, there = along(axis, slice(None, -1)), along(axis, slice(1, None))
-            own[here] = classes[here] != classes[there]
-        found = np.flatnonzero(changes)
-        axes, *places = np.unravel_index(found[:: 1 + len(found) // _MOST_PAIRS], changes.shape)
+            along_axis[here] = classes[here] != classes[there]
+        boundary = np.flatnonzero(changes)
+        axes, *places = np.unravel_index(
+            boundary[:: 1 + len(boundary) // _MOST_PAIRS], changes.shape
+        )
         ends = np.transpose(places) + np.multiply.outer([0, 1], np.eye(ndim, dtype=int)[axes])
         first, second = (classes[tuple(end.T)].astype(int) for end in ends)
         ends = step * np.where((first < second)[:, None], ends, ends[::-1])
@@ -69,10 +71,10 @@ def warn_if_unlikely(maps: Array, image: Array, cut: float | None) -> None:
     """Warn if (n, *grid) would follow the edges of `image` much better when turned."""
     outline = Outline(maps, cut)
     layouts = list(turns(outline.shape, image.shape))
-    if (own := outline.fit(image, layouts[0])) > 0.6:  # nothing can be clearly better
+    if (as_stored := outline.fit(image, layouts[0])) > 0.6:  # nothing can be clearly better
         return
     fit, best = max(((outline.fit(image, each), each) for each in layouts), key=lambda x: x[0])
-    if is_clearly_better(fit, own):
+    if is_clearly_better(fit, as_stored):
         flipped = [axis for axis, flip in enumerate(best.flipped) if flip]
         changes = [f"the axes {flipped} flipped"] * bool(flipped)
         changes += [f"the axes in the order {list(best.order)}"] * (best.order != layouts[0].order)

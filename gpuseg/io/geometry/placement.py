@@ -22,7 +22,7 @@ _ROUNDED_PLACE = 0.2  # a SEG repeats some of its series' positions, which scann
 class Placement:
     """How one grid lies in another. Both count as volumes here, if need be of one slice."""
 
-    own: tuple[int, ...]
+    source_shape: tuple[int, ...]
     target: tuple[int, ...]
     layout: Layout
     """Turns the first to the axes of the second."""
@@ -30,7 +30,7 @@ class Placement:
 
     @property
     def box(self) -> Box:
-        sizes = self.layout.pick(_as_3d(self.own))
+        sizes = self.layout.pick(_as_3d(self.source_shape))
         return tuple(slice(at, at + size) for at, size in zip(self.offset, sizes, strict=True))
 
     @property
@@ -47,10 +47,10 @@ class Placement:
         wanted = (*wanted, slice(0, 1))[:3]
         common = overlap(wanted, self.box)
         is_apart = 0 in extent(common)
-        stored = self.layout.stored_box(shifted(common, self.box), _as_3d(self.own))
+        stored = self.layout.stored_box(shifted(common, self.box), _as_3d(self.source_shape))
         stored = whole((1, 1, 1)) if is_apart else stored
-        part = source(stored[: len(self.own)])
-        lead = part.shape[: part.ndim - len(self.own)]
+        part = source(stored[: len(self.source_shape)])
+        lead = part.shape[: part.ndim - len(self.source_shape)]
         part = self.layout.apply(part.reshape(*lead, *extent(stored)))
         if common != wanted:
             padded = namespace(part).zeros((*lead, *extent(wanted)), part.dtype)
@@ -77,14 +77,14 @@ def affine_3d(geometry: Geometry) -> Array:
     return affine
 
 
-def _on_lattice(own: Geometry, target: Geometry) -> Iterator[Placement]:
-    world, sizes = affine_3d(target), np.array(_as_3d(own.shape))
+def _on_lattice(source: Geometry, target: Geometry) -> Iterator[Placement]:
+    world, sizes = affine_3d(target), np.array(_as_3d(source.shape))
     corners = np.array([*itertools.product(*((0, size - 1) for size in sizes))], float)
-    places = corners @ affine_3d(own)[:3, :3].T + affine_3d(own)[:3, 3]
+    places = corners @ affine_3d(source)[:3, :3].T + affine_3d(source)[:3, 3]
     index = np.rint(np.linalg.solve(world[:3, :3], (places - world[:3, 3]).T).T)
     voxel = np.linalg.norm(world[:3, : len(target.shape)], axis=0).min()
     slack = max(_SAME_PLACE * voxel, 1e-6 * abs(places).max())  # headers hold float32
-    if own.dicom is not None and target.dicom is not None:
+    if source.dicom is not None and target.dicom is not None:
         slack = max(slack, _ROUNDED_PLACE * voxel)
     if abs(index @ world[:3, :3].T + world[:3, 3] - places).max() > slack:
         return
@@ -93,7 +93,7 @@ def _on_lattice(own: Geometry, target: Geometry) -> Iterator[Placement]:
     for order, flipped in itertools.product(itertools.permutations(range(3)), flips):
         if (np.where(flipped, sizes - 1 - corners, corners)[:, order] == index - offset).all():
             yield Placement(
-                own.shape, target.shape, Layout(order, flipped), tuple(map(int, offset))
+                source.shape, target.shape, Layout(order, flipped), tuple(map(int, offset))
             )
 
 
@@ -105,61 +105,69 @@ def _viewer_geometries(picture: Geometry) -> Iterator[Geometry]:
             yield replace(picture, affine=picture.placement(spacing))
 
 
-def find(own: Geometry, target: Geometry) -> Placement | None:
+def find(source: Geometry, target: Geometry) -> Placement | None:
     """Return how the grids lie, if they share a lattice and enough of their voxels."""
     targets = [target] if target.affine is not None else []
     if not targets and target.is_picture:
         targets = list(_viewer_geometries(target))
-    least = LEAST_OVERLAP * min(math.prod(own.shape), math.prod(target.shape))
-    for placed in targets if own.affine is not None else ():
-        found = next(_on_lattice(own, placed), None)
-        if found and found.shared >= (5 * least if _is_moved(found) else least):
-            return found
-    pair = (own, target) if own.is_picture else (target, own)
+    least = LEAST_OVERLAP * min(math.prod(source.shape), math.prod(target.shape))
+    for placed in targets if source.affine is not None else ():
+        place = next(_on_lattice(source, placed), None)
+        if place and place.shared >= (5 * least if _is_moved(place) else least):
+            return place
+    pair = (source, target) if source.is_picture else (target, source)
     if pair[0].is_picture and len(pair[0].shape) == 2 and pair[1].dicom is not None:
         fits = _as_3d(pair[0].shape[::-1]) == pair[1].shape  # DICOM has its columns first
-        return Placement(own.shape, target.shape, Layout((1, 0, 2), (False,) * 3)) if fits else None
-    if (own.affine is None or target.affine is None) and _as_3d(own.shape) == _as_3d(target.shape):
-        return Placement(own.shape, target.shape, Layout((0, 1, 2), (False,) * 3))
+        return (
+            Placement(source.shape, target.shape, Layout((1, 0, 2), (False,) * 3)) if fits else None
+        )
+    if (source.affine is None or target.affine is None) and _as_3d(source.shape) == _as_3d(
+        target.shape
+    ):
+        return Placement(source.shape, target.shape, Layout((0, 1, 2), (False,) * 3))
     return None
 
 
-def _is_moved(found: Placement) -> bool:
+def _is_moved(place: Placement) -> bool:
     """Tell whether a grid has the same size but another origin, which is usually a header error."""
-    return extent(found.box) == _as_3d(found.target) and not found.covers
+    return extent(place.box) == _as_3d(place.target) and not place.covers
 
 
-def require(own: Geometry, target: Geometry, name: str) -> Placement:
-    if (found := find(own, target)) is None:
-        raise another_grid(own, target, name)
-    picture, other = (own, target) if own.is_picture else (target, own)
+def require(source: Geometry, target: Geometry, name: str) -> Placement:
+    if (place := find(source, target)) is None:
+        raise another_grid(source, target, name)
+    picture, other = (source, target) if source.is_picture else (target, source)
     is_by_shape = picture.is_picture and picture.affine is None and other.is_itk
-    if is_by_shape and own.shape == own.shape[::-1] == target.shape and found.layout.order[0] == 0:
+    if (
+        is_by_shape
+        and source.shape == source.shape[::-1] == target.shape
+        and place.layout.order[0] == 0
+    ):
         warn(
             f"{name} is matched to the image by its shape, so the picture's rows are taken for the "
             "other's first axis, x; if it should match what a viewer shows, transpose it"
         )
-    if _is_moved(found):
+    if _is_moved(place):
         warn(
-            f"{name} has the image's size but lies {found.offset[: len(target.shape)]} voxels off "
+            f"{name} has the image's size but lies {place.offset[: len(target.shape)]} voxels off "
             "it, and is placed so; if they are the same voxels, correct its header"
         )
-    return found
+    return place
 
 
-def another_grid(own: Geometry, target: Geometry, name: str) -> InputError:
+def another_grid(source: Geometry, target: Geometry, name: str) -> InputError:
     remedy = "if both headers are right, resample it onto the image's grid, as --resample does"
-    if own.affine is None or target.affine is None:
+    if source.affine is None or target.affine is None:
         remedy = "--resample cannot help, as one of them does not say where it lies"
     return InputError(
-        f"{name} is on another grid than the image: its shape is {own.describe()}, the image's "
+        f"{name} is on another grid than the image: its shape is {source.describe()}, the image's "
         f"{target.describe()}; {remedy}"
     )
 
 
-def align(array: Array, own: Geometry, target: Geometry, name: str) -> Array:
+def align(array: Array, source: Geometry, target: Geometry, name: str) -> Array:
     """Return (..., *own.shape) on the grid of `target`, all of which it must cover."""
-    found = find(own, target)
-    if found is None or not found.covers:
-        raise another_grid(own, target, name)
-    return found.apply(array)
+    place = find(source, target)
+    if place is None or not place.covers:
+        raise another_grid(source, target, name)
+    return place.apply(array)

@@ -17,25 +17,25 @@ _NUDGE = 1e-4  # of a voxel, so that rounding errors do not break ties now one w
 
 def resample(volume: Volume, target: Geometry, *, nearest: bool) -> Volume:
     """Return `volume` on `target`, 0 and not valid where it has no data, unless it lies there."""
-    own, found = volume.geometry, placement.find(volume.geometry, target)
-    if found is not None and found.covers:
+    geometry, place = volume.geometry, placement.find(volume.geometry, target)
+    if place is not None and place.covers:
         return volume
-    if found is not None:
-        valid = np.ones(own.shape, bool) if volume.valid is None else volume.valid
+    if place is not None:
+        valid = np.ones(geometry.shape, bool) if volume.valid is None else volume.valid
         return replace(
-            volume, data=found.apply(volume.data), geometry=target, valid=found.apply(valid)
+            volume, data=place.apply(volume.data), geometry=target, valid=place.apply(valid)
         )
-    if own.affine is None or target.affine is None:
-        raise placement.another_grid(own, target, volume.name)
+    if geometry.affine is None or target.affine is None:
+        raise placement.another_grid(geometry, target, volume.name)
 
-    maps = volume.data.reshape(-1, *own.shape)
+    maps = volume.data.reshape(-1, *geometry.shape)
     memory.require((4 * len(maps) + 2) * math.prod(target.shape), f"resampling {volume.name}")
-    matrix = np.linalg.solve(placement.affine_3d(own), placement.affine_3d(target))
-    covered = _covered(np.ones(own.shape, bool), matrix, target)
-    own_voxels = math.prod(own.shape) / abs(np.linalg.det(matrix))  # in the target's
+    matrix = np.linalg.solve(placement.affine_3d(geometry), placement.affine_3d(target))
+    covered = _covered(np.ones(geometry.shape, bool), matrix, target)
+    own_voxels = math.prod(geometry.shape) / abs(np.linalg.det(matrix))  # in the target's
     if covered.sum() < max(1, placement.LEAST_OVERLAP * min(covered.size, own_voxels)):
         raise InputError(
-            f"{volume.name} and the image hardly overlap: it is {own.describe()}, the image "
+            f"{volume.name} and the image hardly overlap: it is {geometry.describe()}, the image "
             f"{target.describe()}; --resample does not register them, so do that first"
         )
     valid = covered if volume.valid is None else _covered(volume.valid, matrix, target)

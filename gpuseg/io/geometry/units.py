@@ -29,5 +29,5 @@ def millimetres(unit: object, name: object) -> float:
 
 
 def _plain(unit: object) -> str:
-    text = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda found: chr(int(found[1], 16)), str(unit))
+    text = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda escape: chr(int(escape[1], 16)), str(unit))
     return unicodedata.normalize("NFKC", text).strip('" ').lower().removesuffix("s")

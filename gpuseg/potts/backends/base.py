@@ -33,7 +33,9 @@ class Backend(Protocol):
     def states(self, boxes: list[Box]) -> list[State]:
         """Return copies of the iterates within some boxes, on the host."""
         state = self.state()
-        return [State(*(np.array(to_host(own[trailing(box)])) for own in state)) for box in boxes]
+        return [
+            State(*(np.array(to_host(array[trailing(box)])) for array in state)) for box in boxes
+        ]
 
     def classes(self) -> Array:
         """Return the labels that were last measured, as uint8: their number outside the mask."""

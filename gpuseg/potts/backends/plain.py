@@ -26,7 +26,7 @@ class Plain(Backend):
         memory.require(problem.size * problem.num_labels * temporaries, "the numpy back end")
         self.flags = problem.flags()
         self.costs, self.summary, _ = problem.reduce_all(self.flags, 1 << 20)
-        self.grid = Grid(problem, self.flags)
+        self.grid = Differences(problem, self.flags)
         self.u, self.q = problem.initial_state(self.costs, self.flags, start)
         self.p = np.zeros(problem.shape, np.float32) if scheme.source else None
 
@@ -86,7 +86,7 @@ def normalise(u: Array, costs: Array) -> Array:
     return relaxed
 
 
-class Grid:
+class Differences:
     """The differential operators of one problem, and the sums that are made of them."""
 
     def __init__(self, problem: Problem, flags: Array) -> None:

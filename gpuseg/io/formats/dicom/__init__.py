@@ -29,18 +29,18 @@ def read(
             warn(f"{path} holds {pictures} pictures beside its DICOM files, and they are left out")
     elif path.suffix.lower() == ".gz":
         folders.require_dicom(path)
-    found = [frame for file in files for frame in frames.of_file(file)]
-    if not found and (sets := list(filter(structure_sets.is_structure_set, files))):
+    every = [frame for file in files for frame in frames.of_file(file)]
+    if not every and (sets := list(filter(structure_sets.is_structure_set, files))):
         if len(sets) > 1:
             raise InputError(f"{path} holds several structure sets; give one of the files")
         return structure_sets.read(sets[0], index, names)
-    if not found:
+    if not every:
         what = "is a folder with no DICOM series" if path.is_dir() else "is DICOM, but has no image"
         raise InputError(f"{path} {what}; give an image, or the folder that holds its slices")
-    if not (images := [frame for frame in found if not frame.is_segmentation]):
-        if len({frame.path for frame in found}) > 1:
+    if not (images := [frame for frame in every if not frame.is_segmentation]):
+        if len({frame.path for frame in every}) > 1:
             raise InputError(f"{path} holds several DICOM segmentations; give one of the files")
-        return segments.read(found, path, index, together, names)
+        return segments.read(every, path, index, together, names)
     parts = [
         Part(1, stack.nbytes, stack.description, partial(_load, stack, path, indices))
         for stack in stacks.of(images, path)

@@ -33,8 +33,8 @@ def source_headers(source: Sequence[Frame]) -> list[Any]:
     step = float((source[-1].position - first.position) @ first.normal) / max(1, len(source) - 1)
     seed = uuid.uuid5(uuid.NAMESPACE_OID, first.series[1] or str(first.identity[0]))
     reference = f"2.25.{seed.int}" if first.is_placed else None
-    for own in {frame.path: frame.header for frame in source}.values():
-        header = frames.parsed(own)
+    for instance in {frame.path: frame.header for frame in source}.values():
+        header = frames.parsed(instance)
         header.decode()  # names are copied into a file with another character set
         for key, (kind, form) in MAY_BE_EMPTY.items():
             if key not in header or not re.fullmatch(form, str(header.get(key))):
@@ -63,10 +63,13 @@ def _shared_measures(header: Any, first: Frame) -> Any:
     header.SharedFunctionalGroupsSequence = header.get("SharedFunctionalGroupsSequence") or [
         Dataset()
     ]
-    shared, own = header.SharedFunctionalGroupsSequence[0], each[min(first.number, len(each) - 1)]
+    shared, per_frame = (
+        header.SharedFunctionalGroupsSequence[0],
+        each[min(first.number, len(each) - 1)],
+    )
     for key in ("PixelMeasuresSequence", "PlaneOrientationSequence"):
-        if own.get(key):
-            shared[key] = own[key]
+        if per_frame.get(key):
+            shared[key] = per_frame[key]
         for groups in each:
             groups.pop(key, None)
     return (shared.get("PixelMeasuresSequence") or [None])[0]

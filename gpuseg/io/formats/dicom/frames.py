@@ -148,12 +148,12 @@ def _groups(item: Any) -> list[Any]:
 
 
 def _frame(
-    path: Path, start: bytes, header: Any, index: int, own: list[Any], rest: list[Any]
+    path: Path, start: bytes, header: Any, index: int, per_frame: list[Any], rest: list[Any]
 ) -> Frame:
     def ask(*keys: str, default: Any = None) -> Any:
         """A frame's own value comes before that of its file."""
-        found = (source.get(key) for key in keys for source in (*own, *rest))
-        return next((value for value in found if value is not None and value != ""), default)
+        values = (source.get(key) for key in keys for source in (*per_frame, *rest))
+        return next((value for value in values if value is not None and value != ""), default)
 
     def numbers(*keys: str, default: Any = 0) -> Floats:
         return np.array(ask(*keys, default=default), float).ravel()
@@ -163,7 +163,7 @@ def _frame(
     directions = directions if has_directions else np.eye(3)[:2]
     normal = np.cross(*directions)
     position = numbers("ImagePositionPatient", default=numbers("SliceLocation")[0] * normal)
-    if not any("ImagePositionPatient" in source for source in own):
+    if not any("ImagePositionPatient" in source for source in per_frame):
         position = position + _offset(header, index) * normal
     kinds = [str(kind) for kind in np.ravel(ask("FrameType", "ImageType", default=()))]
     instance = numbers("InstanceNumber")[0]

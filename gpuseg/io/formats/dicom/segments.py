@@ -25,22 +25,22 @@ _MOST_LEFT_OUT = 16  # between the two nearest frames, if the file does not give
 
 
 def read(
-    found: list[Frame], path: Path, index: int | None, together: bool, names: Sequence[str]
+    listed: list[Frame], path: Path, index: int | None, together: bool, names: Sequence[str]
 ) -> Volume:
     """Return a label map of the segment numbers, the map of one segment, or those of all."""
-    header = frames.dataset(found[0].path, pixels=True)
+    header = frames.dataset(listed[0].path, pixels=True)
     with frames.leniently():
         legend = {int(item.SegmentNumber): _entry(item) for item in header.SegmentSequence}
     legend.pop(0, None)
     kind = header.get("SegmentationType")
     full = int(header.get("MaximumFractionalValue") or 255) if kind == "FRACTIONAL" else 1
-    if full > 1 and all(frames.decoded(header, frame).max() <= 1 for frame in found):
+    if full > 1 and all(frames.decoded(header, frame).max() <= 1 for frame in listed):
         full = 1  # some writers store 0 and 1, whatever maximum they state
     if kind != "LABELMAP":
-        found = [frame._replace(segment=frame.segment or min(legend)) for frame in found]
-        if unknown := {frame.segment for frame in found} - set(legend):
+        listed = [frame._replace(segment=frame.segment or min(legend)) for frame in listed]
+        if unknown := {frame.segment for frame in listed} - set(legend):
             raise InputError(f"{path} is damaged: it does not describe its segment {min(unknown)}")
-    geometry, planes = _grid(found, header, path)
+    geometry, planes = _grid(listed, header, path)
     if names:
         legend = {label: legend[label] for label in chosen_labels(legend, names, str(path))}
     numbers, separately = sorted(legend), together or index is not None
@@ -51,7 +51,7 @@ def read(
     shape = (len(numbers) if separately else 1, *geometry.shape[::-1])
     memory.require(math.prod(shape) * dtype.itemsize, f"reading {path}, of {geometry.describe()},")
     data, shared = np.zeros(shape, dtype), 0
-    for frame, plane in sorted(zip(found, planes, strict=True), key=lambda pair: pair[0].segment):
+    for frame, plane in sorted(zip(listed, planes, strict=True), key=lambda pair: pair[0].segment):
         if kind != "LABELMAP" and frame.segment not in numbers:
             continue
         stored = frames.decoded(header, frame)
@@ -79,14 +79,14 @@ def _entry(segment: Any) -> Entry:
     return Entry(str(segment.get("SegmentLabel") or "") or None, colour)
 
 
-def _grid(found: list[Frame], header: Any, path: Path) -> tuple[Geometry, Integers]:
+def _grid(stored: list[Frame], header: Any, path: Path) -> tuple[Geometry, Integers]:
     """Return the grid that holds all frames, and the slice of each."""
-    first = found[0]
-    if not all(stacks.belong_together(first, frame) for frame in found):
+    first = stored[0]
+    if not all(stacks.belong_together(first, frame) for frame in stored):
         raise InputError(f"the frames of {path} differ in orientation or pixel size")
-    places = np.array([frame.position for frame in found])
+    places = np.array([frame.position for frame in stored])
     heights = (places - first.position) @ first.normal
-    if not np.ptp(heights) and len({frame.segment for frame in found}) < len(found):
+    if not np.ptp(heights) and len({frame.segment for frame in stored}) < len(stored):
         raise InputError(f"{path} does not give each of its frames a position of its own")
     depth = _slice_step(heights, first, path)
     planes = np.rint((heights - heights.min()) / (depth or 1)).astype(int)

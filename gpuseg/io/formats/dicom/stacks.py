@@ -82,8 +82,10 @@ def _as_one_series(frames: list[Frame], path: Path) -> list[Stack]:
     is_numbered = len({frame.series[0] for frame in frames}) < len(frames)
     joined = [frame._replace(series=(frame.series[0] * is_numbered, "")) for frame in frames]
     try:
-        found = _by_series(joined, path)
-        if not all(len(own.frames) > 2 and own.geometry(path).affine is not None for own in found):
+        series = _by_series(joined, path)
+        if not all(
+            len(stack.frames) > 2 and stack.geometry(path).affine is not None for stack in series
+        ):
             return []
     except InputError:
         return []
@@ -91,7 +93,7 @@ def _as_one_series(frames: list[Frame], path: Path) -> list[Stack]:
         f"each slice in {path} has a SeriesInstanceUID of its own, as after some anonymisers; they "
         "are joined by their positions"
     )
-    return found
+    return series
 
 
 def _by_series(frames: list[Frame], path: Path) -> list[Stack]:

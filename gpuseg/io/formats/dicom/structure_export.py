@@ -37,11 +37,13 @@ def write(
         )
         first = files[source[0].path]
         needed = ("StudyInstanceUID", "SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID")
-        if missing := [key for key in needed for own in files.values() if not own.get(key)]:
+        if missing := [
+            key for key in needed for instance in files.values() if not instance.get(key)
+        ]:
             raise InputError(
                 f"a structure set cannot refer to {source[0].path}: it has no {missing[0]}"
             )
-        dataset = _described(first, [_item(**_instance(own)) for own in files.values()])
+        dataset = _described(first, [_item(**_instance(instance)) for instance in files.values()])
         rows = [row for row in classes if row["index"]]
         outlines = _outlines(labels, source, files, [row["index"] for row in rows])
         dataset.StructureSetROISequence = [_roi(row, first.FrameOfReferenceUID) for row in rows]
@@ -49,7 +51,7 @@ def write(
             _item(
                 ReferencedROINumber=row["index"],
                 ROIDisplayColor=list(colours.to_parts(row["color"])),
-                **({"ContourSequence": own} if (own := outlines[row["index"]]) else {}),
+                **({"ContourSequence": sequence} if (sequence := outlines[row["index"]]) else {}),
             )
             for row in rows
         ]
@@ -125,17 +127,19 @@ def _outlines(
 ) -> dict[int, list[Dataset]]:
     from scipy import ndimage
 
-    found: dict[int, list[Dataset]] = {label: [] for label in wanted}
+    by_label: dict[int, list[Dataset]] = {label: [] for label in wanted}
     for plane, frame in zip(labels.T, source, strict=True):
         image = _instance(files[frame.path])
         if "NumberOfFrames" in files[frame.path]:
             image["ReferencedFrameNumber"] = frame.number + 1
         axes = (frame.directions * frame.spacing[:, None])[::-1]
         for label, box in enumerate(ndimage.find_objects(plane), 1):
-            for polygon in contours.polygons(plane[box] == label) if box and label in found else ():
+            for polygon in (
+                contours.polygons(plane[box] == label) if box and label in by_label else ()
+            ):
                 points = frame.position + (polygon + [part.start for part in box]) @ axes
-                found[label].append(_contour(points, image))
-    return found
+                by_label[label].append(_contour(points, image))
+    return by_label
 
 
 def _contour(points: Floats, image: dict[str, Any]) -> Dataset:

@@ -37,26 +37,29 @@ class StructureSet:
             return None
         inverse, shape = np.linalg.inv(placement.affine_3d(target)), (*target.shape, 1)[:3]
         placed = {
-            label: [own @ inverse[:3, :3].T + inverse[:3, 3] for own in polygons]
+            label: [polygon @ inverse[:3, :3].T + inverse[:3, 3] for polygon in polygons]
             for label, polygons in self.outlines.items()
         }
-        every = [own for polygons in placed.values() for own in polygons]
-        offsets = np.max([abs(own - np.rint(own[0])).max(axis=0) for own in every], axis=0)
+        every = [polygon for polygons in placed.values() for polygon in polygons]
+        offsets = np.max([abs(points - np.rint(points[0])).max(axis=0) for points in every], axis=0)
         if offsets[axis := int(offsets.argmin())] > _OFF_SLICE:
             return None
         beyond = sum(
-            ((own < -1) | (own > shape)).any() or not 0 <= round(own[0, axis]) < shape[axis]
-            for own in every
+            ((points < -1) | (points > shape)).any()
+            or not 0 <= round(points[0, axis]) < shape[axis]
+            for points in every
         )
-        self._check_against(target, int(beyond), len(every), {round(own[0, axis]) for own in every})
+        self._check_against(
+            target, int(beyond), len(every), {round(points[0, axis]) for points in every}
+        )
 
         memory.require(3 * math.prod(shape), f"drawing {self.name}")
         data, shared = np.zeros(shape, np.min_scalar_type(max(self.legend))), 0
         planes = np.moveaxis(data, axis, 0)
         for label in sorted(placed, key=lambda label: -_size(self.outlines[label])):
             slices: dict[int, list[Floats]] = {}
-            for own in placed[label]:
-                slices.setdefault(round(own[0, axis]), []).append(np.delete(own, axis, 1))
+            for points in placed[label]:
+                slices.setdefault(round(points[0, axis]), []).append(np.delete(points, axis, 1))
             for place in slices.keys() & range(len(planes)):
                 inside = contours.filled(slices[place], planes.shape[1:])
                 shared += int(np.count_nonzero(planes[place][inside]))
@@ -82,7 +85,7 @@ class StructureSet:
 
     def own_grid(self) -> Geometry:
         """Return a grid whose slices hold the contours, with the closest two as neighbours."""
-        every = [own for polygons in self.outlines.values() for own in polygons]
+        every = [polygon for polygons in self.outlines.values() for polygon in polygons]
         normal = max(map(_area, every), key=np.linalg.norm)
         normal = normal / np.linalg.norm(normal)
         first = np.eye(3)[abs(normal).argmin()]
@@ -92,7 +95,7 @@ class StructureSet:
         points = np.concatenate(every) @ axes
         low, sides = points.min(axis=0), np.ptp(points, axis=0)
         pixel = float(sides[:2].max()) / _OWN_PIXELS
-        gaps = np.diff(np.sort([own.mean(axis=0) @ normal for own in every]))
+        gaps = np.diff(np.sort([points.mean(axis=0) @ normal for points in every]))
         gaps = gaps[gaps > max(0.02 * gaps.max(initial=0), 0.1 * pixel)]
         step = gaps.sum() / np.rint(gaps / gaps.min()).sum() if len(gaps) else 0.0
         steps = np.array([pixel, pixel, step or 1])
@@ -109,7 +112,7 @@ def _area(polygon: Floats) -> Floats:
 
 
 def _size(polygons: list[Floats]) -> float:
-    return float(sum(np.linalg.norm(_area(own)) for own in polygons))
+    return float(sum(np.linalg.norm(_area(polygon)) for polygon in polygons))
 
 
 def is_structure_set(path: Path) -> bool:
@@ -120,18 +123,18 @@ def is_structure_set(path: Path) -> bool:
 def read(path: Path, index: int | None, names: Sequence[str]) -> Volume:
     """Return the structures on a grid of their own, with the means to draw them on another."""
     with frames.leniently():
-        found = _parsed(frames.dataset(path), str(path))
-    wanted = chosen_labels(found.legend, names, str(path)) if names else sorted(found.legend)
+        parsed = _parsed(frames.dataset(path), str(path))
+    wanted = chosen_labels(parsed.legend, names, str(path)) if names else sorted(parsed.legend)
     if index is not None:
         check_index(index, len(wanted), str(path))
         wanted = [wanted[index]]
-    outlines = {label: found.outlines[label] for label in wanted if found.outlines.get(label)}
+    outlines = {label: parsed.outlines[label] for label in wanted if parsed.outlines.get(label)}
     if not outlines or not max(map(_size, outlines.values())):
-        listed = ", ".join(found.legend[label].name or str(label) for label in wanted)
+        listed = ", ".join(parsed.legend[label].name or str(label) for label in wanted)
         raise InputError(f"{path} has no closed contour in {listed or 'any structure'}")
-    found = replace(found, outlines=outlines, legend={k: found.legend[k] for k in outlines})
+    parsed = replace(parsed, outlines=outlines, legend={k: parsed.legend[k] for k in outlines})
     with collected_warnings() as messages:  # they are given once the grid is settled
-        volume = found.drawn_on(found.own_grid())
+        volume = parsed.drawn_on(parsed.own_grid())
     if volume is None:
         raise InputError(
             f"the contours of {path} do not lie in evenly spaced parallel planes; choose one "
@@ -139,7 +142,7 @@ def read(path: Path, index: int | None, names: Sequence[str]) -> Volume:
         )
 
     def on(target: Geometry | None) -> Volume:
-        if target is not None and (drawn := found.drawn_on(target)) is not None:
+        if target is not None and (drawn := parsed.drawn_on(target)) is not None:
             return drawn
         for message in messages:
             warn(message)
@@ -166,7 +169,7 @@ def _parsed(dataset: Any, name: str) -> StructureSet:
                 and len(points := _points(contour)) > 2
             ):
                 outlines.setdefault(label, []).append(points * LPS.diagonal()[:3])
-    reference = next((own.get("ReferencedFrameOfReferenceUID") for own in rois.values()), "")
+    reference = next((roi.get("ReferencedFrameOfReferenceUID") for roi in rois.values()), "")
     return StructureSet(name, outlines, legend, str(reference or ""))
 
 

@@ -69,7 +69,7 @@ class Cpu(Backend):
 
         self.pool.run(add, range(len(parts)))
         np.add.at(sums, np.array(cuts[:-1]) // (self.cells.count // items), parts.sum(axis=2))
-        return [Sums(*own) for own in (sums / (ONE, ONE, 1)).tolist()]
+        return [Sums(*row) for row in (sums / (ONE, ONE, 1)).tolist()]
 
     def state(self) -> State:
         return self._state_in(whole(self.problem.shape))
@@ -88,8 +88,8 @@ class Cpu(Backend):
         wholes = None if wholes is None else 0 * wholes
         for axis, flow in enumerate(q):
             unpacking.Field(part, first, label, b.q[slots, axis], float(b.flow_unit), wholes)(flow)
-        own = trailing(shifted(box, around))
-        return State(np.ascontiguousarray(u[own]), np.ascontiguousarray(q[own]))
+        inner = trailing(shifted(box, around))
+        return State(np.ascontiguousarray(u[inner]), np.ascontiguousarray(q[inner]))
 
     def classes(self) -> Array:
         def place(rows: slice) -> None:

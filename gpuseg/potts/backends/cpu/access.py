@@ -146,8 +146,8 @@ def scatter(_: Any, array: Any, start: Any, near: Any, far: Any, vector: Any) ->
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = _for_memory(context, builder, values[4], array.dtype)
         for index, run in enumerate(_runs(context, builder, signature, values)):
-            own = range(RUN * index, RUN * (index + 1))
-            builder.store(shuffle(builder, vector, vector, own), run, 1)
+            positions = range(RUN * index, RUN * (index + 1))
+            builder.store(shuffle(builder, vector, vector, positions), run, 1)
 
     return types.none(array, start, types.int64, types.int64, vector), emit
 

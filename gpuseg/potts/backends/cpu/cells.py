@@ -43,12 +43,12 @@ class Cells:
         runs = tuple(slice(part.start // edge, -(-part.stop // edge)) for part, edge in pairs)
         cells = np.ravel_multi_index(tuple(np.ogrid[runs]), self.shape).ravel()
         counts = first[cells + 1] - first[cells]
-        own = np.append(0, counts.cumsum())
-        slots = np.repeat(first[cells] - own[:-1], counts) + np.arange(own[-1])
+        firsts = np.append(0, counts.cumsum())
+        slots = np.repeat(first[cells] - firsts[:-1], counts) + np.arange(firsts[-1])
         around = (
             slice(run.start * n, run.stop * n) for run, n in zip(runs, self.brick, strict=True)
         )
-        return tuple(around), cells, own, slots
+        return tuple(around), cells, firsts, slots
 
     def _slab(self, fields: int, rows: int, dtype: type) -> tuple[Array, Array]:
         """Return an array in the form that `packing` takes, and its view without padding.

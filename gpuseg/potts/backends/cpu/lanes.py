@@ -324,13 +324,13 @@ def _shrinkage_in_pairs(builder: Any, x: Any, y: Any, z: Any, radii: Any) -> Any
     """The same in a third fewer instructions. The final packing restores the lanes' order."""
     width, halves = x.type.count, []
     for lanes in np.arange(width).reshape(-1, 2, 4).swapaxes(0, 1).reshape(2, -1):
-        order, own = (
+        order, kept = (
             np.column_stack([lanes, lanes + width]).ravel(),
             shuffle(builder, radii, radii, lanes),
         )
         pairs = shuffle(builder, x, y, order), shuffle(builder, z, _all(z.type, 0), order)
         square = builder.add(*(_x86(builder, "pmadd.wd", I32, pair, pair) for pair in pairs))
-        ratio = builder.fdiv(own, _root(builder, builder.sitofp(square, own.type)))
+        ratio = builder.fdiv(kept, _root(builder, builder.sitofp(square, kept.type)))
         halves.append(_truncated(builder, ratio, square.type))
     return _x86(builder, "packssdw", I16, *halves)
 

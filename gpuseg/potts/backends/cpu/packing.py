@@ -75,30 +75,30 @@ def reduce(
     area, kept, spread = rows * columns, 0, lanes.spread(0)
     for cell in range(len(cell_lanes)):
         corner = _corner(slab, cell)
-        own = access.gather(flags, corner, columns, area)
-        if not lanes.with_bits(own, INSIDE):
+        run_flags = access.gather(flags, corner, columns, area)
+        if not lanes.with_bits(run_flags, INSIDE):
             continue
-        inside = lanes.chosen(lanes.with_bits(own, INSIDE))
+        inside = lanes.chosen(lanes.with_bits(run_flags, INSIDE))
         for which in range(LANE_SETS):
-            put(cell_lanes, cell * LANE_SETS + which, lanes.with_bits(own, 1 << which))
+            put(cell_lanes, cell * LANE_SETS + which, lanes.with_bits(run_flags, 1 << which))
         cheapest, poison = lanes.spread(np.inf), lanes.spread(0)
         for field in range(count):
             cost = access.gather(slab, field * planes * area + corner, columns, area)
             cheapest, poison = smaller(cost, cheapest), poison + 0 * cost
-        scored = where(lanes.chosen(lanes.with_bits(own, SCORED)), cheapest, 0)
+        scored = where(lanes.chosen(lanes.with_bits(run_flags, SCORED)), cheapest, 0)
         access.add_to(offsets, 0, scored + where(inside, poison, 0))
         for field in range(count):
             excess = access.gather(slab, field * planes * area + corner, columns, area) - cheapest
             spread = larger(where(inside, excess, 0), spread)
             excess = where(inside, where(excess > reach, FORBIDDEN, excess), FORBIDDEN)
-            found, label = lanes.bits(excess < FORBIDDEN), item(labels, field)
+            allowed, label = lanes.bits(excess < FORBIDDEN), item(labels, field)
             store(viable, kept, excess)
-            kept += found != 0
-            _add(sets, cell, OPEN, label, found != 0)
-            _add(sets, cell, ENTERING, label, found & front != 0)
-            _add(sets, max(cell - 1, 0), NEEDED, label, found & 0x01010101 != 0)
+            kept += allowed != 0
+            _add(sets, cell, OPEN, label, allowed != 0)
+            _add(sets, cell, ENTERING, label, allowed & front != 0)
+            _add(sets, max(cell - 1, 0), NEEDED, label, allowed & 0x01010101 != 0)
             if rows > 2:
-                _add(sets, max(cell - columns // RUN, 0), NEEDED, label, found & 0x00FF00FF != 0)
+                _add(sets, max(cell - columns // RUN, 0), NEEDED, label, allowed & 0x00FF00FF != 0)
     store(spreads, 0, spread)
     return kept
 

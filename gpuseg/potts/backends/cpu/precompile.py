@@ -55,7 +55,7 @@ def _waiting_for(helper: compiler.Helper, theirs: list[_Call], ours: list[_Call]
 
     listener = threading.Thread(target=listen, args=(helper.stdout,))
     listener.start()
-    jit.before_calling.update({kernel: partial(wait, own) for kernel, own in saved.items()})
+    jit.before_calling.update({kernel: partial(wait, event) for kernel, event in saved.items()})
     try:
         yield
     finally:

@@ -45,12 +45,12 @@ def tiles(b: Bricks, count: int, threads: int) -> list[Tile]:
     strips = 1 if layer > plane else max(1, round(widest * count / max(passes, 1) / room))
     if strips * passes < 4 * threads:  # so that the threads end together
         passes = next(n for n in itertools.count(passes) if strips * n % threads == 0)
-    found: list[Tile] = []
+    scheduled: list[Tile] = []
     work = slots.sum(axis=0)
     for iterations in np.diff(np.unique(count * np.arange(passes + 1) // max(passes, 1))).tolist():
         sums = np.convolve(work, np.ones(iterations)).cumsum()
         edges = (1 + sums.searchsorted(sums[-1] * np.arange(1, strips) / strips)) * row
         for start, stop in itertools.pairwise([0, *edges.tolist(), layer + iterations * row]):
-            lead = found[-1].iterations if found and not start else 0
-            found.append(Tile(start, stop, iterations, layer, lead))
-    return found
+            lead = scheduled[-1].iterations if scheduled and not start else 0
+            scheduled.append(Tile(start, stop, iterations, layer, lead))
+    return scheduled

@@ -177,14 +177,14 @@ def _update(b: Bricks, cell: int, by: _Factors, free: Array) -> int:
 
 
 @inline
-def _awake(b: Bricks, start: int, own: int, theirs: int, side: int) -> int:
+def _awake(b: Bricks, start: int, ours: int, theirs: int, side: int) -> int:
     """Return a bit for each cell from `start` on that has news, or a neighbour on one side has."""
     at = start + b.strides[0]
     status = access.load_at(b.status, at)
     around = access.load_at(b.status, at + side * b.strides[0])
     around = lanes.joined(around, access.load_at(b.status, at + side * b.strides[1]))
     around = lanes.joined(around, access.load_at(b.status, at + side))
-    news = lanes.with_bits(status, own) | lanes.with_bits(around, theirs)
+    news = lanes.with_bits(status, ours) | lanes.with_bits(around, theirs)
     return news & lanes.with_bits(status, USED)
 
 

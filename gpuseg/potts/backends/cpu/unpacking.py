@@ -72,6 +72,6 @@ def tally(classes: Array, values: Array, count: int) -> Tally:
 @kernel
 def add(classes: Array, values: Array, voxels: Array, sums: Array) -> None:
     for index in range(len(classes)):
-        own, turn = np.uint64(item(classes, index)), np.uint64(index % _TURNS)
-        voxels[own, turn] += 1
-        sums[own, turn] += values[np.uint64(index)]
+        winner, turn = np.uint64(item(classes, index)), np.uint64(index % _TURNS)
+        voxels[winner, turn] += 1
+        sums[winner, turn] += values[np.uint64(index)]

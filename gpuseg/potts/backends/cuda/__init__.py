@@ -14,7 +14,7 @@ from gpuseg.base.cuda.structs import Struct
 from gpuseg.potts import coarse
 from gpuseg.potts.backends.base import Backend
 from gpuseg.potts.backends.cuda import packing, unpacking
-from gpuseg.potts.backends.cuda.tiles import BLOCK, FULL_MEMBERSHIP, Tiling, stored
+from gpuseg.potts.backends.cuda.tiles import BLOCK, FULL_MEMBERSHIP, TileShape, stored
 from gpuseg.potts.problem import INSIDE, SCORED, Filler, Problem, Start, State, Sums
 from gpuseg.potts.steps import MAX_INT16_ITERATIONS, Scheme, Steps, suit_16_bits
 from gpuseg.potts.tally import Tally
@@ -28,7 +28,7 @@ class Cuda(Backend):
     name = "cuda"
 
     def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
-        self.problem, self.tiling, self.done = problem, Tiling(problem.shape), 0
+        self.problem, self.tiling, self.done = problem, TileShape(problem.shape), 0
         self.tiles, self.costs, self.summary = packing.pack(problem, self.tiling)
         xp, lanes, slots = cupy(), (self.tiling.count, BLOCK), len(self.costs)
         kind = np.int16 if scheme.int16 and not scheme.source else np.float32
@@ -80,8 +80,8 @@ class Cuda(Backend):
     def _second_state(self) -> tuple[Array, Array]:
         """It starts as a copy, because an iteration leaves some tiles alone."""
         u, q = cupy().empty_like(self.u), cupy().empty_like(self.q)
-        for copy, own in ((u, self.u), (q, self.q)):  # `copy` would compile a kernel
-            copy.data.copy_from_device_async(own.data, own.nbytes)
+        for copy, state in ((u, self.u), (q, self.q)):  # `copy` would compile a kernel
+            copy.data.copy_from_device_async(state.data, state.nbytes)
         return u, q
 
     def measure_items(self, flag: int = INSIDE) -> list[Sums]:
@@ -93,9 +93,13 @@ class Cuda(Backend):
         }
         _CERTIFICATE.launch("find_winners", self.lanes, **shared, labels=self.problem.num_labels)
         items = self.problem.items
-        own = {"q": stored(self.q), "flag": _FLAGS[flag], "pitch": self.problem.shape[0] // items}
+        arguments = {
+            "q": stored(self.q),
+            "flag": _FLAGS[flag],
+            "pitch": self.problem.shape[0] // items,
+        }
         totals = _CERTIFICATE.sum_up(
-            "measure", self.lanes, 3 * items, is_batch=items > 1, **shared, **own
+            "measure", self.lanes, 3 * items, is_batch=items > 1, **shared, **arguments
         )
         return [Sums(*sums) for sums in to_host(totals).reshape(items, 3).tolist()]
 
@@ -184,12 +188,12 @@ class Cuda(Backend):
     def _start_from(self, start: Start) -> None:
         problem, ndim = self.problem, self.problem.ndim
         for rows in problem.slabs(packing.SLAB_ENTRIES // 4, max(2, self.tiling.sides[0])):
-            own, (u, q) = self.tiling.of_rows(rows), start(rows)
+            tiles, (u, q) = self.tiling.of_rows(rows), start(rows)
             _START.launch(
                 "start_given",
-                (own.stop - own.start) * BLOCK,
+                (tiles.stop - tiles.start) * BLOCK,
                 **self._to_start(),
-                first_tile=own.start,
+                first_tile=tiles.start,
                 row=rows.start,
                 labels=problem.num_labels,
                 memberships=structs.field(move(u, cupy()), ndim),

@@ -10,7 +10,7 @@ from gpuseg.base import memory
 from gpuseg.base.errors import BackendError
 from gpuseg.potts.backends import selftest
 from gpuseg.potts.backends.cuda import Cuda
-from gpuseg.potts.backends.cuda.tiles import Tiling
+from gpuseg.potts.backends.cuda.tiles import TileShape
 
 Result = TypeVar("Result")
 
@@ -97,7 +97,7 @@ def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Res
 
     pool = cupy.get_default_memory_pool()
     free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    least = Tiling(shape).device_bytes(0, num_labels, int16=True, weighted=False)
+    least = TileShape(shape).device_bytes(0, num_labels, int16=True, weighted=False)
     cause = f"it needs over {memory.size(least)}"
     if least <= free:
         try:

@@ -9,7 +9,7 @@ from gpuseg.base.arrays import Array, move, to_host, whole
 from gpuseg.base.cuda.launch import SUMS, Kernels, cupy, upload
 from gpuseg.base.cuda.structs import Struct, box, field, triple
 from gpuseg.base.errors import InputError
-from gpuseg.potts.backends.cuda.tiles import BLOCK, LABELS_IN_A_WORD, WIDEST_FLOW, Tiling
+from gpuseg.potts.backends.cuda.tiles import BLOCK, LABELS_IN_A_WORD, WIDEST_FLOW, TileShape
 from gpuseg.potts.problem import NOT_FINITE, Problem, Summary
 
 KERNELS = Kernels("pack.cu")
@@ -24,7 +24,7 @@ class Packed(NamedTuple):
     summary: Summary
 
 
-def pack(problem: Problem, tiling: Tiling) -> Packed:
+def pack(problem: Problem, tiling: TileShape) -> Packed:
     """A slab's slots are known only once the next has said which labels lie just ahead."""
     packer, waiting = _Packer(problem, tiling), None
     for rows in problem.slabs(SLAB_ENTRIES, tiling.sides[0]):
@@ -41,7 +41,7 @@ def pack(problem: Problem, tiling: Tiling) -> Packed:
 
 
 class _Packer:
-    def __init__(self, problem: Problem, tiling: Tiling) -> None:
+    def __init__(self, problem: Problem, tiling: TileShape) -> None:
         xp, lanes = cupy(), (tiling.count, BLOCK)
         self.problem, self.tiling, self.slots = problem, tiling, 1
         self.mask = None if problem.mask is None else move(problem.mask, xp)
@@ -67,15 +67,15 @@ class _Packer:
         self.summaries: list[Summary] = []
 
     def survey(self, rows: slice) -> tuple[Struct, Array]:
-        problem, own = self.problem, self.tiling.of_rows(rows)
+        problem, tiles = self.problem, self.tiling.of_rows(rows)
         costs, labels = problem.given(rows)
         slab = {
             "costs": field(move(costs, cupy()), problem.ndim),
             "labels": upload(labels, np.uint8),
             "count": len(labels),
             "row": rows.start,
-            "tile": own.start,
-            "tiles": own.stop - own.start,
+            "tile": tiles.start,
+            "tiles": tiles.stop - tiles.start,
             "per_unit": 1 / problem.unit,
             "reach": problem.reach,
         }

@@ -19,7 +19,7 @@ _ARRAYS = ("radii", "flags", "sets", "first", "links", "owners")
 
 
 @dataclass(frozen=True)
-class Tiling:
+class TileShape:
     """How a grid is cut into tiles."""
 
     shape: tuple[int, ...]

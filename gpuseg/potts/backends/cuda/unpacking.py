@@ -5,14 +5,14 @@ import numpy as np
 from gpuseg.base.arrays import Array, namespace
 from gpuseg.base.cuda.launch import Kernels
 from gpuseg.base.cuda.structs import field
-from gpuseg.potts.backends.cuda.tiles import BLOCK, OWNER_LABELS, Tiling, stored
+from gpuseg.potts.backends.cuda.tiles import BLOCK, OWNER_LABELS, TileShape, stored
 
 KERNELS = Kernels("certificate.cu")
 _SLOTS_AT_ONCE = 1 << 13
 
 
 def unpack(
-    tiling: Tiling, owners: Array, slots: Array, out: Array, unit: float = 1.0, part: int = 0
+    tiling: TileShape, owners: Array, slots: Array, out: Array, unit: float = 1.0, part: int = 0
 ) -> None:
     """Write (slots, BLOCK), or a part of (slots, parts, BLOCK), into zeros, (labels, *grid).
 
@@ -34,7 +34,7 @@ def unpack(
     )
 
 
-def _unpack_on_host(tiling: Tiling, owners: Array, slots: Array, out: Array) -> None:
+def _unpack_on_host(tiling: TileShape, owners: Array, slots: Array, out: Array) -> None:
     """Touch only the entries that are not zero, so that the rest of `out` takes no memory."""
     lanes = np.indices(tiling.sides).reshape(len(tiling.sides), -1)
     for start in range(1, len(slots), _SLOTS_AT_ONCE):

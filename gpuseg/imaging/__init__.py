@@ -1,0 +1,1 @@
+"""Images in the layout that is solved: the scene, its intensity scale, filters and coarse grids."""

@@ -1,1 +1,0 @@
-"""The model's passes over all voxels, on a GPU. Each module mirrors one that runs on the host."""

@@ -1,1 +1,0 @@
-"""What the two models from strokes share, and the choice between them."""

@@ -1,0 +1,1 @@
+"""The models, each of which is fitted to a `Scene` on the CPU and gives a data term."""

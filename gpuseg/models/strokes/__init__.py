@@ -1,0 +1,1 @@
+"""Strokes: what they mark, which model they call for, and what those models share."""

@@ -1,0 +1,144 @@
+"""Segment again, on a background thread, whenever the user changes something in the viewer."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpuseg.api import pipeline
+from gpuseg.api.cache import StageCache
+from gpuseg.api.models import implied_options
+from gpuseg.api.options import Options
+from gpuseg.api.results import Segmentation
+from gpuseg.base import progress
+from gpuseg.base.errors import BackendError, InputError, collected_warnings
+from gpuseg.io.volume import Volume
+from gpuseg.models.dinov2 import weights
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How the command reads an image."""
+
+    path: Path
+    volume: int | None = None
+    channels: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Its volumes never change. One that is the same object as before counts as unchanged."""
+
+    image: Volume
+    origin: Origin | None = None
+    mask: Volume | str | None = None
+    seeds: Volume | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    """Further arguments of `segment`, which the command has by the same names."""
+
+    def import_libraries(self) -> None:
+        """Do so on the main thread: on another, loading them can deadlock with threadpoolctl."""
+        model = self.options.get("model")
+        if self.options.get("features") or (
+            model and implied_options(model)["features"] != "filters"
+        ):
+            with suppress(Exception):  # the run reports that
+                weights.import_libraries()
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    request: Request
+    result: Segmentation | None
+    messages: list[str]
+    """The warnings, or without a result the error."""
+    seconds: float
+
+
+class KeptInterpretation:
+    """Holds on to what the strokes were first taken to mark, so that no later stroke flips it."""
+
+    def __init__(self) -> None:
+        self._owner: object = None
+        self._background: set[int] | None = None
+        self._are_objects = False
+
+    def forget(self, *_: object) -> None:
+        self._background = None
+
+    def keep(self, connected: list[int], labels: list[int]) -> None:
+        self._background, self._are_objects = set(labels) - set(connected), bool(connected)
+
+    def connected(self, owner: object, labels: list[int]) -> bool | list[int] | None:
+        """Return that option for the present labels. Another `owner` of the strokes starts anew."""
+        if owner != self._owner or not (self._background or set()) & set(labels):
+            self._owner, self._background = owner, None
+        if self._background is None:
+            return None
+        return self._are_objects and [label for label in labels if label not in self._background]
+
+
+class _SupersededError(Exception):
+    pass
+
+
+class LiveSegmenter:
+    """Only the newest request counts. An older one stops at its next step or check of the gap."""
+
+    def __init__(
+        self,
+        deliver: Callable[[Reply], object],
+        tell: Callable[[Request, str], object] | None = None,
+    ) -> None:
+        """Both are called on the worker's thread. `tell` gets the progress of long tasks."""
+        self._deliver, self._tell, self._cache = deliver, tell, StageCache()
+        self._worker = ThreadPoolExecutor(1, "gpuseg")
+        self.newest: Request | None = None
+
+    def submit(self, request: Request | None) -> None:
+        """None just cancels."""
+        self.newest = request
+        if request is not None:
+            self._worker.submit(self._run, request)
+
+    def close(self) -> None:
+        self.newest = None
+        self._worker.shutdown(wait=False, cancel_futures=True)
+
+    def _run(self, request: Request) -> None:
+        def stop_if_old(*_: object) -> None:
+            if request is not self.newest or not threading.main_thread().is_alive():
+                raise _SupersededError
+
+        def on_step(task: str, done: int, total: int) -> None:
+            stop_if_old()
+            if self._tell is not None:
+                self._tell(request, progress.described(task, done, total))
+
+        began, result = time.perf_counter(), None
+        with collected_warnings() as messages, progress.reported_to(on_step):
+            try:
+                self._cache.checkpoint = stop_if_old
+                marks: dict[str, Any] = {"mask": request.mask, "seeds": request.seeds}
+                options = Options.among(request.options | marks | {"callback": stop_if_old})
+                result = pipeline.run(request.image, options, self._cache)
+            except _SupersededError:
+                return
+            except Exception as error:
+                messages[:] = [message_of(error)]
+        if request is self.newest:
+            self._deliver(Reply(request, result, messages, time.perf_counter() - began))
+
+
+def message_of(error: Exception) -> str:
+    if isinstance(error, InputError | BackendError):
+        return str(error)
+    if isinstance(error, OSError):
+        return str(error).removeprefix(f"[Errno {error.errno}] ")
+    if isinstance(error, MemoryError):
+        return "out of memory; crop or mask the image"
+    return f"{type(error).__name__}: {error}"

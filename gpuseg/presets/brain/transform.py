@@ -1,0 +1,117 @@
+"""The transform between a scan and the template, in both directions, and what it carries over."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuseg.base import blas, threads
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, row_runs
+from gpuseg.base.inspection import bounding_box
+from gpuseg.imaging import filters
+from gpuseg.presets.brain import template
+from gpuseg.presets.brain.deformation import Deformation, gradient, volume_changes
+from gpuseg.presets.brain.normalisation import normalise
+from gpuseg.presets.brain.tissues import Tissues
+
+SHAPE = (99, 117, 95)
+AFFINE = np.array([[2.0, 0, 0, -98], [0, 2, 0, -134], [0, 0, 2, -72], [0, 0, 0, 1]])
+"""The grid of results in template space, which is that of nilearn's template at 2 mm."""
+
+_NEWTON_STEPS = 12
+_LONGEST_STEP = 1.0  # nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """Its scan is in the layout that is solved. The registration runs when it is first needed."""
+
+    tissues: Tissues
+    inside: Booleans
+    matrix: Floats
+    """The linear part of the affine registration, from the template to the scan, in mm."""
+
+    @cached_property
+    def deformation(self) -> Deformation:
+        return normalise(self.tissues, self.inside)
+
+    def places(self, box: Box) -> Floats:
+        """Return the template's coordinates, (3, *box), of a box of the scan."""
+        axes = zip(box, self.tissues.head.lattice.factors, self.tissues.box, strict=True)
+        lines = [
+            (np.arange(p.start, p.stop) + 0.5) / n - 0.5 - covered.start for p, n, covered in axes
+        ]
+        return filters.along_axes(self.deformation.places, self.deformation.interpolation(lines))
+
+    @cached_property
+    def sources(self) -> Floats:
+        """(3, *SHAPE): the index in the scan of each voxel of the template."""
+        with blas.single_threaded():
+            halves = [np.arange(0, size, 2) for size in SHAPE]  # the sides are odd
+            finer = [filters.linear(size // 2 + 1, np.arange(size) / 2) for size in SHAPE]
+            nodes = filters.along_axes(self._inverted(halves, None, _NEWTON_STEPS), finer)
+            nodes = self._inverted([*map(np.arange, SHAPE)], nodes, 1)
+        starts, factors = [p.start for p in self.tissues.box], self.tissues.head.lattice.factors
+        index = (nodes.T * self.deformation.strides + starts + 0.5) * factors - 0.5
+        return np.ascontiguousarray(index.T, np.float32)
+
+    def _inverted(self, lines: list[Array], start: Floats | None, steps: int) -> Floats:
+        """Find by Newton's method where among the nodes some voxels of the template lie.
+
+        Beyond the nodes, the transform goes on as the affine one does.
+        """
+        places, shape = self.deformation.places, tuple(map(len, lines))
+        sides = self.tissues.head.steps * self.deformation.strides
+        linear = (np.linalg.inv(self.matrix) * sides).astype(np.float32)
+        wanted = np.reshape(np.meshgrid(*lines, indexing="ij"), (3, -1)).T * template.VOXEL_MM
+        wanted = (wanted + AFFINE[:3, 3] - template.CENTRE_MM).astype(np.float32)
+        slopes = filters.smoothed(gradient(places, np.ones(3)), [0.5] * 3)
+        inverses = np.linalg.inv(slopes.T)
+        last = np.array(places.shape[1:], np.float32) - 1
+        if start is None:
+            middle = places.reshape(3, -1).mean(axis=1)
+            nodes = last / 2 + (wanted - middle) @ np.linalg.inv(linear).T
+        else:
+            nodes = start.reshape(3, -1).T.copy()
+
+        def refine(part: slice) -> None:
+            for _ in range(steps):
+                near = nodes[part].clip(0, last)
+                reached = _sampled(places, near.T).T + (nodes[part] - near) @ linear.T
+                inverse = inverses[*(near[:, ::-1] + 0.5).astype(int).T]
+                step = np.einsum("nij,nj->ni", inverse, wanted[part] - reached)
+                nodes[part] += 0.8 * step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+
+        threads.each(refine, row_runs((len(nodes),), 1 << 16))
+        return nodes.T.reshape(3, *shape)
+
+    @blas.single_threaded()
+    def modulated(self, fractions: Floats, voxel_ml: float) -> Floats:
+        """Return (n, *scan) in the template, scaled so that each map keeps its volume."""
+        box, lattice = bounding_box(fractions.max(axis=0) > 0), self.tissues.head.lattice
+        # Without this blur, the template's wider voxels would miss some of the scan's.
+        fine = np.divide(lattice.spacing, lattice.factors)
+        sigmas = np.sqrt(np.maximum((template.VOXEL_MM / fine) ** 2 - 1, 0)) / 3
+        margins = np.ceil(4 * sigmas).astype(int) + 1
+        padded = np.pad(fractions[:, *box], [(0, 0), *((n, n) for n in margins)])
+        index = (self.sources.T - [part.start for part in box] + margins).T
+        scale = abs(volume_changes(self.sources, np.ones(3))) * np.float32(
+            1000 * voxel_ml / template.VOXEL_MM**3
+        )
+        return _sampled(filters.smoothed(padded, sigmas), index) * scale
+
+    def regional_sums(self, weights: Floats, regions: Array, affine: Floats) -> Array:
+        """Sum a map of the scan over `regions`, which holds indices and has an affine to MNI mm."""
+        box = bounding_box(weights > 0)
+        counts = weights[box] > 0
+        places = self.places(box)[:, counts].T + (template.CENTRE_MM - affine[:3, 3])
+        index = np.floor(places @ np.linalg.inv(affine[:3, :3]).T + 0.5).astype(int)
+        within = ((index >= 0) & (index < regions.shape)).all(axis=1)
+        numbers = regions[*index[within].T]
+        return np.bincount(numbers, weights[box][counts][within], int(regions.max()) + 1)
+
+
+def _sampled(fields: Floats, index: Floats) -> Floats:
+    from scipy import ndimage
+
+    return np.array([ndimage.map_coordinates(f, index, order=1, mode="nearest") for f in fields])

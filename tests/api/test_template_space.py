@@ -1,0 +1,177 @@
+"""The warp, the modulated maps and regional volumes, against SimpleITK and nilearn."""
+
+import csv
+import re
+import subprocess
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import dicom_files
+import gpuseg
+from heads import SIDE, odd_head
+from support import ROOT, SCRIPTS, column, load, optional, report, save
+
+bids = optional("bids")
+sitk = optional("SimpleITK")
+datasets = optional("nilearn.datasets")
+
+HEAD, TISSUES = odd_head(2, degrees=(10, -5, 8))
+AFFINE = np.diag([SIDE] * 3 + [1])
+WARP, STUDY = re.findall(r"```py\n(.*?)```", (ROOT / "docs/template.md").read_text(), re.DOTALL)
+BRAIN = ("--preset", "brain", "-o", "o.nii")
+
+
+def oblique(path, values):
+    """It is stored mirrored, with its axes in another order, and far from the origin."""
+    affine = nib.affines.from_matvec(dicom_files.TURN * SIDE, [40, -300, 90])
+    nib.Nifti1Image(values, affine).as_reoriented([[2, -1], [0, 1], [1, 1]]).to_filename(path)
+
+
+def rows_of(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines(), delimiter="\t"))
+
+
+@pytest.mark.slow
+def test_the_warp_and_the_maps_lie_on_the_template(run):
+    oblique("t1.nii", HEAD)
+    oblique("pet.nii.gz", np.float32(TISSUES == 3))
+    more = (
+        "--warp",
+        "warp.nii.gz",
+        "--mni",
+        "mni.nii",
+        "--stripped",
+        "s.nii",
+        "--brain-mask",
+        "m.nii",
+    )
+    assert run("segment", "t1.nii", *BRAIN, *more).status == 0
+    white, names = datasets.load_mni152_wm_template(2), {}
+    exec(WARP, names)
+    moved = sitk.GetArrayFromImage(names["in_template"]).T
+    assert np.corrcoef(moved.ravel(), white.get_fdata().ravel())[0, 1] > 0.95
+
+    field = sitk.ReadImage("warp.nii.gz")
+    slopes = np.gradient(
+        sitk.GetArrayFromImage(field).T * [[[[-1]]], [[[-1]]], [[[1]]]], 2, axis=(1, 2, 3)
+    )
+    assert np.linalg.det(np.transpose(slopes) + np.eye(3))[moved.T > 0].min() > 0.1
+
+    maps = nib.load("mni.nii")
+    np.testing.assert_allclose(maps.affine, white.affine)
+    volumes = maps.get_fdata().sum(axis=(0, 1, 2)) * 8 / 1000
+    np.testing.assert_allclose(volumes, column("fraction_volume_ml"), rtol=0.02)
+    assert np.corrcoef(load("mni.nii")[..., 2].ravel(), white.get_fdata().ravel())[0, 1] > 0.95
+    assert (load("m.nii") == (load("o.nii") > 0)).all()
+    assert (load("s.nii") == load("t1.nii") * load("m.nii")).all()
+
+
+def hemispheres():
+    """An atlas on a grid that runs to the left, with a table as Excel saves it."""
+    labels = np.zeros((40, 46, 42), np.int16)
+    affine = nib.affines.from_matvec(np.diag([-4, 4, 4]), [78, -112, -74])
+    x, y, z = nib.affines.apply_affine(affine, np.indices(labels.shape).T).T
+    inside = (x / 78) ** 2 + ((y + 18) / 96) ** 2 + ((z - 8) / 80) ** 2 < 1
+    save("atlas.nii.gz", np.int16(inside * np.where(x < 0, 7, 300)), affine)
+    Path("atlas.tsv").write_text("Index;Name\r\n7;left\r\n", "utf-8-sig")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["brain", "brain-structures"])
+def test_regional_volumes_are_those_in_the_head(run, preset):
+    thinned = np.where((TISSUES == 2) & (np.indices(HEAD.shape)[0] < 22), 105, HEAD)
+    save("t1.nii", thinned, AFFINE)
+    hemispheres()
+    assert (
+        run(
+            "segment", "t1.nii", "--preset", preset, "-o", "o.nii", "--atlas", "atlas.nii.gz"
+        ).status
+        == 0
+    )
+    left, right = (float(rows_of("o.tsv")[0][f"gm_volume_ml_{k}"]) for k in ("left", 300))
+    grey = np.count_nonzero((TISSUES == 2) & (thinned != 105)) * SIDE**3 / 1000
+    assert left + right == pytest.approx(grey, rel=0.1) and left < 0.85 * right
+    assert [row["index"] for row in report()["regions"]] == [7, 300]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["brain", "brain-structures"])
+def test_python_has_what_the_command_writes(run, preset):
+    oblique("t1.nii", HEAD)
+    hemispheres()
+    more = "--warp", "w.nii", "--mni", "m.nii", "--atlas", "atlas.nii.gz"
+    assert run("segment", "t1.nii", "--preset", preset, "-o", "o.nii", *more).status == 0
+    image = nib.load("t1.nii")
+    image = nib.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine)
+    space = gpuseg.segment(image, preset=preset).template_space
+    image.dataobj[...] = 0  # the maps are made later, but of the image as it was
+    for made, name in ((space.warp, "w.nii"), (space.modulated, "m.nii")):
+        assert (made.get_fdata() == load(name)).all() and (
+            made.affine == nib.load(name).affine
+        ).all()
+    assert space.regions("atlas.nii.gz") == report()["regions"]
+    assert gpuseg.segment(HEAD[::3, ::3, ::3], 3).template_space is None
+
+
+def test_refusals(run):
+    save("t1.nii", HEAD, AFFINE)
+    np.save("t1.npy", HEAD)
+    save("real.nii", HEAD / 7, AFFINE)
+    save("native.nii", np.uint8(TISSUES), AFFINE)
+    assert run("segment", "t1.nii", "--warp", "w.nii").refused("--warp needs --preset")
+    assert run("segment", "t1.nii", *BRAIN, "--mni", "m.tif").refused(".nii.gz")
+    assert run("segment", "t1.npy", *BRAIN, "--warp", "w.nii").refused("orientation")
+    assert run("segment", "t1.nii", *BRAIN, "--atlas", "real.nii").refused("whole number")
+    assert run("segment", "t1.nii", *BRAIN, "--atlas", "native.nii").refused("MNI space")
+    assert not list(Path().glob("[owm].*"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_voxel_based_study(run):
+    ages = [20, 40, 60, 80]
+    for age in ages:
+        image, truth = odd_head(age)
+        image[(truth == 2) & (np.indices(truth.shape)[0] < 22)] += (age - 20) / 2
+        Path(f"BIDS_FOLDER/sub-{age}/anat").mkdir(parents=True)
+        save(f"BIDS_FOLDER/sub-{age}/anat/sub-{age}_T1w.nii", image, AFFINE)
+    lines = ["participant_id\tage", *(f"sub-{age}\t{age}" for age in ages)]
+    Path("BIDS_FOLDER/participants.tsv").write_text("\n".join(lines))
+    hemispheres()
+    out, more = "derivatives/gpuseg", ("--mni", "--warp", "--atlas", "atlas.nii.gz", "--workers", 1)
+    assert run("batch", "BIDS_FOLDER", "--preset", "brain-structures", "-o", out, *more).status == 0
+    names = {}
+    exec(STUDY, names)
+    z_map = names["z_map"].get_fdata()
+    assert z_map[:28][z_map[:28] != 0].mean() > 0.7 + z_map[-28:][z_map[-28:] != 0].mean()
+
+    row = rows_of(f"{out}/cohort.tsv")[0]
+    assert (
+        float(row["percent_of_icv_Left-Thalamus"]) > 0.3 and float(row["gm_volume_ml_left"]) > 200
+    )
+    assert "Left-Thalamus" in Path(out, "index.html").read_text()
+    layout = bids.BIDSLayout(out, validate=False, is_derivative=True)
+    for wanted in (
+        {"space": "MNI152NLin2009aSym"},
+        {"to": "MNI152NLin2009aSym"},
+        {"suffix": "T1w"},
+    ):
+        assert len(layout.get(extension=".nii.gz", **wanted)) == 4
+    validator = SCRIPTS / "bids-validator-deno"
+    done = subprocess.run([validator, out, "--ignoreWarnings"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.slow
+def test_structures_as_a_dicom_seg(run):
+    for k, plane in enumerate(np.int16(HEAD[::-1, ::-1].T)):
+        where = dicom_files.place((0, 0, SIDE * k)) | {"PixelSpacing": [SIDE, SIDE]}
+        dicom_files.write(f"d/{k}.dcm", plane.copy(), k, **where)
+    assert run("segment", "d", "--preset", "brain-structures", "-o", "o.dcm").status == 0
+    found = gpuseg.load("o.dcm", labels=True)
+    (label,) = (k for k, entry in found.legend.items() if entry.name == "Left-Hippocampus")
+    places = nib.affines.apply_affine(found.affine, np.argwhere(found.data[0, 0] == label))
+    assert len(places) > 80 and places[:, 0].max() < -HEAD.shape[0] * SIDE / 2
