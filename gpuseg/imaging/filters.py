@@ -1,5 +1,6 @@
-"""Separable filters for small volumes, as matrix products, which are several times as fast."""
+"""Filters: the Gaussian, linear interpolation, diffusion within a mask, and slopes."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -17,7 +18,9 @@ from gpuseg.base.arrays import (
     whole,
 )
 
+TRUNCATE = 4.0
 SMOOTHING = 1 / 3
+_BAND = 64  # voxels that one product makes along its axis; this keeps a long axis linear in time
 _RUN = 1 << 18  # voxels that stay in cache
 
 
@@ -31,13 +34,23 @@ def along_axes(fields: Array, matrices: Sequence[Floats], dtype: type = np.float
     return (fields.reshape(-1, layers) @ third.T).reshape(*lead, len(first), len(second), -1)
 
 
-def gaussian(size: int, sigma: float, places: Floats | None = None) -> Floats:
-    """Return the matrix that smooths a line, and samples it at `places` or at its own voxels."""
-    offsets = np.subtract.outer(np.arange(size) if places is None else places, np.arange(size))
-    squares = (offsets / max(sigma, 0.3)) ** 2
-    squares -= squares.min(axis=1, keepdims=True)
-    weights = np.exp(-squares / 2) * (squares < 16)  # tiny numbers would make the products slow
-    return weights / weights.sum(axis=1, keepdims=True)
+def gaussian(
+    size: int, sigma: float, places: Floats | None = None, truncate: float = TRUNCATE
+) -> Floats:
+    """Return the matrix that smooths a line, and samples it at `places` or at its own voxels.
+
+    The line is reflected at its ends, and the kernel ends at `truncate` standard deviations.
+    """
+    centres = np.arange(size)[:, None] if places is None else np.asarray(places)[:, None]
+    radius = int(truncate * sigma + 0.5)
+    taps = np.rint(centres).astype(int) + np.arange(-radius, radius + 1)
+    squares = ((taps - centres) / max(sigma, 1e-3)) ** 2
+    weights = np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    columns = np.minimum(taps % (2 * size), ~taps % (2 * size))
+    entries = columns + size * np.arange(len(centres))[:, None]
+    matrix = np.bincount(entries.ravel(), weights.ravel(), len(centres) * size)
+    return np.asarray(matrix, float).reshape(-1, size)
 
 
 def linear(size: int, places: Floats) -> Floats:
@@ -45,8 +58,31 @@ def linear(size: int, places: Floats) -> Floats:
     return np.maximum(1 - abs(np.subtract.outer(places.clip(0, size - 1), np.arange(size))), 0)
 
 
-def smoothed(fields: Array, sigmas: Sequence[float] | Floats, dtype: type = np.float32) -> Floats:
-    return along_axes(fields, [*map(gaussian, fields.shape[-3:], sigmas)], dtype)
+def smoothed(values: Array, sigmas: Sequence[float] | Floats, truncate: float = TRUNCATE) -> Floats:
+    """Smooth finite `values` along their last axes, as `scipy.ndimage.gaussian_filter` does.
+
+    Matrix products are faster, and need no import. All but float64 is computed in float32.
+    """
+    shape, dtype = values.shape, np.float64 if values.dtype == np.float64 else np.float32
+    values = values.astype(dtype, copy=False)
+    for axis, sigma in enumerate(sigmas, len(shape) - len(sigmas)):
+        size, radius = shape[axis], int(truncate * sigma + 0.5)
+        lines = values.reshape(math.prod(shape[:axis]), size, -1)
+        values = np.empty(lines.shape, dtype)
+        for start in range(0, size, _BAND):
+            low, high = max(start - radius, 0), min(start + _BAND + radius, size)
+            matrix = _cached(high - low, float(sigma), truncate, dtype)[start - low :][:_BAND]
+            source, target = lines[:, low:high], values[:, start : start + _BAND]
+            if lines.shape[2] == 1:
+                np.matmul(source[..., 0], matrix.T, out=target[..., 0])
+            else:
+                np.matmul(matrix, source, out=target)
+    return values.reshape(shape)
+
+
+@functools.lru_cache(64)
+def _cached(size: int, sigma: float, truncate: float, dtype: type) -> Floats:
+    return gaussian(size, sigma, None, truncate).astype(dtype)
 
 
 def smooth(

@@ -32,6 +32,15 @@ def test_unravelled(shape):
     np.testing.assert_array_equal(unravelled(index, shape), np.unravel_index(index, shape))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_gaussian_filter_is_scipys(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.random((2, *rng.choice([1, 3, 40, 150], 2 + seed % 2)), "fd"[seed // 4])
+    sigmas = rng.choice([0, 0.4, 2, 30], values.ndim - 1)
+    wanted = ndimage.gaussian_filter(values, (0, *sigmas), truncate=3)
+    np.testing.assert_allclose(filters.smoothed(values, sigmas, 3), wanted, rtol=1e-5)
+
+
 def test_smoothing_in_runs_is_a_convolution(monkeypatch):
     monkeypatch.setattr(filters, "_RUN", 1)
     wanted = values = RNG.random((2, 70, 9), np.float32)

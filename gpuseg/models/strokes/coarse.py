@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuseg.base.arrays import Booleans, Box, Floats, Integers
-from gpuseg.imaging import gaussian
+from gpuseg.imaging import filters
 from gpuseg.imaging.lattice import Lattice
 from gpuseg.imaging.scaling import Scaling
 from gpuseg.imaging.scene import Scene
@@ -58,7 +58,7 @@ class Coarse:
         """Smooth (n, *coarse grid) with a Gaussian, to which only the mask contributes."""
         inside = self.scene.inside
         if inside is None:
-            return gaussian.smoothed(values, widths, TRUNCATE)
+            return filters.smoothed(values, widths, TRUNCATE)
         stack = np.concatenate([values * inside, inside[None]], dtype=np.float32)
-        stack = gaussian.smoothed(stack, widths, TRUNCATE)
+        stack = filters.smoothed(stack, widths, TRUNCATE)
         return stack[:-1] / np.maximum(stack[-1], 1e-6)

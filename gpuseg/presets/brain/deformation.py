@@ -104,7 +104,7 @@ def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
         for _ in range(SETTINGS.steps):
             step = _step(fixed, maps.level(maps.index(start + shift)), known, sides, fluid)
             shift += np.tensordot(inverse, step, 1)
-            shift = filters.smoothed(shift, SETTINGS.elastic / sides, float)
+            shift = filters.smoothed(shift, SETTINGS.elastic / sides)
     while volume_changes(start + shift, sides).min() < SETTINGS.least_volume * abs(
         np.linalg.det(inverse)
     ):
@@ -119,7 +119,7 @@ def _step(fixed: Floats, moving: Floats, known: Booleans, sides: Floats, fluid: 
     """Return the movement in the image, (3, *nodes), that best explains the difference nearby."""
     slopes = gradient((fixed + moving) / 2, sides) * known
     fields = np.concatenate([slopes * (fixed - moving), (slopes * slopes).sum(0, keepdims=True)])
-    fields = filters.smoothed(fields, fluid / sides, float)
+    fields = filters.smoothed(fields, fluid / sides)
     step = fields[:3] / (fields[3] / 2 + np.float32(SETTINGS.damping))
     return step.clip(-SETTINGS.longest, SETTINGS.longest, out=step)
 

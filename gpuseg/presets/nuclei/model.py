@@ -18,8 +18,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuseg.base import blas
 from gpuseg.base.arrays import Booleans, Floats, Integers
 from gpuseg.energy.costs import DenseTerm
+from gpuseg.imaging import filters
 from gpuseg.imaging.lattice import Lattice
 from gpuseg.imaging.scaling import Scaling
 from gpuseg.imaging.scene import Scene
@@ -67,6 +69,7 @@ class NucleiModel(FittedModel):
     contrast: float
 
     @classmethod
+    @blas.single_threaded()
     def fit(cls, scene: Scene, diameter: float | None) -> "NucleiModel":
         """The scene is on the host. Its channels are added up."""
         from scipy import ndimage
@@ -77,7 +80,7 @@ class NucleiModel(FittedModel):
         image = _without_spikes(image.astype(np.float32), inside)
 
         def blurred(values: Floats, sigma: float) -> Floats:
-            return ndimage.gaussian_filter(values, sigma / steps, truncate=3)
+            return filters.smoothed(values, sigma / steps, truncate=3)
 
         radius = diameter / 2 if diameter else _radius(blurred(image, 1.5), inside, steps)
         wide = blurred(image, max(SETTINGS.peak_blur * radius, 1))
@@ -101,6 +104,7 @@ class NucleiModel(FittedModel):
         excess = (self.brightness / self.thresholds - 1).clip(-1, 1) * np.float32(SETTINGS.weight)
         return DenseTerm(np.maximum(np.stack([excess, -excess]), 0))
 
+    @blas.single_threaded()
     def objects(self, mask: Booleans, spacing: tuple[float, ...]) -> Integers:
         """Number the nuclei of the solved mask, with their holes filled and without specks."""
         from scipy import ndimage
@@ -115,7 +119,7 @@ class NucleiModel(FittedModel):
         peaks = ndimage.maximum_filter(
             self.brightness, 2 * np.rint(self.radius / 2 / steps).astype(int) + 1
         )
-        cores = mask & (self.brightness > SETTINGS.core * ndimage.gaussian_filter(peaks, 1))
+        cores = mask & (self.brightness > SETTINGS.core * filters.smoothed(peaks, [1] * ndim))
         numbered = objects.split(mask, steps, self.radius, cores)
         is_kept = np.bincount(numbered.ravel()) >= SETTINGS.speck**ndim * ball
         is_kept[0] = False
@@ -174,7 +178,7 @@ def _background(smooth: Floats, inside: Booleans, steps: Floats, radius: float) 
     lattice = Lattice.of(smooth.shape, tuple(steps.tolist()), max(radius / 2, 1))
     reach = SETTINGS.background * radius / np.array(lattice.spacing)
     coarse = ndimage.grey_opening(lattice.pooled(smooth), 2 * reach.astype(int) + 1)
-    background = lattice.restored(ndimage.gaussian_filter(coarse, reach / 2))
+    background = lattice.restored(filters.smoothed(coarse, reach / 2))
     return background + np.float32(np.quantile(_some((smooth - background)[inside]), 0.2))
 
 
