@@ -3,12 +3,23 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Booleans, Floats, along
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, along
 
 _LARGEST_BALL = 2.3  # voxels; a larger ball is made of several
+
+
+def to_coarse(index: Any, factor: Any) -> Floats:
+    """Return where fine voxels lie on a grid that joins `factor` of them, as fractional indices."""
+    return (index + 0.5) / factor - 0.5
+
+
+def to_fine(index: Any, factor: Any) -> Floats:
+    """Return where the centres of coarse voxels lie on the fine grid: the reverse."""
+    return (index + 0.5) * factor - 0.5
 
 
 @dataclass(frozen=True)
@@ -20,10 +31,16 @@ class Lattice:
     """Of the coarse one."""
 
     @classmethod
+    def joining(cls, shape: tuple[int, ...], spacing: tuple[float, ...], factors: Any) -> "Lattice":
+        """Join so many voxels along each axis."""
+        sides = np.multiply(factors, spacing)
+        return cls(shape, tuple(np.asarray(factors).tolist()), tuple(sides.tolist()))
+
+    @classmethod
     def of(cls, shape: tuple[int, ...], spacing: tuple[float, ...], side: float) -> "Lattice":
         """Join whole voxels into ones of about `side` mm."""
         factors = np.clip(np.floor(side / np.array(spacing) + 0.4), 1, shape).astype(int)
-        return cls(shape, tuple(factors.tolist()), tuple((factors * spacing).tolist()))
+        return cls.joining(shape, spacing, factors)
 
     @classmethod
     def within(cls, shape: tuple[int, ...], spacing: tuple[float, ...], nodes: int) -> "Lattice":
@@ -31,11 +48,16 @@ class Lattice:
         factors = np.ones(len(shape), int)
         while np.ceil(shape / factors).prod() > nodes:
             factors[np.where(factors < shape, factors * spacing, np.inf).argmin()] += 1
-        return cls(shape, tuple(factors.tolist()), tuple((factors * spacing).tolist()))
+        return cls.joining(shape, spacing, factors)
 
     @property
     def millilitres(self) -> float:
         return math.prod(self.spacing) / 1000
+
+    def fine_box(self, cells: Box) -> Box:
+        """Return the fine voxels that make up a box of coarse ones."""
+        axes = zip(cells, self.factors, self.shape, strict=True)
+        return tuple(slice(part.start * n, min(part.stop * n, size)) for part, n, size in axes)
 
     def pooled(self, values: Array) -> Floats:
         """Return the mean of each coarse voxel."""
@@ -52,7 +74,7 @@ class Lattice:
     def restored(self, values: Floats, rows: slice = slice(None)) -> Floats:
         """Return `values` on some rows of the fine grid, by linear interpolation."""
         lines = [
-            np.clip((np.arange(size) + 0.5) / factor - 0.5, 0, count - 1)
+            np.clip(to_coarse(np.arange(size), factor), 0, count - 1)
             for size, factor, count in zip(self.shape, self.factors, values.shape, strict=True)
         ]
         first, last = int(lines[0][rows][0]), math.ceil(lines[0][rows][-1])
@@ -66,7 +88,7 @@ class Lattice:
         return values
 
     def dilated(self, mask: Booleans, radius: float) -> Booleans:
-        """Shifted copies, which take a tenth of the time of SciPy's dilation or distance."""
+        """Shifted copies are several times as fast as SciPy's dilation."""
         steps = math.ceil(radius / (_LARGEST_BALL * max(self.spacing)))
         reach = [int(radius / steps / side + 0.01) for side in self.spacing]
         every = itertools.product(*(range(-n, n + 1) for n in reach))

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuseg.base import blas
 from gpuseg.base.arrays import Floats, Integers, whole
-from gpuseg.imaging.lattice import Lattice
+from gpuseg.imaging.lattice import Lattice, to_fine
 from gpuseg.imaging.scaling import BiasField, Scale, Scaling, bias_field_at
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.brightness import Intensities, Reference
@@ -17,7 +17,7 @@ from gpuseg.models.classifier import discriminant, features, perceptron
 from gpuseg.models.classifier.discriminant import Standardisation
 from gpuseg.models.classifier.model import Filters, PixelClassifier, Weights
 from gpuseg.models.classifier.settings import ClassifierSettings
-from gpuseg.models.dinov2 import linear, tiles
+from gpuseg.models.dinov2 import linear
 from gpuseg.models.dinov2.samples import Pretrained, shown_alike
 from gpuseg.models.dinov2.tiles import Patches
 from gpuseg.models.intensity.fit import corrected_sample
@@ -166,7 +166,7 @@ def _tables(example: Example, scaling: Scaling, filters: Filters, positions: Int
     table = filters.features(coarse).at(np.concatenate(wanted))
     scattered, *marked = np.split(table, np.cumsum([*map(len, wanted)])[:-1], axis=1)
     cells_of = (np.array(np.unravel_index(index, coarse.scene.shape)) for index in indices)
-    places = [tiles.middles(cell, np.array(filters.factors)[:, None]) for cell in cells_of]
+    places = [to_fine(cell, np.array(filters.factors)[:, None]) for cell in cells_of]
     return _Tables(scattered, marked, list(strokes), places)
 
 

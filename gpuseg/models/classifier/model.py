@@ -67,8 +67,8 @@ class Filters(NamedTuple):
         return self._replace(spacing=spacing, factors=tuple(factors.tolist()))
 
     def coarse(self, scene: Scene, places: list[Integers], scaling: Scaling) -> Coarse:
-        sides = tuple(np.multiply(self.factors, self.spacing).tolist())
-        return Coarse.of(scene, places, scaling, Lattice(scene.shape, self.factors, sides))
+        lattice = Lattice.joining(scene.shape, self.spacing, self.factors)
+        return Coarse.of(scene, places, scaling, lattice)
 
     def features(self, coarse: Coarse) -> Features:
         return Features(coarse, self.scales, self.steps)

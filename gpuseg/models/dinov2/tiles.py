@@ -16,7 +16,7 @@ import numpy as np
 
 from gpuseg.base import progress
 from gpuseg.base.arrays import Box, Floats, Integers, extent, grown, overlap, shifted, whole
-from gpuseg.imaging.lattice import Lattice
+from gpuseg.imaging.lattice import Lattice, to_fine
 from gpuseg.imaging.scaling import Scale
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.dinov2.palette import Palette
@@ -81,7 +81,7 @@ class Patches:
         for axis, (size, step) in enumerate(zip(self.scene.shape, self.scene.spacing, strict=True)):
             if axis in self._plane:
                 count = max(1, round(size * step / self.side))
-                lines.append((np.arange(count) + 0.5) * size / count - 0.5)
+                lines.append(to_fine(np.arange(count), size / count))
             else:
                 count = -(-(size - 1) // max(1, int(self.side / 2 / step))) + 1
                 lines.append(np.linspace(0, size - 1, count).round())
@@ -126,7 +126,7 @@ class Patches:
         """
         axes = zip(self.centres, lattice.shape, lattice.factors, corner or [0] * 3, strict=False)
         sides = [
-            _neighbours(line, start + middles(np.arange(-(-size // n)), n))
+            _neighbours(line, start + to_fine(np.arange(-(-size // n)), n))
             for line, size, n, start in axes
         ]
         box = tuple(slice(int(low[0]), int(high[-1]) + 1) for (low, _), (high, _) in sides)
@@ -193,11 +193,6 @@ class Patches:
         pixels = [count * self.network.patch_size for count in extent(seen)]
         features = self.network.features(_resized(self.palette.colours(values), window, pixels))
         return features[shifted(in_plane, seen)].astype(np.float16).reshape(*extent(tile), -1)
-
-
-def middles(cells: Any, factors: Any) -> Floats:
-    """Return the places of the centres of coarse voxels."""
-    return (cells + 0.5) * factors - 0.5
 
 
 def _neighbours(centres: Floats, places: Floats) -> list[tuple[Any, Floats]]:

@@ -197,8 +197,7 @@ class _Objects:
         cells = whole(classes.shape)
         if self.background is not None:
             cells = grown(bounding_box(covered), 1, cells)
-        sides = zip(cells, coarse.lattice.factors, coarse.fine.shape, strict=True)
-        inner = tuple(slice(part.start * n, min(part.stop * n, size)) for part, n, size in sides)
+        inner = coarse.lattice.fine_box(cells)
         term = StrokeTerm(
             coarse.scaling,
             coarse.fine.values[:, *inner],

@@ -11,7 +11,7 @@ import numpy as np
 from gpuseg.base.arrays import Booleans, Box, Floats, grown, shifted, whole
 from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging import filters
-from gpuseg.imaging.lattice import Lattice
+from gpuseg.imaging.lattice import Lattice, to_coarse
 from gpuseg.presets.brain import atlas
 
 
@@ -61,10 +61,10 @@ def on_fine_grid(brain: Booleans, box: Box, lattice: Lattice) -> Booleans:
     mask, matrices = np.zeros(lattice.shape, bool), []
     inner = grown(bounding_box(brain), 3, whole(brain.shape))
     brain, box = brain[inner], shifted(inner, box, 1)
-    fine = tuple(slice(p.start * n, p.stop * n) for p, n in zip(box, lattice.factors, strict=True))
+    fine = lattice.fine_box(box)
     sides = zip(brain.shape, mask[fine].shape, lattice.factors, lattice.spacing, strict=True)
     for size, fine_size, factor, side in sides:
-        places = (np.arange(fine_size) + 0.5) / factor - 0.5
+        places = to_coarse(np.arange(fine_size), factor)
         matrices.append(filters.linear(size, places) @ filters.gaussian(size, SETTINGS.blur / side))
     mask[fine] = filters.along_axes(brain, matrices) > SETTINGS.edge
     return mask

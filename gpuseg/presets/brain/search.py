@@ -10,6 +10,7 @@ import numpy as np
 from gpuseg.base import threads
 from gpuseg.base.arrays import Booleans, Floats, Integers
 from gpuseg.imaging import filters
+from gpuseg.imaging.lattice import to_fine
 from gpuseg.presets.brain import atlas
 
 SCALE = 0.9
@@ -61,7 +62,7 @@ def poses(image: Floats, steps: Floats) -> Iterator[Pose]:
     sizes = np.maximum(np.rint(image.shape[1:] * steps / _VOXEL_MM), 1).astype(int)
     sides = image.shape[1:] * steps / sizes
     nodes = [
-        (np.arange(n) + 0.5) * side / step - 0.5
+        to_fine(np.arange(n), side / step)
         for n, side, step in zip(sizes, sides, steps, strict=True)
     ]
     matrices = [*map(filters.gaussian, image.shape[1:], _BLUR_MM / steps, nodes)]

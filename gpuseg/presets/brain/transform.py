@@ -9,6 +9,7 @@ from gpuseg.base import blas, threads
 from gpuseg.base.arrays import Array, Booleans, Box, Floats, row_runs
 from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging import filters
+from gpuseg.imaging.lattice import to_coarse, to_fine
 from gpuseg.presets.brain import template
 from gpuseg.presets.brain.deformation import Deformation, gradient, volume_changes
 from gpuseg.presets.brain.normalisation import normalise
@@ -38,9 +39,7 @@ class Transform:
     def places(self, box: Box) -> Floats:
         """Return the template's coordinates, (3, *box), of a box of the scan."""
         axes = zip(box, self.tissues.head.lattice.factors, self.tissues.box, strict=True)
-        lines = [
-            (np.arange(p.start, p.stop) + 0.5) / n - 0.5 - covered.start for p, n, covered in axes
-        ]
+        lines = [to_coarse(np.arange(p.start, p.stop), n) - covered.start for p, n, covered in axes]
         return filters.along_axes(self.deformation.places, self.deformation.interpolation(lines))
 
     @cached_property
@@ -52,7 +51,7 @@ class Transform:
             nodes = filters.along_axes(self._inverted(halves, None, _NEWTON_STEPS), finer)
             nodes = self._inverted([*map(np.arange, SHAPE)], nodes, 1)
         starts, factors = [p.start for p in self.tissues.box], self.tissues.head.lattice.factors
-        index = (nodes.T * self.deformation.strides + starts + 0.5) * factors - 0.5
+        index = to_fine(nodes.T * self.deformation.strides + starts, factors)
         return np.ascontiguousarray(index.T, np.float32)
 
     def _inverted(self, lines: list[Array], start: Floats | None, steps: int) -> Floats:
