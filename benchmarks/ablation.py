@@ -59,7 +59,11 @@ OBJECT_MODEL = {
 }
 
 BRAIN_PRESET: dict[object, dict[str, dict]] = {
-    deformation: {"the deformable registration": {"steps": 0}},
+    deformation: {
+        "the deformable registration": {
+            "rounds": tuple(r._replace(steps=0) for r in deformation.SETTINGS.rounds)
+        }
+    },
     tissues: {
         "the priors in the final classes": {"trust": 1e-3},
         "weakening the atlas": {"power": 1.0},

@@ -1,14 +1,11 @@
 """Deformable registration of the atlas to a head, after the affine one.
 
-A voxel x lies at T x + u(x) in the atlas. The scan's posteriors and the atlas's priors are each
-turned into one image, F and M, in which every class has a fixed brightness, so the contrast plays
-no part. u minimises sum_x (F(x) - M(T x + u(x)))^2 by the demons algorithm [1], in which Gaussians
-smooth each step and u itself. The posteriors are updated in turn, as in unified segmentation [2].
-As in `registration`, the steps are computed in float64, so that they are the same on every machine.
+The scan's posteriors and the atlas's priors are each turned into one image, in which every class
+has a fixed brightness, so the contrast plays no part. `demons` matches these on the nodes alone.
+The posteriors are updated in turn, as in unified segmentation [1]. As in `registration`, the steps
+are computed in float64, so that they are the same on every machine.
 
-[1] J.-P. Thirion, "Image matching as a diffusion process: an analogy with Maxwell's demons",
-    Medical Image Analysis 2(3), 1998.
-[2] J. Ashburner and K. Friston, "Unified segmentation", NeuroImage 26(3), 2005.
+[1] J. Ashburner and K. Friston, "Unified segmentation", NeuroImage 26(3), 2005.
 """
 
 from collections.abc import Sequence
@@ -17,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, extent
+from gpuseg.base.arrays import Array, Box, Floats, extent
 from gpuseg.imaging import filters
 from gpuseg.presets.brain import atlas, likelihood, template
+from gpuseg.presets.brain.demons import Demons, Round
 from gpuseg.presets.brain.head import Head
 from gpuseg.presets.brain.likelihood import Likelihood
 from gpuseg.presets.brain.registration import Registration
@@ -33,18 +31,10 @@ class DeformationSettings:
     """The distance between the nodes of the displacement."""
     margin: float = 14.0
     """How far the nodes reach beyond the atlas's brain."""
-    fluid: tuple[float, ...] = (10.0, 7.0, 5.0, 4.0)
-    """The smoothing of the steps in each round. Each round begins with new posteriors."""
-    steps: int = 4
-    """In each round."""
-    elastic: float = 2.2
-    """The smoothing of the displacement after each step."""
-    damping: float = 4e-4
-    """The squared slope of the brightness, for each mm, below which little moves."""
-    longest: float = 3.0
-    """The longest step along an axis."""
+    rounds: tuple[Round, ...] = tuple(Round(4, fluid, 3.0) for fluid in (10.0, 7.0, 5.0, 4.0))
+    """Each begins with new posteriors."""
     least_volume: float = 0.1
-    """The least Jacobian determinant. Above 0 nothing folds, and the transform is invertible."""
+    """The least Jacobian determinant, relative to that of the affine transform."""
 
 
 SETTINGS = DeformationSettings()
@@ -91,44 +81,20 @@ def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
     known = head.known[nodes]
 
     maps, model, terms = atlas.load()[0], affine.likelihood, likelihood.terms_at(start)
-    start, inverse = start.reshape(3, *shape), np.linalg.inv(affine.matrix)
+    start = start.reshape(3, *shape)
     near = np.flatnonzero(known & (maps.depth(maps.index(start)) > -SETTINGS.margin))[::3]
-    shift = np.zeros_like(start)
-    for fluid in SETTINGS.fluid:
-        priors = likelihood.softened(maps.classes(maps.index(start + shift)).astype(float))
+    # Composing these steps, or unfolding locally, lowers the Dice of the structures by 0.004.
+    demons = Demons(start, known, sides, (1, 1, 1), lambda at: maps.level(maps.index(at)), False)
+    places = start
+    for settings in SETTINGS.rounds:
+        priors = likelihood.softened(maps.classes(maps.index(places)).astype(float))
         for _ in range(2):
             model = model.updated(values[:, near], terms[:, near], priors[:, near])
         fixed = (atlas.LEVELS @ model.posteriors(model.corrected(values, terms), priors)).reshape(
             shape
         )
-        for _ in range(SETTINGS.steps):
-            step = _step(fixed, maps.level(maps.index(start + shift)), known, sides, fluid)
-            shift += np.tensordot(inverse, step, 1)
-            shift = filters.smoothed(shift, SETTINGS.elastic / sides)
-    while volume_changes(start + shift, sides).min() < SETTINGS.least_volume * abs(
-        np.linalg.det(inverse)
-    ):
-        shift = 0.95 * filters.smoothed(shift, np.ones(3))
+        places = demons.run(places, fixed, settings)
     log_bias = (model.bias @ terms).clip(-1.5, 1.5).reshape(-1, *shape).astype(np.float32)
     model = replace(model, bias=np.zeros(model.bias.shape, np.float32))
-    places = (start + shift).astype(np.float32)
+    places = demons.unfolded(places, SETTINGS.least_volume, locally=False).astype(np.float32)
     return Deformation(box, tuple(strides.tolist()), places, log_bias, model)
-
-
-def _step(fixed: Floats, moving: Floats, known: Booleans, sides: Floats, fluid: float) -> Floats:
-    """Return the movement in the image, (3, *nodes), that best explains the difference nearby."""
-    slopes = gradient((fixed + moving) / 2, sides) * known
-    fields = np.concatenate([slopes * (fixed - moving), (slopes * slopes).sum(0, keepdims=True)])
-    fields = filters.smoothed(fields, fluid / sides)
-    step = fields[:3] / (fields[3] / 2 + np.float32(SETTINGS.damping))
-    return step.clip(-SETTINGS.longest, SETTINGS.longest, out=step)
-
-
-def gradient(values: Floats, sides: Floats) -> Floats:
-    return np.array(np.gradient(values, *sides.tolist(), axis=(-3, -2, -1)))
-
-
-def volume_changes(places: Floats, sides: Floats) -> Floats:
-    """Return the Jacobian determinant at each node."""
-    (a, b, c), (d, e, f), (g, h, i) = gradient(places, sides)
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)

@@ -2,11 +2,7 @@
 
 It starts from `deformation`, and compares intensities, in which the thalamus and the putamen have
 borders that three tissue classes do not show. F is the scan's best channel, mapped so that its
-tissues have the brightness of the template M. Each step s of the demons algorithm is composed with
-the transform, T(x) <- T(x + s(x)), so that large changes, as at wide ventricles, do not fold [1].
-
-[1] T. Vercauteren, X. Pennec, A. Perchant and N. Ayache, "Diffeomorphic demons: efficient
-    non-parametric image registration", NeuroImage 45(1), 2009.
+tissues have the brightness of the template M.
 """
 
 from dataclasses import dataclass, replace
@@ -15,10 +11,11 @@ from functools import cache
 import numpy as np
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Booleans, Floats, extent
+from gpuseg.base.arrays import Booleans, Floats
 from gpuseg.imaging import filters
 from gpuseg.presets.brain import atlas, template
-from gpuseg.presets.brain.deformation import Deformation, gradient, volume_changes
+from gpuseg.presets.brain.deformation import Deformation
+from gpuseg.presets.brain.demons import Demons, Round
 from gpuseg.presets.brain.tissues import Tissues
 
 
@@ -26,20 +23,11 @@ from gpuseg.presets.brain.tissues import Tissues
 class NormalisationSettings:
     """Lengths are in mm."""
 
-    rounds: tuple[tuple[float, float], ...] = ((6.0, 30.0), (4.0, 6.0), (3.0, 3.0))
-    """For each, the smoothing of the steps, and that of the local mean of F - M.
+    rounds: tuple[Round, ...] = (Round(8, 6, 1.5, 30), Round(8, 4, 1.5, 6), Round(8, 3, 1.5, 3))
+    """The local mean of F - M is taken away, as a structure's brightness differs between scanners.
 
-    That mean is taken away, as a structure's brightness differs between scanners. The first round
-    keeps most of it, or it could not find the wall of a wide ventricle.
+    The first round keeps most of it, or it could not find the wall of a wide ventricle.
     """
-    steps: int = 8
-    """In each round."""
-    elastic: float = 2.2
-    """The smoothing of the displacement after each step."""
-    damping: float = 4e-4
-    """The squared slope of the brightness, for each mm, below which little moves."""
-    longest: float = 1.5
-    """The longest step along an axis."""
     least_volume: float = 0.05
     """The least Jacobian determinant, relative to the median."""
 
@@ -52,33 +40,17 @@ def normalise(tissues: Tissues, inside: Booleans) -> Deformation:
     """Refine the deformation, given the brain mask on the image's grid."""
     deformation, head = tissues.deformation, tissues.head
     moving, levels = _template()
-    known, steps = head.known[tissues.box], head.steps
     fixed = _like_template(tissues, levels) - levels[atlas.CSF]
     fixed = fixed * head.lattice.pooled(inside)[tissues.box] + levels[atlas.CSF]
-    places, sides = deformation.places, steps * deformation.strides
-    nodes = [np.arange(n) * k for n, k in zip(places.shape[1:], deformation.strides, strict=True)]
-    for fluid, local in np.repeat(SETTINGS.rounds, SETTINGS.steps, axis=0):
-        warped = moving.take(template.index(deformation.dense(places)))
-        difference = (fixed - warped) * known
-        difference -= filters.smoothed(difference, local / steps)
-        slopes = gradient(fixed + warped, 2 * steps) * known
-        fields = np.concatenate([slopes * difference, (slopes * slopes).sum(0)[None]])
-        down = map(filters.gaussian, extent(tissues.box), fluid / steps, nodes)
-        fields = filters.along_axes(fields, [*down])
-        step = fields[:3] / (fields[3] / 2 + np.float32(SETTINGS.damping))
-        step = step.clip(-SETTINGS.longest, SETTINGS.longest)
-        places = places + (gradient(places, sides) * step[:, None]).sum(axis=0)
-        places = _relaxed(places, deformation.places, SETTINGS.elastic / sides)
-    least = SETTINGS.least_volume * np.median(volume_changes(deformation.places, sides))
-    while (folds := volume_changes(places, sides) / least < 1).any():
-        near = filters.smoothed(folds, np.ones(3)) > 1e-4
-        places = np.where(near, _relaxed(places, deformation.places, np.ones(3)), places)
-        places += np.float32(0.01) * (deformation.places - places)
-    return replace(deformation, places=places)
 
+    def warped(places: Floats) -> Floats:
+        return moving.take(template.index(deformation.dense(places)))
 
-def _relaxed(places: Floats, start: Floats, sigmas: Floats) -> Floats:
-    return start + filters.smoothed(places - start, sigmas)
+    places = deformation.places
+    demons = Demons(places, head.known[tissues.box], head.steps, deformation.strides, warped)
+    for settings in SETTINGS.rounds:
+        places = demons.run(places, fixed, settings)
+    return replace(deformation, places=demons.unfolded(places, SETTINGS.least_volume))
 
 
 def _like_template(tissues: Tissues, levels: Floats) -> Floats:

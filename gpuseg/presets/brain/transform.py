@@ -11,7 +11,8 @@ from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging import filters
 from gpuseg.imaging.lattice import to_coarse, to_fine
 from gpuseg.presets.brain import template
-from gpuseg.presets.brain.deformation import Deformation, gradient, volume_changes
+from gpuseg.presets.brain.deformation import Deformation
+from gpuseg.presets.brain.demons import gradient, volume_changes
 from gpuseg.presets.brain.normalisation import normalise
 from gpuseg.presets.brain.tissues import Tissues
 
