@@ -99,11 +99,44 @@ def _ct(data: Path) -> Iterator[float]:
         yield recall(gpuseg.segment(image, 4, spacing=spacing).labels, image)
 
 
-def _small_object(data: Path) -> Iterator[float]:
-    """A small object in white noise (simulated)."""
-    truth = 1 + (np.linalg.norm(np.indices((48, 48, 48)).T - 24, axis=-1) < 5)
-    image = truth + 0.17 * np.random.default_rng(0).standard_normal(truth.shape)
-    yield cases.dice(gpuseg.segment(image, 2).labels, truth, (2,))
+def _made(truths: Callable[[], np.ndarray], means: list[float], noise: float) -> Score:
+    """Score the last class of a simulated image in white noise, over five seeds."""
+
+    def scores(data: Path) -> Iterator[float]:
+        truth = truths()
+        for seed in range(5):
+            image = np.array([0, *means])[truth]
+            image = image + noise * np.random.default_rng(seed).standard_normal(truth.shape)
+            yield cases.dice(gpuseg.segment(image, len(means)).labels, truth, (len(means),))
+
+    return scores
+
+
+def _balls(*radii: float) -> np.ndarray:
+    distance = np.linalg.norm(np.indices((48, 48, 48)).T - 24, axis=-1)
+    return 1 + sum(distance < radius for radius in radii)
+
+
+def _varied_objects(data: Path) -> Iterator[float]:
+    """Discs of varied brightness on a uniform background (simulated)."""
+    rng = np.random.default_rng(0)
+    discs = np.tile(np.hypot(*np.indices((32, 32)) - 16) < 9, (8, 8))
+    image = ndimage.gaussian_filter(
+        discs * np.kron(rng.uniform(0.25, 1.2, (8, 8)), np.ones((32, 32))), 1
+    )
+    image += 0.03 * rng.standard_normal(image.shape)
+    yield cases.dice(gpuseg.segment(image, 2).labels, 1 + discs, (2,))
+
+
+def _thin_walls(data: Path) -> Iterator[float]:
+    """Thin walls in a volume, of which one slice is labelled (simulated)."""
+    rng = np.random.default_rng(0)
+    field = ndimage.gaussian_filter(rng.standard_normal((128, 128, 128)), 8)
+    truth = 1 + (abs(field) < 0.12 * field.std())
+    seeds = np.zeros(truth.shape, np.uint8)
+    seeds[64] = truth[64]
+    image = truth + 0.15 * rng.standard_normal(truth.shape)
+    yield cases.dice(gpuseg.segment(image, seeds=seeds).labels, truth, (2,))
 
 
 def _template(data: Path) -> Iterator[float]:
@@ -133,24 +166,31 @@ CLASS_SCORES: dict[str, Score] = {
     "alloys": _pictures("wide/alloy"),
     "histology": _pictures("wide/histology"),
     "nuclei": _pictures("nuclei"),
-    "small object": _small_object,
+    "small object": _made(partial(_balls, 5), [1, 2], 0.17),
+    "tiny object": _made(partial(_balls, 3), [1, 2], 0.14),
+    "faint third class": _made(partial(_balls, 20, 7), [0, 1, 1.4], 0.2),
+    "varied objects": _varied_objects,
     "template": _template,
 }
 
 
 def _head_scores(data: Path) -> np.ndarray:
-    """Return the mean and the worst Dice of the mask, and the mean of grey and of white matter."""
-    scores = []
+    """Return the mean and the worst Dice of the mask, and the mean of grey and of white matter.
+
+    The last figure is the greatest fraction of the tissue that a mask cuts off.
+    """
+    scores, cuts = [], []
     for path in sorted(data.glob("real/brains/*_tissue.nii.gz")):
         tissue, mask = cases.read(path)[0], cases.read(cases.beside(path, "mask"))[0] > 0
         labels = gpuseg.segment(nib.load(cases.beside(path, "image")), preset="brain").labels
         of_tissues = [cases.dice(labels * (tissue > 0), tissue, (k,)) for k in (2, 3)]
         scores.append([cases.dice(labels > 0, mask, (1,)), *of_tissues])
-    return np.insert(np.mean(scores, axis=0), 1, np.min(scores, axis=0)[0])
+        cuts.append(np.mean(labels[tissue > 1] == 0))
+    return np.r_[np.insert(np.mean(scores, axis=0), 1, np.min(scores, axis=0)[0]), max(cuts)]
 
 
 def ablate_brain_preset(data: Path) -> None:
-    header("without", "mask", "worst mask", "grey matter", "white matter")
+    header("without", "mask", "worst mask", "grey matter", "white matter", "most cut off")
     baseline = _head_scores(data)
     row("(the full model)", *(f"{value:.3f}" for value in baseline))
     for module, steps in BRAIN_PRESET.items():
@@ -181,5 +221,5 @@ def main(data: Path | None) -> None:
         warnings.simplefilter("ignore")
         ablate_brain_preset(data)
         ablate(fit, CLASS_MODEL, CLASS_SCORES, data)
-        ablate(classifier, CLASSIFIER, scribbles.SAMPLE_SCORES, data)
+        ablate(classifier, CLASSIFIER, scribbles.SAMPLE_SCORES | {"thin walls": _thin_walls}, data)
         ablate(objects, OBJECT_MODEL, scribbles.OBJECT_SCORES, data)
