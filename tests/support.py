@@ -193,3 +193,8 @@ def small_network(folder, seed):
     config = transformers.Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=1)
     transformers.Dinov2Model(config).save_pretrained(folder)
     return folder
+
+
+def not_yet(reason):
+    """Mark a result that the model should reach, and does not."""
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)

@@ -52,6 +52,7 @@ def crossings(sources):
         for package, tree in trees
         for name in private_names(tree)
         if re.match("_[a-zA-Z]", name) and owners[name] and package not in owners[name]
+        if name not in ("_replace", "_make", "_asdict")  # those of a named tuple are public
     }
 
 
@@ -103,21 +104,21 @@ class RimsPreset(Preset):
 
 
 def test_a_preset_with_an_option_and_an_output_takes_three_files(run):
-    shutil.copytree(PACKAGE, "gpuseg", ignore=shutil.ignore_patterns("*.npz", "*.nb?"))
-    Path("gpuseg/presets/rims.py").write_text(RIMS)
+    shutil.copytree(PACKAGE, "copy/gpuseg", ignore=shutil.ignore_patterns("*.npz", "*.nb?"))
+    Path("copy/gpuseg/presets/rims.py").write_text(RIMS)
     for name, old, new in (
         ("presets/__init__", "\nPRESETS:", "from gpuseg.presets.rims import RimsPreset\nPRESETS:"),
         ("presets/__init__", " NucleiPreset)", " NucleiPreset, RimsPreset)"),
         ("api/segmentation", "    diameter: float", "    dirt_mask=None,\n    diameter: float"),
     ):
-        path = Path(f"gpuseg/{name}.py")
+        path = Path(f"copy/gpuseg/{name}.py")
         path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
     image = blobs()[0]
     dirt = np.uint8(np.indices(image.shape)[0] < 4)
     save("a.nii", image), save("dirt.nii", dirt)
     Path("list.csv").write_text("image,dirt mask\na.nii,dirt.nii\n")
     more = "--preset", "rims", "--rims", "--backend", "numpy", "--workers", 1
-    done = python(COMMAND, "batch", "list.csv", "-o", "out", *more, env={"PYTHONPATH": "."})
+    done = python(COMMAND, "batch", "list.csv", "-o", "out", *more, env={"PYTHONPATH": "copy"})
     assert done.returncode == 0, done.stderr
     labels = load("out/a_dseg.nii.gz")
     assert ((labels == 0) == dirt).all() and (load("out/a_rims.nii.gz") == (labels == 3)).all()

@@ -95,7 +95,7 @@ class LiveSegmenter:
         tell: Callable[[Request, str], object] | None = None,
     ) -> None:
         """Both are called on the worker's thread. `tell` gets the progress of long tasks."""
-        self._deliver, self._tell, self._cache = deliver, tell, StageCache()
+        self._deliver, self._tell, self._stages = deliver, tell, StageCache()
         self._worker = ThreadPoolExecutor(1, "gpuseg")
         self.newest: Request | None = None
 
@@ -122,10 +122,10 @@ class LiveSegmenter:
         began, result = time.perf_counter(), None
         with collected_warnings() as messages, progress.reported_to(on_step):
             try:
-                self._cache.checkpoint = stop_if_old
+                self._stages.checkpoint = stop_if_old
                 marks: dict[str, Any] = {"mask": request.mask, "seeds": request.seeds}
                 options = Options.among(request.options | marks | {"callback": stop_if_old})
-                result = pipeline.run(request.image, options, self._cache)
+                result = pipeline.run(request.image, options, self._stages)
             except _SupersededError:
                 return
             except Exception as error:

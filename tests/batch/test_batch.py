@@ -240,9 +240,8 @@ def test_old_extras_go_even_if_the_first_attempt_to_replace_them_is_cut_short(ru
 
     def attempt(labels, memberships):
         template = Job(Destinations(Path("o.nii"), overwrite=True), options={"labels": labels})
-        plan = planning.plan(
-            subjects.collect(["a.nii"]), Path("out"), template, memberships=memberships
-        )
+        wanted = ["memberships"] * memberships
+        plan = planning.plan(subjects.collect(["a.nii"]), Path("out"), template, wanted)
         cohort.begin(plan)
         return cohort.attempt(plan.jobs[0])["status"]
 

@@ -238,9 +238,9 @@ def test_a_terminal_shows_the_gap():
 
 @pytest.mark.parametrize("command", ["segment", "refine", "batch"])
 def test_help_groups_every_option_and_ends_with_an_example(run, command):
-    sections = dict(re.findall(r"^(\S.*):\n((?:  .*\n)+)", run(command, "--help").out, re.M))
+    sections = dict(re.findall(r"^(\S.*):\n((?:  .*\n)+)", run(command, "--help-all").out, re.M))
     assert "--alpha" in sections["Common options"] and next(iter(sections)) == "Common options"
-    assert sections["Other options"].split()[:2] == ["-h,", "--help"]
+    assert re.findall("--[a-z-]+", sections["Other options"]) == ["--help-all", "--help"]
     assert sections["Examples"].startswith(f"  gpuseg {command} ")
 
 

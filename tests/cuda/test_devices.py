@@ -16,7 +16,7 @@ from gpuseg.base.cuda import launch, source
 from gpuseg.cli import gpu_check
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.base import ClassRequest
-from gpuseg.models.intensity.fit import fit
+from gpuseg.models.intensity.model import ClassModel
 from gpuseg.potts import backends, devices
 from gpuseg.potts.backends import selftest
 from support import agreement, blobs, python, random_problem
@@ -85,11 +85,13 @@ def test_only_a_bounded_sample_comes_to_the_host(gpu, cupy):
     for image in (small, np.tile(small, (2, 2, 2))):
         scene, request = Scene(cupy.asarray(image[None]), None, (1, 1, 1)), ClassRequest([1, 2, 3])
         gpu.forget()
-        model = fit(scene, replace(request, bias=True)).model
+        model = ClassModel.fit(scene, replace(request, bias=True))
         assert len(gpu.read_backs) <= 2
         fetched.append(sum(gpu.read_backs))
     assert fetched[0] == fetched[1] < 8 << 20
-    assert model.described() == fit(scene.on(np), replace(request, bias=True)).model.described()
+    assert (
+        model.described() == ClassModel.fit(scene.on(np), replace(request, bias=True)).described()
+    )
 
 
 @pytest.mark.parametrize("name", ["cuda", "cpu", "numpy"])
