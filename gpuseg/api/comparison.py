@@ -12,12 +12,12 @@ from gpuseg.api import label_maps, pairing
 from gpuseg.api.images import warn_of_axis_order
 from gpuseg.base import checks
 from gpuseg.base.arguments import Map, Spacing
-from gpuseg.base.arrays import Booleans, Floats, Integers, grown, whole
+from gpuseg.base.arrays import Booleans, Floats, enclosing, extent, grown, whole
 from gpuseg.base.errors import InputError
-from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging.scene import Grid
-from gpuseg.io.geometry import placement
-from gpuseg.io.geometry.affines import Layout
+from gpuseg.io import marks
+from gpuseg.io.geometry import placement, units
+from gpuseg.io.segments import Contours, Layer, Segments
 
 
 def compare(
@@ -31,13 +31,15 @@ def compare(
 ) -> list[dict[str, Any]]:
     """Measure the Dice overlap [1]_ and the surface distances of each label except 0.
 
-    Labels are paired by name where both maps have names, and otherwise by number.
+    Labels are paired by name where both maps have names, and otherwise by number. Segments that
+    overlap are each compared whole, on a grid that holds both maps.
 
     Parameters
     ----------
     labels, reference : arrays of whole numbers, nibabel images or results
         They must share their voxels. Those with an orientation may have any order and extent.
-        A soft mask, a picture in colours and one-hot maps are read as labels.
+        Contours are drawn on the other's grid. Each colour of a picture is a label, and so is each
+        of several masks. A map of fractions is cut at its half.
     spacing : one float for each axis of `labels`, optional
         The voxel's size in mm. By default that of either map, or else lengths are in voxels.
     tolerance : float, optional
@@ -71,49 +73,41 @@ def compare(
     >>> row["label"], row["dice"]
     (1, 0.8)
     """
+    warn_of_axis_order(labels, reference)
+    return compared(labels, reference, spacing, tolerance=tolerance, ignore=ignore, match=match)
+
+
+def compared(
+    labels: Any,
+    reference: Any,
+    spacing: Any,
+    *,
+    tolerance: float | None,
+    ignore: int | None,
+    match: bool,
+    resample: bool = False,
+) -> list[dict[str, Any]]:
     tolerance = None if tolerance is None else checks.number(tolerance, "tolerance")
     ignore = None if ignore is None else checks.integer(ignore, "ignore", -(2**31), 2**32)
     match = checks.flag(match, "match")
-    if getattr(labels, "redraw", None) and not getattr(reference, "redraw", None):
-        second_map = label_maps.read(reference, "reference")
-        both = label_maps.read(labels, "labels", second_map.geometry), second_map
-    else:
-        first_map = label_maps.read(labels, "labels")
-        both = first_map, label_maps.read(reference, "reference", first_map.geometry)
-    (first, geometry, _), (second, other, _) = both
-    warn_of_axis_order(labels, reference)
-    place = placement.require(other, geometry, "reference")
-    placed = place.apply(second)
-    if place.shared < second.size and np.count_nonzero(placed) < np.count_nonzero(second):
-        first, placed = _on_both_grids(first, second, place)
-    second = placed
-    by_shape = geometry.affine is None or other.affine is None
-    if spacing is None and other.spacing is not None and by_shape:
-        steps = other.spacing[: first.ndim]
-        if geometry.spacing is not None and not np.allclose(
-            geometry.spacing[: len(steps)], steps, 1e-3
-        ):
-            raise InputError(
-                f"reference is on another grid than labels: {other.describe()} against "
-                f"{geometry.describe()}; if they are the same voxels, give their size as spacing"
-            )
-        geometry = replace(geometry, spacing=geometry.spacing or steps)
-    grid = Grid.of(geometry, spacing, np)
-    # A single slice has no surface towards its missing neighbours.
-    grid = replace(grid, layout=Layout.canonical(replace(geometry, shape=first.shape)))
-    layout = grid.layout
-    first, second, rows = layout.apply(first), layout.apply(second), []
-    ignored = np.zeros(second.shape, bool) if ignore is None else second == ignore
-    if ignored.any():
-        first, second = first * ~ignored, second * ~ignored
-    names = [label_map.names for label_map in both]
+    both = label_maps.read(labels, "labels"), label_maps.read(reference, "reference")
+    with units.size_given(True):  # sizes that disagree are refused here
+        first, second, grid = _on_one_grid(*both, spacing, resample)
+    shape, ignored = grid.geometry.shape, None
+    if ignore == 0 or ignore in second.labels:
+        ignored = second.mask(ignore) if ignore else Layer(whole(shape), ~second.union())
+        first, second = (_without(segments, ignored) for segments in (first, second))
+    names, rows = [first.names, second.names], []
     for pair in pairing.pairs(pairing.Overlaps(first, second), names, match):
         masks = [
-            values == k if k else np.zeros_like(ignored)
-            for values, k in zip((first, second), pair, strict=True)
+            segments.mask(k) if k in segments else None
+            for segments, k in zip((first, second), pair, strict=True)
         ]
-        box = grown(bounding_box(masks[0] | masks[1]), 1, whole(first.shape))
-        ours, theirs = (mask[box] for mask in masks)
+        box = grown(enclosing(mask.box for mask in masks if mask), 1, whole(shape))
+        ours, theirs, left_out = (
+            grid.layout.apply(mask.within(box) if mask else np.zeros(extent(box), bool))
+            for mask in (*masks, ignored)
+        )
         sizes = int(ours.sum()), int(theirs.sum())
         row: dict[str, Any] = {
             "label": pair[0] or pair[1],
@@ -123,7 +117,7 @@ def compare(
             row[f"{prefix}voxels"] = size
             row[f"{prefix}volume_ml"] = grid.voxel_ml and size * grid.voxel_ml
         row["hausdorff95_mm"] = row["mean_surface_distance_mm"] = math.inf
-        distances = _surface_distances(ours, theirs, ignored[box], grid.steps)
+        distances = _surface_distances(ours, theirs, left_out, grid.steps)
         if len(distances):
             row["hausdorff95_mm"] = float(np.percentile(distances, 95))
             row["mean_surface_distance_mm"] = float(distances.mean())
@@ -138,16 +132,42 @@ def compare(
     return rows
 
 
-def _on_both_grids(
-    first: Integers, second: Integers, place: placement.Placement
-) -> tuple[Integers, Integers]:
-    """Grow the grid of `first`, so that it holds all of `second` too."""
-    sides = zip(place.box, first.shape, strict=False)
-    margins = [(max(0, -part.start), max(0, part.stop - size)) for part, size in sides]
-    both = tuple(
-        slice(-low, size + high) for (low, high), size in zip(margins, first.shape, strict=True)
+def _on_one_grid(
+    first: Segments | Contours, second: Segments | Contours, spacing: Any, resample: bool
+) -> tuple[Segments, Segments, Grid]:
+    """Return them on the lattice of the first that has one, over the extent of both."""
+    if isinstance(first, Segments) and isinstance(second, Segments):
+        source, target = second.geometry, first.geometry
+        if (place := placement.find(source, target)) is None and not resample:
+            raise placement.another_grid(source, target, "reference")
+        if place and spacing is None and placement.differ_in_size(source, target, place):
+            raise InputError(
+                f"reference is on another grid than labels: {source.describe()} against "
+                f"{target.describe()}; if they are the same voxels, give their size as spacing"
+            )
+        if place and spacing is None and not target.spacing and source.spacing:
+            spacing = place.layout.pick((*source.spacing, 1)[:3])[: len(target.shape)]
+        if place and place.shared == math.prod(source.shape):
+            return first, marks.placed(second, target), Grid.of(target, spacing, np)
+        if place:
+            placement.require(source, target, "reference")  # it warns of a shifted header
+        target = marks.holding(target, second)
+    elif isinstance(first, Segments):
+        target = marks.holding(first.geometry, second)
+    elif isinstance(second, Segments):
+        target = marks.holding(second.geometry, first)
+    else:
+        target = first.grid(second)
+    return (
+        marks.placed(first, target),
+        marks.placed(second, target, resample),
+        Grid.of(target, spacing, np),
     )
-    return np.pad(first, margins), place.read(second.__getitem__, both)
+
+
+def _without(segments: Segments, ignored: Layer) -> Segments:
+    layers = (Layer(box, values * ~ignored.within(box)) for box, values in segments.layers)
+    return replace(segments, layers=tuple(layers))
 
 
 def _surface_distances(

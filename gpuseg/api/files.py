@@ -13,11 +13,13 @@ import numpy as np
 from gpuseg.api import meshing
 from gpuseg.base.arrays import Array, to_host
 from gpuseg.base.errors import InputError
+from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging.scene import Grid
 from gpuseg.io import atomic, writing
 from gpuseg.io.formats import meshes
 from gpuseg.io.geometry.affines import Layout
-from gpuseg.io.volume import Entry, Volume
+from gpuseg.io.segments import Entry, Layer
+from gpuseg.io.volume import Volume
 from gpuseg.morphometry import objects
 from gpuseg.reports import report
 
@@ -111,4 +113,7 @@ class ResultFiles:
         fractions = getattr(self.result, "fractions", None)
         soft = None if fractions is None else to_host(fractions[record.values.index(label)])
         grid = Grid(record.geometry, record.spacing, Layout.canonical(record.geometry), np)
-        return meshing.writer(path, to_host(self.result.labels), [label], grid, soft)
+        if not (mask := to_host(self.result.labels) == label).any():
+            raise InputError(f"label {label} has no voxel, so it has no surface; choose another")
+        box = bounding_box(mask)
+        return meshing.writer(path, Layer(box, mask[box]), grid, soft)

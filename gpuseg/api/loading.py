@@ -9,7 +9,8 @@ from pathlib import Path
 
 from gpuseg.base import checks
 from gpuseg.base.errors import InputError
-from gpuseg.io import reading
+from gpuseg.io import legends, marks, reading
+from gpuseg.io.segments import chosen_labels
 from gpuseg.io.volume import Volume
 from gpuseg.reports.report import check_names
 
@@ -37,7 +38,8 @@ def load(
         Whether the file is a mask, strokes or a label map. A picture with a palette then gives its
         indices instead of its colours.
     structure : str or list of str, optional
-        The names of the structures to read from an RTSTRUCT, a DICOM-SEG or Slicer's file.
+        The names of the structures to read from an RTSTRUCT, a DICOM-SEG, Slicer's file, or a label
+        map with a table of names beside it.
 
     Returns
     -------
@@ -61,9 +63,16 @@ def load(
         if channels:
             raise InputError("volume and channels exclude each other; give one")
     names = check_names([structure] if isinstance(structure, str) else structure) or ()
-    image = reading.read(
-        Path(path), indices=labels, index=volume, channels=channels, structures=names
-    )
-    if names and not image.legend:
+    path = Path(path)
+    image = reading.read(path, indices=labels or bool(names), index=volume, channels=channels)
+    if names and channels and image.segments is None and len(image.data[0]) == len(image.legend):
+        wanted = sorted(chosen_labels(image.legend, names, image.name))  # a map for each segment
+        maps = image.data[:, [sorted(image.legend).index(label) for label in wanted]]
+        image = replace(image, data=maps, legend={label: image.legend[label] for label in wanted})
+    elif names and not legends.of(image):
         raise InputError(f"{path} has no named structures, so structure= cannot choose one")
-    return replace(image, files=tuple(file.absolute() for file in reading.files_behind(Path(path))))
+    else:
+        (image,) = marks.chosen([image], names)
+    return image.with_source(
+        image.name, tuple(file.absolute() for file in reading.files_behind(path))
+    )

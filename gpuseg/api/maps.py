@@ -1,33 +1,30 @@
 """Bring masks, priors and other maps onto the caller's grid."""
 
 import math
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from gpuseg.api.images import array_of, as_picture, as_volume, is_list_of_maps
 from gpuseg.base import masks
-from gpuseg.base.arrays import Array, in_any_channel, move, to_host
-from gpuseg.base.errors import InputError, warn
+from gpuseg.base.arrays import Array, in_any_channel, move
+from gpuseg.base.errors import InputError
 from gpuseg.imaging.scene import Grid
-from gpuseg.io.geometry import placement
 from gpuseg.io.volume import Volume
 
+if TYPE_CHECKING:
+    from gpuseg.io.marks import Role
 
-def fields(value: Any, name: str, grid: Grid) -> Array:
+
+def fields(value: Any, name: str, grid: Grid, role: "Role" = "maps") -> Array:
     """Return (n, *stored shape) from an image, an array with n first, or a list of either."""
     shape = grid.geometry.shape
     if is_list_of_maps(value):
-        return grid.xp.concatenate([fields(item, name, grid) for item in value])
+        return grid.xp.concatenate([fields(item, name, grid, role) for item in value])
     if (volume := as_volume(value, name)) is not None:
-        volume = volume.drawn_on(grid.geometry)
+        from gpuseg.io.marks import onto  # an array needs no reader of files
+
         label = name if volume.name == name else f"{name} {volume.name}"
-        place = placement.require(volume.geometry, grid.geometry, label)
-        array = place.apply(volume.frames_as_channels().data[0])
-        is_cut = name == "seeds" and place.shared < math.prod(volume.geometry.shape)
-        if is_cut and (lost := np.count_nonzero(volume.data) - np.count_nonzero(array)):
-            warn(f"{label} has {lost} marked voxels beyond the image, which are left out")
-        return move(array, grid.xp)
+        volume = onto(volume, grid.geometry, role, name=label)
+        return move(volume.frames_as_channels().data[0], grid.xp)
     array = array_of(value, name)
     if array.shape[: len(shape)] == shape and array.size == math.prod(shape):
         array = array.reshape(1, *shape)
@@ -45,8 +42,8 @@ def mask(value: Any, grid: Grid, image: Array | None = None) -> Array | None:
         inside = in_any_channel(masks.nonzero(image))
     else:
         value = as_picture(value, "mask") or value
-        is_colour = isinstance(value, Volume) and len(value.data) == 1
-        maps = fields(value, "mask", grid)
+        maps = fields(value, "mask", grid, "mask")
+        is_colour = len(maps) > 1 and isinstance(value, Volume) and len(value.data) == 1
         if len(maps) > 1 and not is_colour:
             raise InputError(
                 f"mask has shape {maps.shape}, {len(maps)} maps, but the grid has shape "
@@ -58,13 +55,7 @@ def mask(value: Any, grid: Grid, image: Array | None = None) -> Array | None:
 
 def marks(value: Any, name: str, grid: Grid) -> Array:
     """Return where one map is not zero, or over its half if it is soft. It may be empty."""
-    maps = to_host(fields(value, name, grid))
+    maps = fields(value, name, grid, "mask")
     if len(maps) > 1:
         raise InputError(f"{name} has {len(maps)} maps; it must be one")
-    marked = masks.nonzero(maps[0])
-    cut = (
-        masks.half_of(maps[0][marked][:: 1 + marked.sum() // masks.SAMPLE])
-        if marked.any()
-        else None
-    )
-    return move(marked if cut is None else maps[0] >= cut, grid.xp)
+    return masks.firm(maps[0], name)

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from gpuseg.base import memory
-from gpuseg.base.arrays import Array, Box, extent, grown, whole
+from gpuseg.base.arrays import Array, extent, grown, whole
 from gpuseg.base.errors import InputError
-from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging.scene import Grid
 from gpuseg.io.atomic import Writer
 from gpuseg.io.formats import meshes
 from gpuseg.io.geometry.affines import LPS
+from gpuseg.io.segments import Layer
 from gpuseg.morphometry import surfaces
 
 
@@ -26,37 +26,17 @@ def check(grid: Grid) -> None:
         )
 
 
-def writer(
-    path: Path,
-    labels: Array,
-    wanted: list[int],
-    grid: Grid,
-    fractions: Array | None = None,
-    box: Box | None = None,
-) -> Writer:
-    """Return what writes the surface of some labels together. `box` is known to hold them."""
+def writer(path: Path, mask: Layer, grid: Grid, fractions: Array | None = None) -> Writer:
+    """Return what writes the surface of a mask that is not empty. `fractions` cover the grid."""
     check(grid)
-    if box is None:
-        if not (mask := np.isin(labels, wanted)).any():
-            listed = ", ".join(map(str, wanted))
-            raise InputError(f"label {listed} has no voxel, so it has no surface; choose another")
-        box = bounding_box(mask)
-    return partial(_write, path, labels, wanted, grid, fractions, box)
+    return partial(_write, path, mask, grid, fractions)
 
 
-def _write(
-    name: Path,
-    labels: Array,
-    wanted: list[int],
-    grid: Grid,
-    fractions: Array | None,
-    box: Box,
-    path: Path,
-) -> None:
+def _write(name: Path, mask: Layer, grid: Grid, fractions: Array | None, path: Path) -> None:
     assert grid.spacing is not None
-    box = grown(box, surfaces.reach(grid.spacing), whole(labels.shape))
+    box = grown(mask.box, surfaces.reach(grid.spacing), whole(grid.geometry.shape))
     memory.require(30 * int(np.prod(extent(box))), f"making the mesh {name}")
     soft = None if fractions is None else fractions[box]
-    mesh = surfaces.surface(np.isin(labels[box], wanted), grid.spacing, soft)
+    mesh = surfaces.surface(mask.within(box), grid.spacing, soft)
     mesh = mesh._replace(vertices=mesh.vertices + [part.start for part in box])
     meshes.write(mesh.placed(LPS @ grid.world), name, path)

@@ -17,7 +17,7 @@ from gpuseg.base.version import __version__
 from gpuseg.imaging.scene import Grid, Source
 from gpuseg.io import atomic
 from gpuseg.io.atomic import Writer
-from gpuseg.io.volume import Entry
+from gpuseg.io.segments import Entry
 from gpuseg.models.base import ClassRequest, ReusableModel
 from gpuseg.models.classifier.model import PixelClassifier
 from gpuseg.models.intensity.model import ClassModel

@@ -17,7 +17,7 @@ from gpuseg.base.declarations import Option
 from gpuseg.base.errors import InputError
 from gpuseg.energy.costs import Boundaries
 from gpuseg.imaging.scene import Grid
-from gpuseg.io.volume import Entry
+from gpuseg.io.segments import Entry
 from gpuseg.models.base import ClassRequest, FittedModel, choose, of_model, parse_labels
 from gpuseg.models.dinov2 import weights
 from gpuseg.potts.settings import SolverSettings

@@ -1,11 +1,15 @@
 """Decide which label of one map is which label of another."""
 
+import itertools
+import math
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpuseg.base.arrays import Integers
+from gpuseg.base.arrays import Box, Integers, extent, overlap, whole
 from gpuseg.base.errors import warn
+from gpuseg.io.segments import Layer, Segments
 
 Pair = tuple[int | None, int | None]
 """None stands for a label that one of the maps lacks."""
@@ -17,23 +21,38 @@ _CLEARLY_BETTER = 0.3  # in Dice
 class Overlaps:
     """The voxels that each label of one map shares with each of the other."""
 
-    def __init__(self, first: Integers, second: Integers) -> None:
+    def __init__(self, first: Segments, second: Segments) -> None:
         self.maps = first, second
-        self.labels = [
-            np.union1d(np.unique(values), 0).astype(int).tolist() for values in self.maps
-        ]
+        self.labels = [[0, *segments.labels] for segments in self.maps]
 
     def best(self) -> dict[tuple[int, int], tuple[float, float]]:
         """Return the pairs of the best assignment, with their Dice and that by their numbers."""
         from scipy.optimize import linear_sum_assignment
 
-        (ours, theirs), step = self.labels, 1 + self.maps[0].size // (1 << 22) | 1
+        ours, theirs = map(sorted, self.labels)
         if max(len(ours), len(theirs)) > _MOST_LABELS:
             return {}
-        a, b = map(np.searchsorted, self.labels, (values.ravel()[::step] for values in self.maps))
-        table = np.bincount(a * len(theirs) + b, minlength=len(ours) * len(theirs))
-        table = table.reshape(len(ours), -1)
-        dice = 2 * table / (table.sum(axis=1)[:, None] + table.sum(axis=0)).clip(1)
+        shape = self.maps[0].geometry.shape
+        step, table = 1 + math.prod(shape) // (1 << 22) | 1, np.zeros((len(ours), len(theirs)))
+
+        def ranks(labels: list[int], layer: Layer, box: Box) -> Integers:
+            return np.searchsorted(labels, layer.within(box).ravel()[::step])
+
+        for first, second in itertools.product(*(segments.layers for segments in self.maps)):
+            if all(extent(box := overlap(first.box, second.box))):
+                cells = ranks(ours, first, box) * len(theirs) + ranks(theirs, second, box)
+                table += np.bincount(cells, minlength=table.size).reshape(table.shape)
+        if all(
+            [layer.box for layer in segments.layers] == [whole(shape)] for segments in self.maps
+        ):
+            sizes = [table.sum(axis=1), table.sum(axis=0)]
+        else:  # label 0 is then no class
+            table[ours.index(0)] = table[:, theirs.index(0)] = 0
+            sizes = [
+                np.array([k and segments.mask(k).values.sum() / step for k in labels])
+                for segments, labels in zip(self.maps, (ours, theirs), strict=True)
+            ]
+        dice = 2 * table / (sizes[0][:, None] + sizes[1]).clip(1)
         by_key = {}
         for row, column in zip(*linear_sum_assignment(dice, maximize=True), strict=True):
             if ours[row] and (label := theirs[column]) and dice[row, column]:
@@ -58,6 +77,12 @@ def pairs(overlaps: Overlaps, names: list[dict[int, str]], match: bool) -> list[
     for label in sorted(set(ours) & set(theirs) - taken[0] - taken[1]):
         if not (taken[0] and all(label in name for name in names)):  # or else they differ in name
             matched.append((label, label))
+    if differing := [
+        (names[0][a], names[1][a])
+        for a, _ in matched
+        if not taken[0] and all(a in name for name in names)
+    ]:
+        warn(f"the maps share no name, so their labels are paired by number: {_listed(differing)}")
     better = [
         pair
         for pair, (best, plain) in overlaps.best().items()
@@ -77,7 +102,7 @@ def _unique(names: dict[int, str]) -> dict[str, int]:
     return {key: label for label, key in keys.items() if counts[key] == 1}
 
 
-def _listed(matches: list[tuple[int, ...]] | list[tuple[int, int]]) -> str:
+def _listed(matches: Sequence[tuple[object, ...]]) -> str:
     text = ", ".join(f"{a} is the reference's {b}" for a, b in matches[:5])
     return text + " and so on" * (len(matches) > 5)
 

@@ -80,7 +80,7 @@ def segment(
         A soft mask is cut at its half, with a warning.
     lesion_mask : array or nibabel image, optional
         For the brain presets. Its non-zero voxels are left out of the registration and the fit,
-        and get the tissue that the atlas has there. A soft one is cut at its half.
+        and get the tissue that the atlas has there. A soft one is cut as `mask` is.
     diameter : float, optional
         For the nuclei preset: that of a typical nucleus, in pixels along the finest axis. By
         default it is estimated from the image.

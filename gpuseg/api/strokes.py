@@ -29,7 +29,7 @@ def read(value: Any, grid: Grid) -> Strokes:
     shape = grid.geometry.shape
     if not hasattr(value, "affine") and getattr(value, "shape", None) in ((*shape, 3), (*shape, 4)):
         value = [value[..., channel] for channel in range(value.shape[-1])]
-    fields = maps.fields(value, "seeds", grid)
+    fields = maps.fields(value, "seeds", grid, "strokes")
     if len(fields) == 1:
         return Strokes(fields[0])
     if len(fields) not in (3, 4):
@@ -81,13 +81,13 @@ def by_colour(pixels: Floats) -> tuple[Integers, list[float]]:
         alike = left & (along > _SAME_COLOUR * lengths)
         numbers[alike & (along > np.linalg.norm(brush) / 2)] = len(brushes)
         left &= ~alike
-    order = sorted(range(len(brushes)), key=lambda index: _hue(brushes[index]))
+    order = sorted(range(len(brushes)), key=lambda index: hue_of(brushes[index]))
     out = np.zeros(pixels.shape[1], np.uint8)
     out[painted] = np.array([0, *(1 + np.argsort(order))])[numbers]
-    return out, sorted(map(_hue, brushes))
+    return out, sorted(map(hue_of, brushes))
 
 
-def _hue(colour: Floats) -> float:
+def hue_of(colour: Floats) -> float:
     hue, saturation, value = colorsys.rgb_to_hsv(*colour.tolist())
     return (hue + 1 / 24) % 1 if saturation > 0.2 else 1 + value  # a red may lean to magenta
 

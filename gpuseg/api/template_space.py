@@ -37,21 +37,24 @@ class Parcellation:
 
     @classmethod
     def read(cls, path: Path) -> "Parcellation":
-        from gpuseg.io import legends, reading
+        from gpuseg.api import label_maps
+        from gpuseg.io import marks
 
-        volume = reading.read(path, indices=True)
-        geometry, maps = volume.geometry, volume.frames_as_channels().data[0]
-        if len(maps) > 1 or maps.ndim != 4 or geometry.affine is None or geometry.is_picture:
+        (volume,) = marks.read([path])
+        geometry = volume.geometry
+        is_single = volume.data.shape[:2] == (1, 1) and len(geometry.shape) == 3
+        if not is_single or geometry.affine is None or geometry.is_picture:
             raise InputError(
                 f"the atlas {path} must be one 3-D label map with an affine in MNI space; of a "
                 "probabilistic atlas, give the map of the likeliest regions"
             )
-        values = np.nan_to_num(maps[0])
-        labels = np.unique(np.rint(values))
-        if abs(values - np.rint(values)).max() > 1e-2 or len(labels) > _MOST_REGIONS:
+        segments = marks.placed(label_maps.read(volume, f"the atlas {path}"), None)
+        values = segments.flattened()[0]
+        labels = np.unique(values)
+        if len(labels) > _MOST_REGIONS:
             raise InputError(
-                f"the atlas {path} has values that are no labels; it must hold a whole number for "
-                "each region, and be resampled by the nearest neighbour only"
+                f"the atlas {path} has {len(labels)} values, so they are no labels; it must hold a "
+                "whole number for each region, and be resampled by the nearest neighbour only"
             )
         if not labels.any():
             raise InputError(f"the atlas {path} is zero everywhere")
@@ -68,11 +71,11 @@ class Parcellation:
                 f"only {inside:.0%} of the atlas {path} lies in the template's brain; it must be "
                 "in MNI space"
             )
-        given = {k: entry.name for k, entry in legends.of(volume).items() if entry.name}
+        given = {k: entry.name for k, entry in segments.legend.items() if entry.name}
         numbers = labels.astype(int).tolist()
         counts = Counter(given.values())
         names = {k: name if counts[name] == 1 else f"{name}_{k}" for k, name in given.items()}
-        return cls(np.searchsorted(labels, np.rint(values)), numbers, names, geometry.affine)
+        return cls(np.searchsorted(labels, values), numbers, names, geometry.affine)
 
 
 def require_orientation(geometry: Geometry) -> None:

@@ -17,7 +17,7 @@ from gpuseg.base.arrays import Array, device_of, move, to_host
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging.scene import Scene
-from gpuseg.io.volume import Entry
+from gpuseg.io.segments import Entry
 from gpuseg.models.base import ClassRequest
 from gpuseg.models.strokes import fit as fitting
 from gpuseg.reports import report
@@ -78,12 +78,31 @@ def train(
     >>> bool(np.mean(gpuseg.segment(other, model=model).labels == truth) > 0.98)
     True
     """
+    pairs = _pairs(examples)
+    given = features, spacing, channel_axis, bias, background, names
+    return train_in_masks(pairs, [mask] * len(pairs), *given)
+
+
+def train_in_masks(
+    pairs: Sequence[tuple[Maps, Map]],
+    masks: Sequence[Mask | None],
+    features: str,
+    spacing: Spacing | None,
+    channel_axis: int | None = None,
+    bias: bool = False,
+    background: int | None = None,
+    names: Sequence[str] | None = None,
+) -> Model:
+    """Do what `train` does, with a mask for each image."""
     checks.choice(features, "features", defaults.FEATURES)
-    names, pairs = report.check_names(names), _pairs(examples)
+    names = report.check_names(names)
     if background is not None:
         checks.integer(background, "background", 1, 65535)
-    shared: dict[str, Any] = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask}
-    each = [Options(seeds=seeds, bias=bias, features=features, **shared) for _, seeds in pairs]
+    shared: dict[str, Any] = {"spacing": spacing, "channel_axis": channel_axis, "bias": bias}
+    each = [
+        Options(seeds=seeds, mask=mask, features=features, **shared)
+        for (_, seeds), mask in zip(pairs, masks, strict=True)
+    ]
     images = [inputs.read(image, options) for (image, _), options in zip(pairs, each, strict=True)]
     training = Training.of(images[0].grid, len(images[0].values), None, each[0].bias)
     for number, other in enumerate(images[1:], 2):
@@ -166,7 +185,7 @@ def _scene(image: Image, inside: Array | None, seeds: Array) -> Scene:
     return grid.scene(move(image.values, np), inside, seeds)
 
 
-def _legend(pairs: list[tuple[Maps, Map]]) -> dict[int, Entry]:
+def _legend(pairs: Sequence[tuple[Maps, Map]]) -> dict[int, Entry]:
     """Join the names that came with the seeds. A name must have the same label in all of them."""
     entries = [pair for _, seeds in pairs for pair in getattr(seeds, "legend", {}).items()]
     legend = dict(reversed(entries))

@@ -160,6 +160,12 @@ def overlap(first: Box, second: Box) -> Box:
     return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
 
 
+def enclosing(boxes: Iterable[Box]) -> Box:
+    """Return the smallest box that holds all of these."""
+    axes = zip(*boxes, strict=True)
+    return tuple(slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in axes)
+
+
 def shifted(box: Box, origin: Box, sign: int = -1) -> Box:
     """Return `box` as counted from the corner of `origin`; with `sign` 1, the reverse."""
     return tuple(

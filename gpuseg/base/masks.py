@@ -23,15 +23,31 @@ def nonzero(array: Array) -> Array:
 def read(value: Any, shape: tuple[int, ...], xp: Module) -> Array | None:
     if value is None:
         return None
-    array = checks.on_grid(value, "mask", shape, xp)
-    inside = nonzero(array)
-    if array.dtype.kind != "b" and (cut := half_of(_some(array, inside))) is not None:
-        firm = array >= cut
-        warn_of_cut(cut, count_true(inside) - count_true(firm))
-        inside = firm
+    inside = firm(checks.on_grid(value, "mask", shape, xp), "mask")
     if not count_true(inside):
         raise InputError("mask is empty; it must be non-zero on the voxels to segment")
     return inside
+
+
+def firm(array: Array, name: str) -> Array:
+    """Return where a map is not zero, or with a warning where a soft one is over its half."""
+    inside = nonzero(array)
+    if array.dtype.kind == "b" or (cut := half_of(_some(array, inside))) is None:
+        return inside
+    if cut > 1 and _has_regions(to_host(array), 2 * cut):
+        return inside
+    warn_of_cut(cut, count_true(inside) - count_true(array >= cut), name)
+    return array >= cut
+
+
+def _has_regions(array: Array, full: float) -> bool:
+    """Tell labels from a blurred outline, in which a value between the ends fills no region."""
+    inner = tuple(slice(1, -1) if size > 2 else slice(None) for size in array.shape)
+    is_flat = is_between = (array[inner] > 0.06 * full) & (array[inner] < 0.94 * full)
+    for axis in (axis for axis, size in enumerate(array.shape) if size > 2):
+        for part in (slice(None, -2), slice(2, None)):
+            is_flat = is_flat & (array[*inner[:axis], part, *inner[axis + 1 :]] == array[inner])
+    return bool(np.count_nonzero(is_flat) > 0.1 * np.count_nonzero(is_between))
 
 
 def _some(array: Array, inside: Array) -> Floats:
@@ -57,7 +73,7 @@ def half_of(sample: Array) -> float | None:
     upper, off = values[values > top / 2], abs(values - np.rint(values))
     for full in _FULL_SCALES:
         is_level = np.mean(abs(upper - full) <= 0.02 * full) > 0.4
-        if is_level and (off.any() or full != 100) and _has_ramp(values / full):
+        if is_level and (off.any() or (full != 100 and top <= full)) and _has_ramp(values / full):
             return full / 2
     if not off.any():
         return None
@@ -73,10 +89,10 @@ def _has_ramp(fractions: Floats) -> bool:
     return len(np.unique(np.rint(8 * fractions[(fractions > 0.06) & (fractions < 0.94)]))) >= 4
 
 
-def warn_of_cut(cut: float, lost: int) -> None:
+def warn_of_cut(cut: float, lost: int, name: str = "mask") -> None:
     if lost:
         warn(
-            f"mask is soft, as after interpolation, so it is cut at {cut:g}, which leaves out "
+            f"{name} is soft, as after interpolation, so it is cut at {cut:g}, which leaves out "
             f"{lost} voxels that are not zero; for another cut, give a mask of 0 and 1"
         )
 

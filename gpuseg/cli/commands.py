@@ -119,6 +119,7 @@ def segment(
 )
 @click.option("--bias", is_flag=True, help="Correct the bias field, here and wherever it is used.")
 @options.mask
+@options.structures
 @options.spacing
 @options.resample
 @options.series
@@ -264,20 +265,12 @@ def compare(labels: Path, reference: Path, resample: bool, as_json: bool, **give
     A label that one map lacks has a Dice of 0, and distances of inf (null in JSON).
     """
     from gpuseg.api import comparison
-    from gpuseg.io import reading
-    from gpuseg.io.geometry import placement, resampling
+    from gpuseg.io import marks
+    from gpuseg.io.geometry import units
 
-    with Console(quiet=False, as_json=as_json) as console:
-        names = given.pop("structures")
-        first, second = (
-            reading.read(p, indices=True, structures=names) for p in (labels, reference)
-        )
-        if names and not (first.legend or second.legend):
-            raise InputError("--structure needs a file with named structures")
-        second = second if first.redraw else second.drawn_on(first.geometry)
-        if resample and placement.find(second.geometry, first.geometry) is None:
-            second = resampling.resample(second, first.geometry, nearest=True)
-        console.comparison(comparison.compare(first, second, **given))
+    with Console(quiet=False, as_json=as_json) as console, units.size_given(given["spacing"]):
+        first, second = marks.read([labels, reference], given.pop("structures"))
+        console.comparison(comparison.compared(first, second, resample=resample, **given))
 
 
 @click.command(cls=Command)

@@ -166,15 +166,29 @@ class Console(logging.Handler):
         if self.as_json:
             click.echo(json.dumps(rows, indent=2))
         elif not self.quiet:
-            click.echo(_measured(rows[:_MOST_ROWS]))
+            click.echo(_measured(rows[:_MOST_ROWS]) if rows else "There is no label.")
             if output is not None:
                 click.echo(f"{len(rows):,} rows; wrote {output}")
             elif len(rows) > _MOST_ROWS:
                 click.echo(f"These are {_MOST_ROWS} of {len(rows):,} rows; -o writes them all.")
 
-    def files(self, paths: Sequence[Path]) -> None:
-        if not self.quiet:
-            click.echo(f"wrote {', '.join(map(str, paths[:5]))}{' and more' * (len(paths) > 5)}")
+    def exported(self, rows: list[dict[str, Any]]) -> None:
+        if self.quiet:
+            return
+        unit = units.fitting(row["volume_ml"] for row in rows)
+        lines = [("label", "name", "voxels", unit.name, "file")]
+        for row in rows:
+            volume = _volume(row["volume_ml"] and row["volume_ml"] / unit.size)
+            lines.append(
+                (
+                    str(row["index"]),
+                    _plain(row["name"]),
+                    f"{row['voxels']:,}",
+                    volume,
+                    str(row["file"]),
+                )
+            )
+        click.echo(_aligned(lines, "><>><"))
 
     def cohort_summary(self, rows: list[dict[str, Any]], table: Path) -> int:
         """Print the outcome of a batch, and return its exit status."""

@@ -1,4 +1,4 @@
-"""The commands that take a label map further: to a table, a mesh or a DICOM file."""
+"""The commands that take a label map further: to a table, meshes, masks or a DICOM file."""
 
 from pathlib import Path
 from typing import Any
@@ -7,10 +7,10 @@ import click
 
 from gpuseg.cli import options, preload
 from gpuseg.cli.console import Console
-from gpuseg.cli.layout import Command
+from gpuseg.cli.layout import FullHelp
 
+_OF_THE_FILE = "labels", "structures", "spacing", "resample"
 _source = options.together(
-    click.argument("path", metavar="LABELS", type=options.FILE),
     click.option(
         "--label",
         "labels",
@@ -25,73 +25,90 @@ _source = options.together(
 
 
 @click.command(
-    cls=Command,
+    cls=FullHelp,
     epilog="gpuseg measure rock_dseg.tif --slices 0 -o porosity.tsv\n"
     "gpuseg measure nuclei_objects.tif --image nuclei.tif -o nuclei.tsv",
 )
+@click.argument("path", metavar="LABELS", type=options.FILE)
 @_source
-@click.option("--image", type=options.FILE, help="Add each channel's mean and standard deviation.")
-@click.option("--mask", type=options.FILE, help="Count only these voxels, as the whole.")
+@click.option("--image", type=options.FILE, help="Add the statistics of each of its channels.")
+@click.option(
+    "--mask",
+    metavar="FILE|nonzero",
+    callback=options.parsed(options.parse_mask),
+    help="Count only these voxels, as the whole.",
+)
 @click.option("--objects", is_flag=True, help="Give a row for each connected component.")
 @click.option("--split", is_flag=True, help="The same, and split round objects that touch.")
-@click.option("--slices", type=int, metavar="AXIS", help="Give the fractions along AXIS, from 0.")
+@click.option(
+    "--slices", type=int, metavar="AXIS", help="Give a row for each slice along AXIS, from 0."
+)
+@click.option(
+    "--percentiles",
+    metavar="A,B,...",
+    callback=options.parsed(options.parse_numbers),
+    help="Add these percentiles of the image.",
+)
+@click.option(
+    "--unit",
+    type=click.Choice(["mm", "um", "µm"]),
+    default="mm",
+    metavar="mm|um",
+    help="Of the lengths, areas and volumes.  [default: mm]",
+)
 @click.option("-o", "--output", type=options.FILE, metavar="FILE.tsv", help="Write the table.")
 @options.behaviour
 def measure(
-    image: Path | None,
-    mask: Path | None,
-    objects: bool,
-    split: bool,
-    slices: int | None,
-    output: Path | None,
-    force: bool,
-    as_json: bool,
-    quiet: bool,
-    **given: Any,
+    path: Path, output: Path | None, force: bool, as_json: bool, quiet: bool, **given: Any
 ) -> None:
-    """Measure the size, shape and place of each label or object of any label map."""
+    """Measure the size, shape, place and intensity of each label or object of any label map."""
     with Console(quiet, as_json) as console:
         preload.for_nibabel()
         from gpuseg.jobs import label_maps
 
-        how = objects or split, split, slices
-        rows = label_maps.measure(label_maps.LabelFile(**given), image, mask, *how, output, force)
-        console.measurements(rows, output)
+        source = label_maps.LabelFile(path, **{key: given.pop(key) for key in _OF_THE_FILE})
+        given["percentiles"] = given["percentiles"] or ()
+        console.measurements(label_maps.measure(source, output, force, **given), output)
 
 
 @click.command(
-    cls=Command,
-    epilog="gpuseg export ct_dseg.nii.gz --label 4 -o bone.stl\n"
-    "gpuseg export tumour.nii.gz --source ct_folder --rtstruct -o structures.dcm",
+    cls=FullHelp,
+    epilog="gpuseg export ct_dseg.nii.gz --label 4 --largest -o bone.stl\n"
+    "gpuseg export structures.dcm --source ct_folder -o mask.nii.gz\n"
+    "gpuseg export a.nii b.nii --source ct_folder --rtstruct -o rs.dcm",
 )
+@click.argument("paths", metavar="LABELS...", nargs=-1, required=True, type=options.FILE)
 @_source
 @click.option(
     "-o",
     "--output",
     type=options.FILE,
     required=True,
-    help="A .stl, .ply, .obj or .dcm. Several meshes get _label-N added to this name.",
+    help="A .stl, .ply, .obj, .nii.gz or .dcm. Several meshes get _label-N added to this name, and "
+    "masks get _NAME.",
 )
 @click.option("--merge", is_flag=True, help="Join the labels into one.")
-@click.option("--source", type=options.FILE, help="The DICOM series that a .dcm refers to.")
+@click.option("--largest", is_flag=True, help="Keep only each label's largest connected component.")
+@click.option("--fill-cavities", is_flag=True, help="Fill the cavities that a label encloses.")
+@click.option(
+    "--source", type=options.FILE, help="The image whose grid masks get, or that a .dcm refers to."
+)
 @click.option("--rtstruct", is_flag=True, help="Write a structure set, and not a DICOM-SEG.")
+@click.option(
+    "--types",
+    metavar="A,B,...",
+    callback=options.parsed(options.parse_names),
+    help="The type of each structure of a structure set, such as GTV or ORGAN. One may be empty.",
+)
 @options.names
 @options.force
 @options.quiet
-def export(
-    output: Path,
-    merge: bool,
-    source: Path | None,
-    rtstruct: bool,
-    names: tuple[str, ...] | None,
-    force: bool,
-    quiet: bool,
-    **given: Any,
-) -> None:
-    """Write any label map as meshes, as a DICOM-SEG or as an RT Structure Set."""
+def export(paths: tuple[Path, ...], quiet: bool, **given: Any) -> None:
+    """Write any label maps as meshes, as NIfTI masks, as a DICOM-SEG or as an RT Structure Set."""
     with Console(quiet, as_json=False) as console:
         preload.for_nibabel()
-        from gpuseg.jobs import label_maps
+        from gpuseg.jobs.export import Export
+        from gpuseg.jobs.label_maps import LabelFile
 
-        labels = label_maps.LabelFile(**given)
-        console.files(label_maps.export(labels, output, source, rtstruct, merge, names, force))
+        shared = {key: given.pop(key) for key in _OF_THE_FILE}
+        console.exported(Export([LabelFile(path, **shared) for path in paths], **given).run())

@@ -81,7 +81,7 @@ class Command(click.Command):
 
 
 class FullHelp(Command):
-    """For the commands that take FSL's options, none of which are among the common ones."""
+    """For a command whose options are not among the common ones, and fit on a screen."""
 
     most_options = math.inf
 

@@ -46,6 +46,10 @@ def parse_spacing(text: str) -> tuple[float, ...]:
     return tuple(_number(part) for part in text.lower().replace("x", ",").split(","))
 
 
+def parse_numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(_number, text.split(",")))
+
+
 def parse_names(text: str) -> tuple[str, ...]:
     """Split at commas. A name that holds one goes in double quotes."""
     if '"' not in text:

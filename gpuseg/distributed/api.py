@@ -29,6 +29,7 @@ from gpuseg.energy.edges import Edges
 from gpuseg.imaging.scene import Grid, spread_over
 from gpuseg.io import atomic, writing
 from gpuseg.io.formats import zarrs
+from gpuseg.io.geometry import units
 from gpuseg.jobs.destinations import Destinations
 from gpuseg.jobs.job import NONZERO, Job
 from gpuseg.potts.settings import Callback, SolverSettings
@@ -151,6 +152,7 @@ def run_in_blocks(
     SolverSettings(callback=callback)
     scratch = atomic.temporary_for(job.outputs.labels.absolute())
     with atomic.naming(job.outputs.labels, OSError), ExitStack() as stack:
+        stack.enter_context(units.size_given(job.options.get("spacing")))
         stack.callback(atomic.remove, scratch)  # after the workers have stopped
         scratch.mkdir()
         room = local.IN_MEMORY if scheduler is None else 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.base import checks, masks
-from gpuseg.base.arrays import Array, Box, Integers, contiguous, extent, shifted, whole
+from gpuseg.base.arrays import Array, Box, Integers, contiguous, enclosing, extent, shifted, whole
 from gpuseg.base.errors import InputError
 from gpuseg.base.inspection import all_finite, bounding_box
 from gpuseg.distributed.cluster import Workers
@@ -89,10 +89,7 @@ class BlockSource:
                 else "mask is empty; it must be non-zero on the voxels to segment"
             )
         masks.warn_of_non_finite(sum(lost), "image")
-        box = tuple(
-            slice(min(part.start for part in parts), max(part.stop for part in parts))
-            for parts in zip(*boxes, strict=True)
-        )
+        box = enclosing(boxes)
         self.tiling, self.shape = tiling.cropped(box), extent(box)
         self.keys: list[Key] = [next(self.tiling.touching(box)) for box in boxes]
         """The blocks that have something to segment."""

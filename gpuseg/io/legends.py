@@ -6,7 +6,8 @@ from pathlib import Path
 from gpuseg.base import text
 from gpuseg.base.errors import InputError
 from gpuseg.io import reading, writing
-from gpuseg.io.volume import Entry, Volume
+from gpuseg.io.segments import Entry
+from gpuseg.io.volume import Volume
 
 
 def table_beside(path: Path) -> Path | None:
@@ -34,3 +35,10 @@ def of(volume: Volume) -> dict[int, Entry]:
                     f"{table} has the index {cells['index']!r}, which is no number; correct it"
                 ) from None
     return legend
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    """Return the .json and the .tsv of the same name, which describe a scan or a label map."""
+    stem = writing.stem_of(path)
+    beside = (path.parent / f"{stem}{ending}" for ending in (".json", ".tsv"))
+    return [file for file in beside if file != path and file.is_file()]

@@ -3,7 +3,7 @@
 import math
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -99,19 +99,17 @@ def read(
     maps: bool = False,
     index: int | None = None,
     channels: bool = False,
-    structures: Sequence[str] = (),
 ) -> Volume:
     """Read an image.
 
     `indices` is for masks and seeds, whose palette means nothing, and `maps` for probabilities.
     `index` picks one volume of a series, and `channels` takes them all as one image's.
-    Of a file that names its labels, only any `structures` are read.
     """
     kind, together = kind_of(path), channels or maps
     with reporting(path):
         if kind == "zip":
             read_path = partial(read, indices=indices, maps=maps, index=index, channels=channels)
-            return archives.read(path, partial(read_path, structures=structures))
+            return archives.read(path, read_path)
         if kind == "slices":
             volume = _of_slices(path, indices, maps)
         elif kind == "tiff":
@@ -125,7 +123,7 @@ def read(
         elif kind == "dicom":
             from gpuseg.io.formats import dicom
 
-            volume, index = dicom.read(path, indices, index, together, structures), None
+            volume, index = dicom.read(path, indices, index, together), None
         elif kind == "picture":
             from gpuseg.io.formats import pictures
 
@@ -136,11 +134,9 @@ def read(
             volume = itk.read(path, kind, indices)
         else:
             volume = _of_array(path, channels)
-    if structures and volume.legend and volume.redraw is None:
-        volume = volume.of_structures(structures)
     if index is not None:
         return volume.frame(index)
-    return volume.frames_as_channels() if channels else volume
+    return volume.frames_as_channels() if channels and volume.segments is None else volume
 
 
 def _of_slices(folder: Path, indices: bool, maps: bool) -> Volume:

@@ -1,5 +1,6 @@
 """An image as a file or a nibabel object gave it."""
 
+import copy as copying
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,20 +11,14 @@ import numpy as np
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, Booleans
 from gpuseg.base.errors import InputError
+from gpuseg.base.lazy import LazyField, later
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry
+from gpuseg.io.segments import Contours, Entry, Segments
 
 
 class SeriesError(InputError):
     """A file holds several volumes, and none was picked."""
-
-
-class Entry(NamedTuple):
-    """What a label map says of one of its labels."""
-
-    name: str | None
-    colour: str | None
-    """As #rrggbb."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +32,32 @@ class Volume:
     legend: Mapping[int, Entry] = field(default_factory=dict)
     files: tuple[Path, ...] = ()
     """Those that `gpuseg.load` read it from, which a result must not replace."""
-    redraw: "Callable[[Geometry | None], Volume] | None" = None
-    """Contours have no grid of their own. This draws them on a given one, if they lie in it."""
+    segments: Segments | Contours | None = None
+    """If its segments can overlap, each of them whole. `data` is then only a flattened view."""
 
-    def drawn_on(self, target: Geometry | None) -> "Volume":
-        return self if self.redraw is None else replace(self.redraw(target), files=self.files)
+    @classmethod
+    def of_segments(cls, segments: Segments | Contours, geometry: Geometry, name: str) -> "Volume":
+        def flatten() -> Array:
+            drawn = segments if isinstance(segments, Segments) else segments.drawn_on(geometry)
+            return drawn.flattened()[0][None, None]
 
-    def of_structures(self, names: Sequence[str]) -> "Volume":
-        """Return a label map with only the labels of these names."""
-        legend = {
-            label: self.legend[label] for label in chosen_labels(self.legend, names, self.name)
-        }
-        return replace(self, data=self.data * np.isin(self.data, list(legend)), legend=legend)
+        data = later(flatten, np.empty(0))
+        return cls(data, geometry, name, legend=segments.legend, segments=segments)
+
+    def with_source(self, name: str, files: tuple[Path, ...] = ()) -> "Volume":
+        """Unlike `replace`, this does not draw any segments."""
+        renamed = copying.copy(self)
+        vars(renamed).update(name=name, files=files)
+        return renamed
+
+    def chosen(self, labels: Sequence[int]) -> "Volume":
+        """Return a label map with only these labels of its legend."""
+        if self.segments is None:
+            legend = {label: self.legend[label] for label in sorted(labels)}
+            return replace(self, data=self.data * np.isin(self.data, labels), legend=legend)
+        segments = self.segments.chosen(sorted(labels))
+        geometry = segments.geometry if isinstance(segments, Segments) else segments.grid()
+        return Volume.of_segments(segments, geometry, self.name)
 
     @property
     def affine(self) -> Array | None:
@@ -62,13 +71,15 @@ class Volume:
 
     def frame(self, index: int) -> "Volume":
         check_index(index, len(self.data), self.name)
-        return replace(self, data=self.data[index : index + 1])
+        return replace(self, data=self.data[index : index + 1], segments=None)
 
     def placed_on(self, target: Geometry) -> "Volume":
         """Return it on a grid with the same lattice. It is 0 where it does not reach."""
         place = placement.require(self.geometry, target, self.name)
         valid = None if self.valid is None else place.apply(self.valid)
-        return replace(self, data=place.apply(self.data), geometry=target, valid=valid)
+        return replace(
+            self, data=place.apply(self.data), geometry=target, valid=valid, segments=None
+        )
 
     def frames_as_channels(self) -> "Volume":
         return replace(self, data=self.data.reshape(1, -1, *self.geometry.shape))
@@ -78,6 +89,9 @@ class Volume:
         if len(self.data) > 1:
             raise _series(self.name, len(self.data))
         return self.data[0]
+
+
+Volume.data = LazyField("data")  # type: ignore[misc, assignment]
 
 
 class Part(NamedTuple):
@@ -117,23 +131,6 @@ def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) 
         data.append(place.apply(volume.data))
         valid += [] if volume.valid is None else [place.apply(volume.valid)]
     return replace(first, data=np.concatenate(data), valid=np.all(valid, axis=0) if valid else None)
-
-
-def chosen_labels(legend: Mapping[int, Entry], names: Sequence[str], file: str) -> list[int]:
-    """Return the labels of these names. Their case counts only if it tells two apart."""
-    known, labels = {label: entry.name or "" for label, entry in legend.items()}, []
-    for name in names:
-        matches = [label for label, text in known.items() if text == name]
-        matches = matches or [
-            k for k, text in known.items() if text.casefold() == name.strip().casefold()
-        ]
-        if len(matches) != 1:
-            raise InputError(
-                f"{file} has {len(matches) or 'no'} structures named {name!r}; it has "
-                f"{', '.join(map(repr, filter(None, known.values()))) or 'no names'}"
-            )
-        labels += matches
-    return sorted(set(labels))
 
 
 def check_index(index: int, count: int, name: str) -> None:

@@ -159,7 +159,7 @@ def _write(
     elif ending in (".tif", ".tiff"):
         from gpuseg.io.formats import tiff
 
-        tiff.write(path, last, ndim, spacing, is_ome(name))
+        tiff.write(path, last, geometry, spacing, is_ome(name))
     elif ending in (".nrrd", ".mha"):
         is_slicers = classes and name.name.lower().endswith(".seg.nrrd")
         fields = slicer.fields(classes, geometry.shape) if is_slicers else {}

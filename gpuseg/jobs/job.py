@@ -19,9 +19,10 @@ from gpuseg.api.segmentation import segment
 from gpuseg.api.template_space import Parcellation
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.imaging.scene import Grid
-from gpuseg.io import atomic, legends, reading, sizes
+from gpuseg.io import atomic, legends, marks, reading, sizes
 from gpuseg.io.formats import meshes, nnunet
-from gpuseg.io.geometry import placement, resampling
+from gpuseg.io.geometry import placement, resampling, units
+from gpuseg.io.marks import Role
 from gpuseg.io.volume import Volume
 from gpuseg.jobs import inputs
 from gpuseg.jobs.destinations import Destinations
@@ -84,6 +85,7 @@ class Job:
         self.check_options()
         self.outputs.check_formats()
         atomic.check(self.outputs.paths(), self.files(), self.outputs.overwrite)
+        report.check_sidecars(self.outputs.labels, self.files())
 
     def check_options(self) -> None:
         """Refuse what would be wrong for any image."""
@@ -145,6 +147,12 @@ class Job:
         self, callback: Callback | None = None, on_read: Callable[[Volume], object] | None = None
     ) -> dict[str, Any]:
         """Read, compute and write. Returns the report. `on_read` is given the first image."""
+        with units.size_given(self.options.get("spacing")):
+            return self._run(callback, on_read)
+
+    def _run(
+        self, callback: Callback | None, on_read: Callable[[Volume], object] | None
+    ) -> dict[str, Any]:
         self.check()
         if self.atlas is not None:
             Parcellation.read(self.atlas)  # to refuse a bad one before the work
@@ -152,12 +160,11 @@ class Job:
         if images and on_read is not None:
             on_read(images[0])
         images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
-        mask = self._read_mask()
-        marks = [
-            path for path in (self.mask, self.seeds, *self.maps.values()) if isinstance(path, Path)
-        ]
-        if self.structures and not any(self._read_marks(path).legend for path in marks):
-            raise InputError("--structure needs a mask or seeds with named structures")
+        named = {"mask": self.mask, "seeds": self.seeds, **self.maps}
+        paths = {name: path for name, path in named.items() if isinstance(path, Path)}
+        given = named | dict(
+            zip(paths, marks.read([*paths.values()], self.structures), strict=True)
+        )
         if meshes.is_mesh(self.outputs.labels) and images:
             meshing.check(Grid.of(images[0].geometry, self.options.get("spacing"), np))
         options = self.options | {"callback": callback}
@@ -165,7 +172,7 @@ class Job:
         if in_template:
             template_space.require_orientation(images[0].geometry)
         compute = self._segment if self.probabilities is None else self._refine
-        files = compute(images, mask, options)
+        files = compute(images, given, options)
         files.report |= self.described()
         if in_template:
             files.report["template"] = self.checked.preset_type.template
@@ -174,21 +181,15 @@ class Job:
         self.outputs.write(files)
         return files.report
 
-    def _read_mask(self) -> Volume | str | None:
-        return self._read_marks(self.mask) if isinstance(self.mask, Path) else self.mask
-
-    def _read_marks(self, path: Path) -> Volume:
-        return reading.read(path, indices=True, structures=self.structures)
-
     def read_image(self, path: Path) -> Volume:
         return reading.read(path, index=self.volume, channels=self.channels)
 
-    def _onto(self, grid: Volume, value: Any, *, nearest: bool = False) -> Any:
-        if isinstance(value, Volume):
-            value = value.drawn_on(grid.geometry)
-        if self.resample and isinstance(value, Volume):
-            return resampling.resample(value, grid.geometry, nearest=nearest)
-        return value
+    def _onto(self, grid: Volume, value: Any, role: Role) -> Any:
+        if not isinstance(value, Volume) or (role == "maps" and not self.resample):
+            return value
+        if role == "maps":  # they are not valid where they have no data
+            return resampling.resample(value, grid.geometry, nearest=False)
+        return marks.onto(value, grid.geometry, role, self.resample)
 
     def _as_channel(self, image: Volume, first: Volume) -> Volume:
         if not self.resample:
@@ -199,27 +200,32 @@ class Job:
             warn(f"{image.name} has data for only {percentage} of {first.name}")
         return placed
 
-    def _segment(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> ResultFiles:
+    def _segment(
+        self, images: list[Volume], given: dict[str, Any], options: dict[str, Any]
+    ) -> ResultFiles:
         self.outputs.check_formats(images[0].geometry)
-        seeds = None if self.seeds is None else self._read_marks(self.seeds)
-        mask, seeds = (self._onto(images[0], marks, nearest=True) for marks in (mask, seeds))
-        priors = [self._onto(images[0], nnunet.read_maps(path, images[0])) for path in self.priors]
+        for name, value in given.items():
+            options[name] = self._onto(images[0], value, "strokes" if name == "seeds" else "mask")
+        priors = [
+            self._onto(images[0], nnunet.read_maps(path, images[0]), "maps") for path in self.priors
+        ]
         flags = [output.turns_on for output in self.outputs.wanted if output.turns_on]
         options = options | dict.fromkeys(flags + ["fractions"] * bool(self.outputs.tissues), True)
-        for name, path in self.maps.items():
-            options[name] = self._onto(images[0], self._read_marks(path), nearest=True)
         options |= {"model": self.checked.model, "priors": priors or None}
-        result = segment(images, mask=mask, seeds=seeds, **options)
+        result = segment(images, **options)
         return ResultFiles(result, self.outputs.names, images[0])
 
-    def _refine(self, images: list[Volume], mask: Any, options: dict[str, Any]) -> ResultFiles:
+    def _refine(
+        self, images: list[Volume], given: dict[str, Any], options: dict[str, Any]
+    ) -> ResultFiles:
         assert self.probabilities is not None
+        mask = given["mask"]
         reference = images[0] if images else mask
         if reference == NONZERO:
             raise InputError("--mask nonzero needs --image")
         maps = nnunet.read_maps(self.probabilities, reference)
         if isinstance(maps, Volume):
-            maps = self._onto(images[0], maps) if images else maps
+            maps = self._onto(images[0], maps, "maps") if images else maps
             if images and self.outputs.labels.suffix.lower() == ".dcm":
                 maps = maps.placed_on(images[0].geometry)
             reference = maps
@@ -227,6 +233,6 @@ class Job:
             options = options | {"regions": labels}
         if reference is not None:
             self.outputs.check_formats(reference.geometry)
-            mask = self._onto(reference, mask, nearest=True)
+            mask = self._onto(reference, mask, "mask")
         result = refine(maps, images or None, mask=mask, **options)
         return ResultFiles(result, self.outputs.names, legend=nnunet.legend(self.probabilities))

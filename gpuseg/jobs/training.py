@@ -7,10 +7,10 @@ from typing import Any
 from gpuseg.api import models
 from gpuseg.api.loading import load
 from gpuseg.api.models import Model
-from gpuseg.api.training import train
+from gpuseg.api.training import train_in_masks
 from gpuseg.base.errors import InputError
-from gpuseg.io import atomic, reading
-from gpuseg.io.geometry import resampling
+from gpuseg.io import atomic, marks, reading
+from gpuseg.io.geometry import units
 
 
 def run(
@@ -22,6 +22,7 @@ def run(
     volume: int | None,
     channels: bool,
     resample: bool,
+    structures: Sequence[str] = (),
     **options: Any,
 ) -> Model:
     """`paths` has each image followed by its strokes. The other `options` are those of `train`."""
@@ -35,16 +36,19 @@ def run(
     models.check_path(output)
     atomic.check([output], [file for p in sources for file in reading.files_behind(p)], overwrite)
 
-    images = [load(path, volume=volume, channels=channels) for path in paths[::2]]
-    pairs = [
-        (image, load(path, labels=True)) for image, path in zip(images, paths[1::2], strict=True)
-    ]
-    pairs = [(image, strokes.drawn_on(image.geometry)) for image, strokes in pairs]
-    if resample:
+    with units.size_given(options["spacing"]):
+        images = [load(path, volume=volume, channels=channels) for path in paths[::2]]
+        drawn = marks.read([*paths[1::2], *sources[len(paths) :]], structures)
         pairs = [
-            (image, resampling.resample(s, image.geometry, nearest=True)) for image, s in pairs
+            (image, marks.onto(strokes, image.geometry, "strokes", resample))
+            for image, strokes in zip(images, drawn, strict=False)
         ]
-    inside: Any = load(mask, labels=True) if isinstance(mask, Path) else mask
-    model = train(pairs, mask=inside, **options)
+        masks: list[Any] = [
+            marks.onto(drawn[-1], image.geometry, "mask", resample)
+            if isinstance(mask, Path)
+            else mask
+            for image in images
+        ]
+        model = train_in_masks(pairs, masks, **options)
     model.save(output, overwrite=overwrite)
     return model

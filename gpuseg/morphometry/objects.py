@@ -43,6 +43,17 @@ def components(labels: Array) -> Integers:
     return compact(label(labels, connectivity=1))
 
 
+def largest(mask: Booleans) -> Booleans:
+    numbers = components(mask)
+    return numbers == 1 + np.bincount(numbers.ravel())[1:].argmax()
+
+
+def without_cavities(mask: Booleans) -> Booleans:
+    """Fill what has no way out to the border through the faces of voxels."""
+    outside = components(~np.pad(mask, 1))
+    return (outside != outside.flat[0])[(slice(1, -1),) * mask.ndim]
+
+
 def compact(objects: Array) -> Integers:
     """Return them in an unsigned type that all formats hold."""
     return objects.astype(np.uint16 if objects.max(initial=0) < 2**16 else np.uint32)

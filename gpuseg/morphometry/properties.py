@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Array, Booleans, Floats, Integers, row_runs
+from gpuseg.base.arrays import Array, Floats, Integers, row_runs
 
 _RUN = 1 << 21  # voxels
 _DIRECTIONS = 20000
@@ -26,11 +26,6 @@ class Moments(NamedTuple):
     """The perimeters, in 2-D."""
     places: Floats
     """(axes, labels): of the voxels' indices."""
-    finite: Floats
-    """(channels, labels): the voxels that have a value."""
-    values: Floats
-    squares: Floats
-    """Both are counted from `origins`, which keeps the variance exact under a large offset."""
 
 
 def ranked(labels: Array) -> tuple[Integers, list[int]]:
@@ -70,8 +65,8 @@ def crofton_weights(columns: Floats) -> dict[tuple[int, ...], float]:
     return dict(zip(steps, weights.tolist(), strict=True))
 
 
-def sums(labels: Integers, count: int, columns: Floats, image: Array, origins: Floats) -> Moments:
-    """`image` is (channels, *grid), and may have no channel. The border counts as surface."""
+def sums(labels: Integers, count: int, columns: Floats) -> Moments:
+    """The border counts as surface."""
     weights = crofton_weights(columns)
 
     def of_rows(rows: slice) -> Moments:
@@ -84,15 +79,8 @@ def sums(labels: Integers, count: int, columns: Floats, image: Array, origins: F
 
         places = np.array(np.unravel_index(index, part.shape))
         places[0] += rows.start
-        values = np.ascontiguousarray(image[:, rows]).reshape(len(image), part.size)[:, index]
-        values = values - origins[:, None]
-        is_finite = np.isfinite(values)
-        values[~is_finite] = 0
-        moments = (
-            np.reshape([*map(total, x)], (-1, count)) for x in (is_finite, values, values**2)
-        )
         exits = _exits(labels, rows, weights).ravel()[index]
-        return Moments(total(None), 2 * total(exits), np.array([*map(total, places)]), *moments)
+        return Moments(total(None), 2 * total(exits), np.array([*map(total, places)]))
 
     # A run takes at least as long as its sums take to add up.
     runs, summed = list(row_runs(labels.shape, max(_RUN, 4 * count))), None
@@ -120,10 +108,3 @@ def _exits(labels: Integers, rows: slice, weights: dict[tuple[int, ...], float])
     for step, weight in weights.items():
         exits += (centre != moved(step)) * np.float32(weight)
     return exits
-
-
-def at_border(labels: Integers, count: int) -> Booleans:
-    touches = np.zeros(count, bool)
-    for axis in range(labels.ndim):
-        touches[labels.take([0, -1], axis)] = True
-    return touches

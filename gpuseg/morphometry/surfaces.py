@@ -1,9 +1,9 @@
 """A smooth, closed surface around a mask, by marching cubes.
 
 The mask is blurred once and twice, and the two are combined so that their shrinkage of a curved
-surface cancels. Where a part or a gap is too thin to survive the blur, the mask itself is used. The
-level is then set so that the volume is kept. Every voxel of the mask ends up inside the surface,
-and every other one outside.
+surface cancels. Where a part or a gap is too thin to survive the blur, the mask itself is used, and
+the mesh is faired there instead. The level is then set so that the volume is kept. Every
+voxel of the mask ends up inside the surface, and every other one outside.
 """
 
 from dataclasses import dataclass
@@ -25,11 +25,15 @@ class SurfaceSettings:
     latitude: float = 0.15
     tolerance: float = 0.003
     """How far the level may move from a half, until the volume is right to this fraction."""
+    fairing: int = 40
+    """The steps in which the vertices of thin parts slide along their edges of the grid."""
     margin: float = 0.01
     """By which every voxel is kept on its own side, so that no triangle is degenerate."""
 
 
 SETTINGS = SurfaceSettings()
+_END = 0.05  # of an edge of the grid; no vertex is faired nearer to a voxel's centre
+_KEPT = 0.7  # the fraction of its neighbours' curvature that a vertex keeps, so that tubes survive
 _LEVEL = 0.5013  # at exactly a half, the diagonals of a cube would tie
 _SHARPENING = 1 / (2**0.5 - 1)  # a blur moves a level in proportion to its width
 
@@ -55,7 +59,7 @@ def surface(mask: Booleans, spacing: tuple[float, ...], fractions: Floats | None
     With partial-volume `fractions`, these place the surface between the voxels.
     """
     sharp = (mask if fractions is None else fractions).astype(np.float32)
-    smooth, level = _smoothed(sharp, mask, spacing), _LEVEL
+    (smooth, thinness), level = _smoothed(sharp, mask, spacing), _LEVEL
     mesh, wanted = _at_level(smooth, mask, level), np.count_nonzero(mask)
     for _ in range(2 if fractions is None else 0):
         if abs(excess := mesh.volume - wanted) < SETTINGS.tolerance * wanted:
@@ -65,10 +69,15 @@ def surface(mask: Booleans, spacing: tuple[float, ...], fractions: Floats | None
             level + excess / (0.7 * len(mesh.faces)), *0.5 + SETTINGS.latitude * np.array([-1, 1])
         )
         mesh = _at_level(smooth, mask, float(level))
-    return mesh
+    if thinness is None or fractions is not None:
+        return mesh
+    return _faired(mesh, mask, thinness, spacing)
 
 
-def _smoothed(sharp: Floats, mask: Booleans, spacing: tuple[float, ...]) -> Floats:
+def _smoothed(
+    sharp: Floats, mask: Booleans, spacing: tuple[float, ...]
+) -> tuple[Floats, Floats | None]:
+    """Also returns how far each voxel is in a thin part, from 0 to 1, unless none is."""
     from scipy import ndimage
 
     length = max(SETTINGS.blur * min(spacing), SETTINGS.thick_blur * max(spacing))
@@ -79,10 +88,58 @@ def _smoothed(sharp: Floats, mask: Booleans, spacing: tuple[float, ...]) -> Floa
     support = np.where(
         mask, ndimage.maximum_filter(once, sizes), 1 - ndimage.minimum_filter(once, sizes)
     )
-    if (is_thin := support < SETTINGS.thin).any():
-        near = ndimage.maximum_filter(is_thin, 5).astype(np.float32)
-        smooth += ndimage.uniform_filter(near) * (sharp - smooth)
-    return smooth
+    if not (is_thin := support < SETTINGS.thin).any():
+        return smooth, None
+    thinness = ndimage.uniform_filter(ndimage.maximum_filter(is_thin, 5).astype(np.float32))
+    return smooth + thinness * (sharp - smooth), thinness
+
+
+def _faired(mesh: Mesh, mask: Booleans, thinness: Floats, spacing: tuple[float, ...]) -> Mesh:
+    """Even out the curvature in thin parts, and bring the volume back to that of the mask.
+
+    Each vertex stays on its edge of the grid, so no part is lost and no two surfaces cross.
+    """
+    from scipy import sparse
+
+    vertices, faces, count = mesh.vertices.copy(), mesh.faces, len(mesh.vertices)
+    axes = abs(vertices - np.rint(vertices)).argmax(axis=1)
+    every, directions = np.arange(count), np.eye(3)[axes]
+    lows = np.where(directions, np.floor(vertices), np.rint(vertices)).astype(int)
+    is_on_edge = np.count_nonzero(abs(vertices - np.rint(vertices)) > 1e-4, axis=1) == 1
+    is_free = is_on_edge & (lows >= 0).all(axis=1) & (lows + directions < mask.shape).all(axis=1)
+    at = tuple(lows.clip(0, np.subtract(mask.shape, 1)).T)
+    weights, outward = is_free * thinness[at], np.where(mask[at], 1.0, -1.0)
+    pairs = faces.ravel(), faces[:, [1, 2, 0]].ravel()
+    means = sparse.csr_array((np.ones(faces.size), pairs), (count, count))
+    means = sparse.diags_array(1 / means.sum(axis=1)) @ means
+    corners = sparse.csr_array((np.ones(faces.size), (faces.ravel(), np.arange(faces.size) // 3)))
+    starts, sides = lows[every, axes], np.array(spacing) / min(spacing)
+    ends = starts + _END, starts + 1 - _END
+    for step in range(SETTINGS.fairing):
+        if step % 10 == 0:
+            first, second, third = vertices[faces.T]
+            areas = corners @ np.cross(second - first, third - first) / 6  # the volume's gradient
+            normals = areas / sides
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
+            gains = normals[every, axes] / sides[axes] * weights
+        points = vertices * sides
+        curvatures = ((means @ points - points) * normals).sum(axis=1)
+        moves = gains * (curvatures - _KEPT * (means @ curvatures))
+        if step % 2 or step > SETTINGS.fairing - 4:
+            lack = (
+                np.count_nonzero(mask) - Mesh(vertices, faces).volume - moves @ areas[every, axes]
+            )
+            room = (
+                weights
+                * outward
+                * (ends[0] < vertices[every, axes])
+                * (vertices[every, axes] < ends[1])
+            )
+            moves += room * np.clip(lack / max(room @ areas[every, axes], 1e-9), -0.3, 0.3)
+        vertices[every, axes] = np.where(
+            weights > 0, (vertices[every, axes] + moves).clip(*ends), vertices[every, axes]
+        )
+    return Mesh(vertices, faces)
 
 
 def _at_level(smooth: Floats, mask: Booleans, level: float) -> Mesh:

@@ -15,7 +15,9 @@ from gpuseg.imaging.scene import Grid
 from gpuseg.io import colours, reading, writing
 from gpuseg.io.geometry import display
 from gpuseg.io.geometry.display import Display
-from gpuseg.io.volume import Entry, SeriesError, Volume
+from gpuseg.io.marks import onto
+from gpuseg.io.segments import Entry
+from gpuseg.io.volume import SeriesError, Volume
 from gpuseg.napari.live import Origin
 
 LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
@@ -121,7 +123,8 @@ def _placed(volume: Volume, is_series: bool = False) -> dict[str, Any]:
 
 def marks_on(image: Volume, path: Path, role: str) -> LayerData:
     """Read a "mask", "seeds" or other "labels" as the command does, onto the grid of `image`."""
-    volume, geometry = reading.read(path, indices=True).drawn_on(image.geometry), image.geometry
+    kind: Any = {"seeds": "strokes"}.get(role, role)
+    volume, geometry = onto(reading.read(path, indices=True), image.geometry, kind), image.geometry
     grid = Grid.of(geometry, (1.0,) * len(geometry.shape), np)
     marks = np.asarray(
         maps.mask(volume, grid) if role == "mask" else strokes.read(volume, grid).numbers

@@ -51,7 +51,9 @@ def save(request: Request, result: Segmentation, path: Path) -> str:
             writers[paths["mask"]] = files.writer(paths["mask"], mask)
             sources["mask"] = paths["mask"]
         if request.seeds is not None:
-            seeds = maps.fields(request.seeds, "seeds", grid)[0].astype(result.labels.dtype)
+            seeds = maps.fields(request.seeds, "seeds", grid, "strokes")[0].astype(
+                result.labels.dtype
+            )
             writers[paths["seeds"]] = files.writer(paths["seeds"], seeds, files.report["classes"])
             sources["seeds"] = paths["seeds"]
 

@@ -24,6 +24,7 @@ _CONTEXT = 0.4  # of a small object's size, shown on either side of it so that a
 _OPACITY = 0.35
 _ASCII = str.maketrans("µ²³", "u23")  # Pillow's own font lacks these
 _MASK_COLOUR = (255, 0, 64)
+_SOFT_TISSUE = -160.0, 240.0  # HU
 _MAX_POINTS = 1 << 19
 
 
@@ -45,6 +46,7 @@ def draw(
     steps = np.array([side or min(filter(None, sides), default=1.0) for side in sides])
     is_masked = all(row["index"] for row in report["classes"])
     labelled, view = _region(labels, steps, is_masked)
+    is_ct = len(image) == 1 and _looks_like_ct(image[0])
     image, labels = image[trailing(view)], labels[view]
 
     every = (
@@ -53,7 +55,7 @@ def draw(
     values, marks = image[0][every].ravel().astype(float), labels[every].ravel()
     kept = np.isfinite(values) & ((marks != 0) | (not is_masked))
     values, marks = values[kept], marks[kept]
-    low, high = (0.0, 255.0) if in_colour else _window(values, report)
+    low, high = (0.0, 255.0) if in_colour else _window(values, report, is_ct)
 
     across = _SLICES if labels.ndim == 3 else 2
     pixels_per_mm = (_WIDTH / across - _MARGIN) / (steps * labels.shape).max()
@@ -119,9 +121,22 @@ def _rows(labelled: Box, view: Box) -> Iterator[tuple[int | None, list[tuple[Any
         yield axis, [tuple(at if a == axis else slice(None) for a in range(3)) for at in places]
 
 
-def _window(values: Array, report: dict[str, Any]) -> tuple[float, float]:
-    if report["parameters"].get("preset") == "ct":
-        return -300.0, 450.0
+def _looks_like_ct(image: Array) -> bool:
+    """Tell whether it has both air and soft tissue at their Hounsfield units."""
+    some = image[
+        (slice(None, None, 1 + int((image.size / 2**16) ** (1 / image.ndim))),) * image.ndim
+    ]
+    return bool(np.mean(abs(some + 1000.0) < 100) > 0.01 and np.mean(abs(some - 40.0) < 200) > 0.02)
+
+
+def _window(values: Array, report: dict[str, Any], is_ct: bool) -> tuple[float, float]:
+    """A CT gets the usual window for soft tissue, unless it shows mostly lung or bone."""
+    low, high = _SOFT_TISSUE
+    has_organs = len(values) and np.mean((values > low) & (values < high)) > 0.25 * np.mean(
+        values > -950
+    )
+    if (is_ct or report["parameters"].get("preset") == "ct") and has_organs:
+        return low, high
     for percentiles in ((0.5, 99.8), (0, 100)) if len(values) else ():
         low, high = np.percentile(values, percentiles)
         if high > low:

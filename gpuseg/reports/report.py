@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from gpuseg.io import atomic, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry.affines import Geometry, Layout, stated
-from gpuseg.io.volume import Entry
+from gpuseg.io.segments import Entry
 from gpuseg.reports import tables, units
 
 FORMAT_VERSION = 1
@@ -151,6 +152,24 @@ def sidecars_of(output: Path) -> tuple[Path, Path]:
     return output.with_name(f"{stem}.tsv"), output.with_name(f"{stem}.json")
 
 
+def check_sidecars(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output whose table or report would replace a file that describes an input."""
+    from gpuseg.io import legends
+
+    table, details = sidecars_of(output)
+    with suppress(OSError, ValueError, TypeError):
+        if output.exists() and "gpuseg_version" in json.loads(details.read_bytes()):
+            return  # they belong to an earlier result of this name
+    ours = [path for path in (table, details) if path.exists()]
+    for path in inputs if ours else ():
+        for sidecar in legends.sidecars_of(path):
+            if any(map(sidecar.samefile, ours)):
+                raise InputError(
+                    f"{sidecar} describes the input {path}, and the output {output} would replace "
+                    "it with its own; choose another name for the output"
+                )
+
+
 def to_json(report: dict[str, Any]) -> str:
     return json.dumps(report, indent=2, allow_nan=False) + "\n"
 
@@ -179,4 +198,5 @@ def write(
     }
     writers = {path: labels, **(further or {}), **sidecars}
     atomic.check(writers, record.inputs, overwrite)
+    check_sidecars(path, record.inputs)
     atomic.write_all(writers, overwrite, on_staged)

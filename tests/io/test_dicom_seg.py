@@ -120,7 +120,8 @@ def test_overlapping_segments_give_their_union_or_one_by_one(run):
     parts = np.zeros((*TRUTH.shape, 2), bool)
     parts[1:9, 2:18, 2:20, 0] = parts[4:7, 12:22, 14:24, 1] = True
     their_seg(parts)
-    outcome = run("segment", "d", "--mask", "s.dcm", "-o", "o.nii")
+    assert run("segment", "d", "--mask", "s.dcm", "-o", "o.nii").status == 0
+    outcome = run("segment", "d", "--seeds", "s.dcm", "-o", "seeded.nii")
     assert f"overlap in {parts.all(axis=-1).sum()} voxels" in outcome.err
     assert agreement(load("o.nii").T > 0, parts.any(axis=-1)) == 1
     assert [gpuseg.load("s.dcm", volume=k).data.sum() for k in (0, 1)] == [*parts.sum((0, 1, 2))]
@@ -133,7 +134,9 @@ def test_a_seg_that_would_expand_beyond_the_memory_is_refused(run, monkeypatch):
     seg.PerFrameFunctionalGroupsSequence[0].PlanePositionSequence[0].ImagePositionPatient[2] = 3e7
     seg.save_as("s.dcm")
     monkeypatch.setattr(memory, "available", lambda: 1e9)
-    assert run("segment", "d", "--mask", "s.dcm").refused("s.dcm", "memory")
+    with pytest.raises(MemoryError, match=r"s\.dcm.*memory"):
+        np.asarray(gpuseg.load("s.dcm"))
+    assert run("segment", "d", "--mask", "s.dcm").status == 0  # it is drawn on the image's grid
 
 
 def test_an_untidy_source_and_a_single_slice(run):

@@ -143,9 +143,10 @@ def test_slicers_cropped_strokes_with_their_names_and_colours(run, kind):
 
 def test_slicers_own_file_with_segments_that_overlap():
     path = Path(slicerio.__file__).parent / "data" / "SegmentationOverlapping.seg.nrrd"
-    with pytest.warns(UserWarning, match="overlap in"):
-        ours = reading.read(path, indices=True)
-    peer = slicerio.read_segmentation(path)
+    ours, peer = reading.read(path, indices=True), slicerio.read_segmentation(path)
+    assert [row["voxels"] for row in gpuseg.measure(ours)] == [
+        np.sum(peer["voxels"][each["layer"]] == each["labelValue"]) for each in peer["segments"]
+    ]
     assert [entry.name for entry in ours.legend.values()] == slicerio.segment_names(peer)
     assert agreement(ours.channels()[0] > 0, peer["voxels"].any(axis=0)) == 1
     last = peer["segments"][-1]
@@ -181,7 +182,9 @@ def test_compare_counts_what_lies_beyond_either_grid(run):
     save("a.nii", TRUTH, AFFINE), on_other_grid("b.nii", TRUTH)
     assert run("compare", "a.nii", "b.nii").refused("--resample")
     rows = json.loads(run("compare", "a.nii", "b.nii", "--resample", "--json").out)
-    assert min(row["dice"] for row in rows) > 0.99
+    assert min(row["dice"] for row in rows[1:]) > 0.99
+    beyond = np.sum(load("b.nii") == 1) * abs(np.linalg.det(FINER)) / 1000  # it fills its grid
+    assert rows[0]["reference_volume_ml"] == pytest.approx(beyond, 0.02) and rows[0]["dice"] < 0.9
 
 
 @pytest.mark.parametrize("nearest", [True, False])

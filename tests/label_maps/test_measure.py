@@ -101,6 +101,6 @@ def test_a_pictures_area_and_centroid(run):
 def test_refusals(run):
     save("a.nii", np.uint8(blobs()[1])), save("empty.nii", np.zeros((4, 4, 4), np.uint8))
     assert run("measure", "a.nii", "--label", 7).refused("label 7 has no voxel", "1, 2, 3")
-    assert run("measure", "empty.nii").refused("zero everywhere")
+    assert "zero everywhere" in run("measure", "empty.nii").err
     assert run("measure", "a.nii", "--image", "empty.nii").refused("another grid")
     assert run("measure", "a.nii", "--slices", 3).refused("slices")

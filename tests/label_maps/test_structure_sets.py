@@ -15,6 +15,7 @@ from skimage.draw import polygon2mask
 import dicom_files
 import gpuseg
 from dicom_files import TILT, TURN, series
+from gpuseg.io import marks
 from gpuseg.morphometry import contours
 from support import agreement, load, missing, save
 
@@ -42,6 +43,10 @@ def exported(run, pose="axial", *more):
     assert (done.status, done.err) == (0, "")
 
 
+def drawn(path, **more):
+    return marks.onto(gpuseg.load(path, **more), gpuseg.load("d").geometry, "labels").data[0, 0]
+
+
 def test_polygons_hold_exactly_their_pixels():
     for seed in range(30):
         rng = np.random.default_rng(seed)
@@ -51,7 +56,7 @@ def test_polygons_hold_exactly_their_pixels():
         polygons = contours.polygons(mask)
         assert len(polygons) == ndimage.label(mask)[1]
         assert (contours.filled(polygons, mask.shape) == mask).all()
-        added = [polygon2mask(mask.shape, own + 1e-3) for own in polygons]
+        added = [polygon2mask(mask.shape, own) for own in polygons]
         assert (np.any(added, axis=0) == mask).all()
 
 
@@ -77,13 +82,13 @@ def test_rt_utils_reads_ours_and_we_read_its(run, pose, monkeypatch):
     exported(run, pose)
     theirs = rt_utils.RTStructBuilder.create_from("d", "rs.dcm")
     assert theirs.get_roi_names() == ["Körper", "=GTV", "007"]
-    wanted = gpuseg.load("rs.dcm").drawn_on(grid := gpuseg.load("d").geometry).data[0, 0]
+    wanted = drawn("rs.dcm")
     assert agreement(theirs.get_roi_mask_by_name("Körper").swapaxes(0, 1), wanted == 1) == 1
 
     made = rt_utils.RTStructBuilder.create_new("d")
     made.add_roi((wanted > 0).swapaxes(0, 1).copy(), name="all", approximate_contours=False)
     made.save("theirs.dcm")
-    found = gpuseg.load("theirs.dcm").drawn_on(grid).data[0, 0] > 0
+    found = drawn("theirs.dcm") > 0
     # It draws through the centres of the rim's pixels, so those may fall on either side.
     assert found[ndimage.binary_erosion(wanted > 0, np.ones((3, 3, 1)))].all()
     assert not found[wanted == 0].any()
@@ -136,10 +141,9 @@ def test_separate_holes_and_overlapping_structures(run):
     outer.ContourSequence = [*map(square, outer.ContourSequence[:2], (1.5, 5.5), (15.5, 8.5))]
     inner.ContourSequence = [square(inner.ContourSequence[0], 10.5, 12.5)]
     dataset.save_as("rs.dcm")
-    grid = gpuseg.load("d").geometry
-    assert gpuseg.load("rs.dcm", structure="Körper").drawn_on(grid).data.sum() == 14**2 - 3**2
+    assert drawn("rs.dcm", structure="Körper").sum() == 14**2 - 3**2
     with pytest.warns(UserWarning, match="overlap in 4 voxels"):
-        assert (gpuseg.load("rs.dcm").drawn_on(grid).data == 2).sum() == 4
+        assert (drawn("rs.dcm") == 2).sum() == 4
 
 
 def test_a_seg_from_any_label_map(run):

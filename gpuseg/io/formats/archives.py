@@ -5,7 +5,6 @@ import tempfile
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from gpuseg.base import memory
@@ -36,7 +35,7 @@ def read(path: Path, read_path: Callable[[Path], Volume]) -> Volume:
             raise type(error)(str(error).replace(name, str(path))) from error
     for message in messages:
         warn(message.replace(name, str(path)))
-    return replace(volume, name=str(path))
+    return volume.with_source(str(path))
 
 
 def _unpack(path: Path, folder: Path) -> None:

@@ -82,7 +82,7 @@ def read(path: Path, kind: str, indices: bool) -> Volume:
         volume = replace(volume, geometry=replace(volume.geometry, spacing=spacing, affine=None))
     if "time" in fields.get("kinds", "") or any(key.endswith("index type") for key in fields):
         volume = replace(volume, data=volume.data.reshape(-1, 1, *volume.geometry.shape))
-    return slicer.merged(volume, fields) if indices else volume
+    return slicer.with_segments(volume, fields, indices)
 
 
 def from_image(image: Any, name: str, mm: Array | None = None) -> Volume:

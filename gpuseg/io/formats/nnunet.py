@@ -18,7 +18,8 @@ from gpuseg.io import reading
 from gpuseg.io.geometry import orientation, placement
 from gpuseg.io.geometry.affines import Geometry, Layout
 from gpuseg.io.geometry.orientation import Outline
-from gpuseg.io.volume import Entry, Volume
+from gpuseg.io.segments import Entry
+from gpuseg.io.volume import Volume
 
 _LABEL_ENDINGS = (".nii.gz", ".nii", ".nrrd", ".mha")
 _SAME = 0.9  # the fit to nnU-Net's own label map, which may have been cleaned up

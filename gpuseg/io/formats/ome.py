@@ -9,7 +9,7 @@ from gpuseg.base.errors import InputError, warn
 from gpuseg.io import colours
 from gpuseg.io.geometry import units
 from gpuseg.io.geometry.affines import LPS, Geometry, usable_affine
-from gpuseg.io.volume import Entry
+from gpuseg.io.segments import Entry
 
 _TYPES = {"space": "s", "channel": "c", "time": "t"}
 _NAMES = {"x": "s", "y": "s", "z": "s", "c": "c", "t": "t"}

@@ -5,15 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from gpuseg.base.errors import InputError, warn
+from gpuseg.base.errors import InputError
 from gpuseg.io import colours
-from gpuseg.io.volume import Entry, Volume
+from gpuseg.io.segments import Entry, Layer, Segments
+from gpuseg.io.volume import Volume
 
 
-def merged(volume: Volume, fields: Mapping[str, str]) -> Volume:
-    """Return the segments of all layers as one label map, with their names and colours."""
+def with_segments(volume: Volume, fields: Mapping[str, str], indices: bool) -> Volume:
+    """Return the segments of all layers with their names. Without `indices`, its data stay."""
     segments: dict[int, dict[str, str]] = {}
     for key, text in fields.items():
         if match := re.fullmatch(r"Segment(\d+)_(\w+)", key):
@@ -21,7 +20,7 @@ def merged(volume: Volume, fields: Mapping[str, str]) -> Volume:
     if not segments:
         return volume
     layers = volume.data.reshape(-1, *volume.geometry.shape)
-    if layers[0].size == 1:  # so Slicer saves segments that are all empty
+    if layers[0].size == 1 and indices:  # so Slicer saves segments that are all empty
         raise InputError(f"{volume.name} is empty: nothing is painted in its segments")
     # Before version 4.11, each segment had a layer to itself, and no value.
     listed = [{"Layer": str(number)} | segments[number] for number in sorted(segments)]
@@ -31,15 +30,15 @@ def merged(volume: Volume, fields: Mapping[str, str]) -> Volume:
     if len(layers) == 1:
         return replace(volume, legend=legend)
 
-    out, shared = np.zeros(layers.shape[1:], np.min_scalar_type(max(labels))), 0
+    parts = []
     for label, value, segment in zip(labels, values, listed, strict=True):
         layer = layers[int(segment["Layer"])]
-        painted = layer == value if "LabelValue" in segment else layer != 0
-        shared += int(np.count_nonzero(out[painted]))
-        out[painted] = label
-    if shared:
-        warn(f"segments of {volume.name} overlap in {shared} voxels, which go to the later one")
-    return replace(volume, data=out[None, None], legend=legend)
+        if (painted := layer == value if "LabelValue" in segment else layer != 0).any():
+            parts.append(Layer.of_mask(label, painted))
+    whole = Segments(volume.geometry, tuple(parts), legend, volume.name)
+    if indices:
+        return Volume.of_segments(whole, volume.geometry, volume.name)
+    return replace(volume, legend=legend, segments=whole)
 
 
 def _entry(segment: Mapping[str, str]) -> Entry:

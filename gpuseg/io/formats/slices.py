@@ -10,6 +10,7 @@ import numpy as np
 from gpuseg.base import memory
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.io.folders import numbers_in, pattern_of
+from gpuseg.io.geometry import units
 from gpuseg.io.geometry.affines import Geometry
 from gpuseg.io.volume import Volume
 
@@ -39,7 +40,7 @@ def read(folder: Path, pictures: list[Path], read_file: Callable[[Path], Volume]
         warn(message)
     if first.geometry.spacing is not None:
         sides = " x ".join(f"{side:g}" for side in first.geometry.spacing)
-        warn(
+        units.ask_for_size(
             f"the files in {folder} have pixels of {sides} mm but do not give the distance between "
             "slices, so the voxel size is unknown; give it with --spacing (in Python, spacing=)"
         )

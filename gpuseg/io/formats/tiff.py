@@ -1,11 +1,13 @@
 """TIFF, with the metadata of ImageJ, OME and Zeiss. Stored values are the data."""
 
+import json
 import logging
 import math
 import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,11 +22,12 @@ from gpuseg.base.errors import InputError, warn
 from gpuseg.io import volume
 from gpuseg.io.formats import pictures
 from gpuseg.io.geometry import units
-from gpuseg.io.geometry.affines import Assumed
+from gpuseg.io.geometry.affines import Assumed, Geometry, usable_affine
 from gpuseg.io.volume import Part, Volume
 
 _CHANNELS = "CS"
 _DEPTHS = "ZIQ"  # a depth, or else pages of no stated meaning; all other axes are a series
+_GEOMETRY = 65117  # a private tag, which other programs drop as they save a file
 _FEW_CHANNELS = 4
 _USUAL_DPI = (72, 96, 144, 150, 300, 600)
 _SIDE_PICTURES = ("thumbnail", "label", "macro", "overview")
@@ -131,10 +134,40 @@ def _load(path: Path, file: Any, stack: list[Any], axes: str, indices: bool, map
     is_tagged = page.extrasamples and page.extrasamples[-1] in _OPACITY and "C" not in axes
     if is_tagged and (indices or _is_opacity(data, maps, is_measured, path)):
         data = pictures.without_opacity(data, indices)
+    if (geometry := _kept_geometry(page, data.shape[2:])) is not None:
+        return replace(pictures.as_volume(data, None, path), geometry=geometry)
     spacing = _spacing(path, file, first, len(grid))
     if spacing is not None and orientation in (5, 6, 7, 8):
         spacing = (*spacing[:-2], spacing[-1], spacing[-2])
     return pictures.as_volume(data, spacing, path)
+
+
+def _kept_geometry(page: Any, shape: tuple[int, ...]) -> Geometry | None:
+    """Return that of the scan which gpuseg has written the file for, unless its shape is new."""
+    try:
+        kept = json.loads(page.tags.valueof(_GEOMETRY))["gpuseg"]
+        spacing = kept["spacing"] and tuple(Assumed(-s) if s < 0 else s for s in kept["spacing"])
+        affine = kept["affine"] and usable_affine(np.array(kept["affine"], float), len(shape))
+        is_same = tuple(kept["shape"]) == shape
+        return Geometry(shape, spacing, affine, is_itk=kept["is_itk"]) if is_same else None
+    except (TypeError, ValueError, LookupError):
+        return None
+
+
+def _geometry_tag(geometry: Geometry, spacing: tuple[float, ...] | None) -> list[Any]:
+    """TIFF has no field for the axes of a scan. A negative side stands for an assumed one."""
+    if geometry.is_picture:
+        return []
+    affine = None if geometry.affine is None else geometry.affine.copy()
+    if affine is not None and spacing is not None:
+        affine[:3, : len(spacing)] *= spacing / np.linalg.norm(affine[:3, : len(spacing)], axis=0)
+    kept = {
+        "shape": list(map(int, geometry.shape)),
+        "spacing": spacing and [-s if isinstance(s, Assumed) else float(s) for s in spacing],
+        "affine": None if affine is None else affine.tolist(),
+        "is_itk": geometry.is_itk,
+    }
+    return [(_GEOMETRY, "s", 0, json.dumps({"gpuseg": kept}), True)]
 
 
 def _is_ramp(table: Array) -> bool:
@@ -166,19 +199,21 @@ def _spacing(path: Path, file: Any, series: Any, ndim: int) -> tuple[float, ...]
     if not sizes or (not any(units.is_stated(unit) for _, unit in stated) and len(set(sizes)) == 1):
         return None
     if not all(units.is_stated(unit) for _, unit in stated):
-        warn(f"{path} gives its voxel size without a unit, so it counts as mm; or give --spacing")
+        units.ask_for_size(
+            f"{path} gives its voxel size without a unit, so it counts as mm; or give --spacing"
+        )
     mm = {unit: units.millimetres(unit, path) for _, unit in stated}
     known = [abs(size) * mm[unit] for size, unit in stated if size is not None]
     dpi = 25.4 / (known[-1] or math.inf)
     is_on_screen = any(math.isclose(dpi, usual, rel_tol=3e-4) for usual in _USUAL_DPI)
     if is_on_screen or (mm[stated[-1][1]] == 25.4 and dpi > 0.9 * min(_USUAL_DPI)):
-        warn(
+        units.ask_for_size(
             f"{path} has a scale of {dpi:.4g} dots per inch, which is that of a screen or printer, "
             "so its voxel size is unknown; give it with --spacing (in Python, spacing=)"
         )
         return None
     if len(known) < ndim:
-        warn(
+        units.ask_for_size(
             f"{path} does not give its voxel's size along every axis, so it is segmented as if the "
             f"missing side were {known[-1]:g} mm too, and volumes are unknown; give --spacing"
         )
@@ -208,8 +243,11 @@ def _stated(file: Any, series: Any) -> list[tuple[float | None, Any]]:
     return [(None, None)] * 3  # dots to the inch are for printers
 
 
-def write(path: Path, data: Array, ndim: int, spacing: tuple[float, ...] | None, ome: bool) -> None:
+def write(
+    path: Path, data: Array, geometry: Geometry, spacing: tuple[float, ...] | None, ome: bool
+) -> None:
     """Write (*grid) or (*grid, n), with OME's metadata or else ImageJ's."""
+    ndim = len(geometry.shape)
     axes, options = "ZYX"[-ndim:], dict[str, Any](ome=ome)
     metadata: dict[str, Any] = {}
     if spacing is not None and ome:
@@ -225,7 +263,7 @@ def write(path: Path, data: Array, ndim: int, spacing: tuple[float, ...] | None,
         metadata |= {"unit": unit, "spacing": spacing[0] / mm}
     if data.ndim > ndim:
         data, axes = np.moveaxis(data, -1, -3), axes[:-2] + "CYX"
-    metadata["axes"] = axes
+    metadata["axes"], options["extratags"] = axes, _geometry_tag(geometry, spacing)
     tifffile.imwrite(
         path, data, photometric="minisblack", compression="zlib", metadata=metadata, **options
     )

@@ -14,7 +14,8 @@ from gpuseg.base.errors import InputError
 from gpuseg.io import volume
 from gpuseg.io.formats import ome
 from gpuseg.io.geometry.affines import Geometry, usable_affine
-from gpuseg.io.volume import Entry, Part, Volume
+from gpuseg.io.segments import Entry
+from gpuseg.io.volume import Part, Volume
 
 _AFFINE = "affine_ras_mm"
 

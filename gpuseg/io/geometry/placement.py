@@ -9,11 +9,13 @@ import numpy as np
 
 from gpuseg.base.arrays import Array, Box, extent, namespace, overlap, shifted, trailing, whole
 from gpuseg.base.errors import InputError, warn
-from gpuseg.io.geometry.affines import Geometry, Layout
+from gpuseg.io.geometry import units
+from gpuseg.io.geometry.affines import Geometry, Layout, stated
 
 LEAST_OVERLAP = 0.1
 """A fraction of the smaller grid. Two files that overlap less are unlikely to be one scan."""
 
+_SAME_SIZE = 0.01
 _SAME_PLACE = 0.01  # in voxels, at the grid's corners
 _ROUNDED_PLACE = 0.2  # a SEG repeats some of its series' positions, which scanners round
 
@@ -61,6 +63,17 @@ class Placement:
 
     def apply(self, array: Array) -> Array:
         return self.read(lambda box: array[trailing(box)])
+
+    def of_box(self, box: Box, values: Array) -> tuple[Box, Array]:
+        """Return where a box of the file lies, perhaps beyond the target, and its turned values."""
+        box, sizes = (*box, slice(0, 1))[:3], _as_3d(self.source_shape)
+        axes = zip(box, sizes, self.layout.flipped, strict=True)
+        flipped = [slice(n - part.stop, n - part.start) if flip else part for part, n, flip in axes]
+        moved = shifted(self.layout.pick(tuple(flipped)), self.box, 1)
+        values = self.layout.apply(values.reshape(extent(box)))
+        if len(self.target) == 3:
+            return moved, values
+        return moved[:2], values[..., -moved[2].start]
 
 
 def _as_3d(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -121,11 +134,47 @@ def find(source: Geometry, target: Geometry) -> Placement | None:
         return (
             Placement(source.shape, target.shape, Layout((1, 0, 2), (False,) * 3)) if fits else None
         )
+    if _is_stack_of(*pair):
+        return Placement(source.shape, target.shape, Layout((2, 1, 0), (False,) * 3))
     if (source.affine is None or target.affine is None) and _as_3d(source.shape) == _as_3d(
         target.shape
     ):
         return Placement(source.shape, target.shape, Layout((0, 1, 2), (False,) * 3))
     return None
+
+
+def _is_stack_of(picture: Geometry, other: Geometry) -> bool:
+    """Tell whether a stack has a page for each slice of a scan, as Fiji saves it.
+
+    If its axes would fit in either order, the voxel sizes decide, or else DICOM's own order.
+    """
+    is_stack = picture.is_picture and picture.affine is None and len(picture.shape) == 3
+    if not is_stack or other.is_picture or not other.is_itk or picture.shape[::-1] != other.shape:
+        return False
+    if picture.shape != other.shape:
+        return True
+    if picture.spacing and other.spacing:
+        fits = [np.allclose(picture.spacing[::step], other.spacing, _SAME_SIZE) for step in (1, -1)]
+        if fits[0] != fits[1]:
+            return fits[1]
+    return other.dicom is not None
+
+
+def differ_in_size(source: Geometry, target: Geometry, place: Placement) -> bool:
+    """Tell whether two grids that are matched by their shape state different voxel sizes."""
+    if (source.affine is not None and target.affine is not None) or not (
+        source.spacing and target.spacing
+    ):
+        return False
+    sides = zip(
+        place.layout.pick((*stated(source.spacing), None)[:3]),
+        stated(target.spacing),
+        target.shape,
+        strict=False,
+    )
+    return any(
+        a and b and n > 1 and not math.isclose(a, b, rel_tol=_SAME_SIZE) for a, b, n in sides
+    )
 
 
 def _is_moved(place: Placement) -> bool:
@@ -137,15 +186,26 @@ def require(source: Geometry, target: Geometry, name: str) -> Placement:
     if (place := find(source, target)) is None:
         raise another_grid(source, target, name)
     picture, other = (source, target) if source.is_picture else (target, source)
-    is_by_shape = picture.is_picture and picture.affine is None and other.is_itk
-    if (
+    is_by_shape = picture.is_picture and picture.affine is None and not other.is_picture
+    if is_by_shape and len(picture.shape) == 3 and place.layout.order == (2, 1, 0) and other.is_itk:
+        warn(
+            f"{name} is matched to the image by its shape, so the axes of the stack are taken as "
+            "slices, rows and columns; check that its pages are in the order of the slices"
+        )
+    elif (
         is_by_shape
+        and (other.is_itk or (other.is_oriented and len(other.shape) == 3))
         and source.shape == source.shape[::-1] == target.shape
         and place.layout.order[0] == 0
     ):
         warn(
             f"{name} is matched to the image by its shape, so the picture's rows are taken for the "
             "other's first axis, x; if it should match what a viewer shows, transpose it"
+        )
+    if differ_in_size(source, target, place):
+        units.ask_for_size(
+            f"the voxel sizes disagree: {name} is {source.describe()}, and the image "
+            f"{target.describe()}; the image's is used, unless you give --spacing"
         )
     if _is_moved(place):
         warn(
@@ -166,7 +226,7 @@ def another_grid(source: Geometry, target: Geometry, name: str) -> InputError:
 
 
 def align(array: Array, source: Geometry, target: Geometry, name: str) -> Array:
-    """Return (..., *own.shape) on the grid of `target`, all of which it must cover."""
+    """Return (..., *source.shape) on the grid of `target`, all of which it must cover."""
     place = find(source, target)
     if place is None or not place.covers:
         raise another_grid(source, target, name)

@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from gpuseg.base.errors import warn
 
@@ -24,10 +27,30 @@ def is_stated(unit: object) -> bool:
 def millimetres(unit: object, name: object) -> float:
     """Return a unit's length. No unit counts as 1 mm, and so with a warning does an unknown one."""
     if is_stated(unit) and _plain(unit) not in _MM:
-        warn(f"{name} has lengths in {unit!r}, which count as mm; if they are not, give --spacing")
+        ask_for_size(
+            f"{name} has lengths in {unit!r}, which count as mm; if they are not, give --spacing"
+        )
     return _MM.get(_plain(unit), 1.0)
 
 
 def _plain(unit: object) -> str:
     text = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda escape: chr(int(escape[1], 16)), str(unit))
     return unicodedata.normalize("NFKC", text).strip('" ').lower().removesuffix("s")
+
+
+_is_given = ContextVar("gpuseg_size_is_given", default=False)
+
+
+@contextmanager
+def size_given(spacing: object) -> Iterator[None]:
+    """If the user has given the voxel size, do not ask for it while files are read."""
+    token = _is_given.set(spacing is not None or _is_given.get())
+    try:
+        yield
+    finally:
+        _is_given.reset(token)
+
+
+def ask_for_size(message: str) -> None:
+    if not _is_given.get():
+        warn(message)

@@ -1,6 +1,5 @@
 """DICOM, through pydicom: a folder of slices, a file with one frame or many, or a segmentation."""
 
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -17,9 +16,7 @@ from gpuseg.io.volume import Part, Volume
 codecs.register()
 
 
-def read(
-    path: Path, indices: bool, index: int | None, together: bool, names: Sequence[str] = ()
-) -> Volume:
+def read(path: Path, indices: bool, index: int | None, together: bool) -> Volume:
     files = [path]
     if path.is_dir():
         _, files, _, pictures = folders.contents(path)
@@ -33,14 +30,14 @@ def read(
     if not every and (sets := list(filter(structure_sets.is_structure_set, files))):
         if len(sets) > 1:
             raise InputError(f"{path} holds several structure sets; give one of the files")
-        return structure_sets.read(sets[0], index, names)
+        return structure_sets.read(sets[0], index)
     if not every:
         what = "is a folder with no DICOM series" if path.is_dir() else "is DICOM, but has no image"
         raise InputError(f"{path} {what}; give an image, or the folder that holds its slices")
     if not (images := [frame for frame in every if not frame.is_segmentation]):
         if len({frame.path for frame in every}) > 1:
             raise InputError(f"{path} holds several DICOM segmentations; give one of the files")
-        return segments.read(every, path, index, together, names)
+        return segments.read(every, path, index, together)
     parts = [
         Part(1, stack.nbytes, stack.description, partial(_load, stack, path, indices))
         for stack in stacks.of(images, path)

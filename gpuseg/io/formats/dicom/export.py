@@ -25,7 +25,10 @@ _ALGORITHM = Code("123103", "DCM", "Edge Detection")  # of DICOM's families, the
 def write(
     path: Path, labels: Array, source: Sequence[Frame], classes: Sequence[Mapping[str, Any]]
 ) -> None:
-    """Write labels of shape (columns, rows, slices), whose slices are the frames of `source`."""
+    """Write labels of shape (columns, rows, slices), whose slices are the frames of `source`.
+
+    Segments that overlap are given as a mask for each, (segments, columns, rows, slices).
+    """
     rows = [row for row in classes if row["index"]]
     # A binary SEG, which most viewers open, must number its segments 1, 2, ...
     is_binary = [row["index"] for row in rows] == list(range(1, len(rows) + 1))

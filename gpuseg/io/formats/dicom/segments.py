@@ -5,28 +5,28 @@ attributes that are not needed for that, such as the coded category of a segment
 """
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuseg.base import memory
-from gpuseg.base.arrays import Floats, Integers
-from gpuseg.base.errors import InputError, ignoring, warn
+from gpuseg.base.arrays import Floats, Integers, enclosing, extent
+from gpuseg.base.errors import InputError, ignoring
 from gpuseg.io import colours
 from gpuseg.io.formats.dicom import frames, stacks
 from gpuseg.io.formats.dicom.frames import Frame
 from gpuseg.io.geometry.affines import Geometry
-from gpuseg.io.volume import Entry, Volume, check_index, chosen_labels
+from gpuseg.io.segments import Entry, Layer, Segments
+from gpuseg.io.volume import Volume, check_index
 
 _OFF_GRID = 0.1  # of a step between slices
 _MOST_LEFT_OUT = 16  # between the two nearest frames, if the file does not give its step
 
 
-def read(
-    listed: list[Frame], path: Path, index: int | None, together: bool, names: Sequence[str]
-) -> Volume:
+def read(listed: list[Frame], path: Path, index: int | None, together: bool) -> Volume:
     """Return a label map of the segment numbers, the map of one segment, or those of all."""
     header = frames.dataset(listed[0].path, pixels=True)
     with frames.leniently():
@@ -41,31 +41,42 @@ def read(
         if unknown := {frame.segment for frame in listed} - set(legend):
             raise InputError(f"{path} is damaged: it does not describe its segment {min(unknown)}")
     geometry, planes = _grid(listed, header, path)
-    if names:
-        legend = {label: legend[label] for label in chosen_labels(legend, names, str(path))}
     numbers, separately = sorted(legend), together or index is not None
     if index is not None:
         check_index(index, len(numbers), str(path))
         numbers = [numbers[index]]
+    if kind != "LABELMAP" and not separately:
+        by_segment: dict[int, dict[int, Layer]] = defaultdict(dict)
+        for frame, plane in zip(listed, planes.tolist(), strict=True):
+            if (inside := full / 2 < frames.decoded(header, frame).T).any():
+                by_segment[frame.segment][plane] = Layer.of_mask(frame.segment, inside)
+        layers = tuple(_stacked(by_segment[label]) for label in sorted(by_segment))
+        return Volume.of_segments(
+            Segments(geometry, layers, legend, str(path)), geometry, str(path)
+        )
     dtype = np.dtype(np.float32 if separately else np.min_scalar_type(max(legend, default=1)))
     shape = (len(numbers) if separately else 1, *geometry.shape[::-1])
     memory.require(math.prod(shape) * dtype.itemsize, f"reading {path}, of {geometry.describe()},")
-    data, shared = np.zeros(shape, dtype), 0
+    data = np.zeros(shape, dtype)
     for frame, plane in sorted(zip(listed, planes, strict=True), key=lambda pair: pair[0].segment):
         if kind != "LABELMAP" and frame.segment not in numbers:
             continue
         stored = frames.decoded(header, frame)
         if kind == "LABELMAP":
             data[:, plane] = np.equal.outer(numbers, stored) if separately else stored
-        elif separately:
-            data[numbers.index(frame.segment), plane] = stored / full
         else:
-            inside = stored > full / 2
-            shared += int(np.count_nonzero(data[0, plane][inside]))
-            data[0, plane][inside] = frame.segment
-    if shared:
-        warn(f"segments of {path} overlap in {shared} voxels, which go to the higher number")
+            data[numbers.index(frame.segment), plane] = stored / full
     return Volume(data.transpose(0, 3, 2, 1)[:, None], geometry, str(path), legend=legend)
+
+
+def _stacked(planes: Mapping[int, Layer]) -> Layer:
+    """Join the slices of a segment, which are given by their numbers."""
+    box = enclosing([layer.box for layer in planes.values()])
+    first, stop = min(planes), max(planes) + 1
+    values = np.zeros((*extent(box), stop - first), planes[first].values.dtype)
+    for plane, layer in planes.items():
+        values[..., plane - first] = layer.within(box)
+    return Layer((*box, slice(first, stop)), values)
 
 
 def _entry(segment: Any) -> Entry:

@@ -1,7 +1,7 @@
 """Write a label map as an RT Structure Set (RTSTRUCT), as DICOM PS3.3 A.19 defines it."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +10,47 @@ from pydicom import Dataset, FileMetaDataset, uid
 from pydicom.dataelem import RawDataElement
 from pydicom.tag import Tag
 
-from gpuseg.base.arrays import Array, Floats
+from gpuseg.base.arrays import Floats
 from gpuseg.base.errors import InputError
 from gpuseg.base.version import __version__
 from gpuseg.io import colours
 from gpuseg.io.formats.dicom import derived, frames
 from gpuseg.io.formats.dicom.frames import Frame
+from gpuseg.io.segments import Layer
 from gpuseg.morphometry import contours
 
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"  # what planning systems expect in a reference to a study
+_TYPES = (
+    *(
+        "EXTERNAL",
+        "PTV",
+        "CTV",
+        "GTV",
+        "TREATED_VOLUME",
+        "IRRAD_VOLUME",
+        "OAR",
+        "BOLUS",
+        "AVOIDANCE",
+    ),
+    *("ORGAN", "MARKER", "REGISTRATION", "ISOCENTER", "CONTRAST_AGENT", "CAVITY", "BRACHY_CHANNEL"),
+    *("BRACHY_ACCESSORY", "BRACHY_SRC_APP", "BRACHY_CHNL_SHLD", "SUPPORT", "FIXATION"),
+    *("DOSE_REGION", "CONTROL", "DOSE_MEASUREMENT"),
+)
+_PATIENT_GROUPS = 0x0010, 0x0012  # the patient, and any clinical trial and de-identification
+_OF_THE_STUDY = (
+    *("StudyDescription", "ReferringPhysicianName", "IssuerOfAccessionNumberSequence"),
+    *("ProcedureCodeSequence", "AdmittingDiagnosesDescription", "PositionReferenceIndicator"),
+)
 _COPIED = (*derived.MAY_BE_EMPTY, "StudyInstanceUID", "FrameOfReferenceUID")
 
 
 def write(
-    path: Path, labels: Array, source: Sequence[Frame], classes: Sequence[Mapping[str, Any]]
+    path: Path,
+    masks: Sequence[Layer],
+    source: Sequence[Frame],
+    classes: Sequence[Mapping[str, Any]],
 ) -> None:
-    """Write labels of shape (columns, rows, slices), whose slices are the frames of `source`."""
+    """Write a mask for each class, on the grid (columns, rows, slices) of `source`."""
     if not source[0].is_placed:
         raise InputError(
             f"a structure set has its contours in the patient's coordinates, and {source[0].path} "
@@ -44,22 +69,22 @@ def write(
                 f"a structure set cannot refer to {source[0].path}: it has no {missing[0]}"
             )
         dataset = _described(first, [_item(**_instance(instance)) for instance in files.values()])
-        rows = [row for row in classes if row["index"]]
-        outlines = _outlines(labels, source, files, [row["index"] for row in rows])
+        rows, planes = classes, _planes(source)
         dataset.StructureSetROISequence = [_roi(row, first.FrameOfReferenceUID) for row in rows]
         dataset.ROIContourSequence = [
             _item(
                 ReferencedROINumber=row["index"],
                 ROIDisplayColor=list(colours.to_parts(row["color"])),
-                **({"ContourSequence": sequence} if (sequence := outlines[row["index"]]) else {}),
+                ContourSequence=[*_outlines(mask, source, files)],
+                SourcePixelPlanesCharacteristicsSequence=[planes],
             )
-            for row in rows
+            for row, mask in zip(rows, masks, strict=True)
         ]
         dataset.RTROIObservationsSequence = [
             _item(
                 ObservationNumber=row["index"],
                 ReferencedROINumber=row["index"],
-                RTROIInterpretedType=None,
+                RTROIInterpretedType=row.get("type"),
                 ROIInterpreter=None,
             )
             for row in rows
@@ -92,7 +117,7 @@ def _described(first: Any, images: list[Dataset]) -> Dataset:
         RTReferencedSeriesSequence=[series],
     )
     frame = _item(FrameOfReferenceUID=first.FrameOfReferenceUID, RTReferencedStudySequence=[study])
-    return _item(
+    dataset = _item(
         **{key: first.get(key) for key in _COPIED},
         **dict.fromkeys(("ReferringPhysicianName", "OperatorsName", "PositionReferenceIndicator")),
         SpecificCharacterSet="ISO_IR 192",
@@ -111,6 +136,10 @@ def _described(first: Any, images: list[Dataset]) -> Dataset:
         ReferencedFrameOfReferenceSequence=[frame],
         ApprovalStatus="UNAPPROVED",
     )
+    for element in first:
+        if element.tag.group in _PATIENT_GROUPS or element.keyword in _OF_THE_STUDY:
+            dataset.add(element)
+    return dataset
 
 
 def _roi(row: Mapping[str, Any], reference: str) -> Dataset:
@@ -122,24 +151,46 @@ def _roi(row: Mapping[str, Any], reference: str) -> Dataset:
     )
 
 
-def _outlines(
-    labels: Array, source: Sequence[Frame], files: Mapping[Path, Any], wanted: list[int]
-) -> dict[int, list[Dataset]]:
-    from scipy import ndimage
+def _planes(source: Sequence[Frame]) -> Dataset:
+    """Describe the slices, so that a reader without the image knows how thick each is."""
+    first = source[0]
+    step = abs((source[-1].position - first.position) @ first.normal) / max(1, len(source) - 1)
+    header = frames.parsed(first.header)
 
-    by_label: dict[int, list[Dataset]] = {label: [] for label in wanted}
-    for plane, frame in zip(labels.T, source, strict=True):
+    def texts(values: Any) -> list[str]:
+        return [f"{value:.9g}" for value in np.ravel(values)]
+
+    return _item(
+        PixelSpacing=texts(first.spacing),
+        SpacingBetweenSlices=f"{step or first.thickness or 1:.9g}",
+        ImageOrientationPatient=texts(first.directions),
+        ImagePositionPatient=texts(first.position),
+        NumberOfFrames=len(source),
+        Rows=header.Rows,
+        Columns=header.Columns,
+    )
+
+
+def _outlines(mask: Layer, source: Sequence[Frame], files: Mapping[Path, Any]) -> Iterator[Dataset]:
+    corner = mask.box[1].start, mask.box[0].start
+    for plane, frame in zip(mask.values.T, source[mask.box[2]], strict=True):
         image = _instance(files[frame.path])
         if "NumberOfFrames" in files[frame.path]:
             image["ReferencedFrameNumber"] = frame.number + 1
         axes = (frame.directions * frame.spacing[:, None])[::-1]
-        for label, box in enumerate(ndimage.find_objects(plane), 1):
-            for polygon in (
-                contours.polygons(plane[box] == label) if box and label in by_label else ()
-            ):
-                points = frame.position + (polygon + [part.start for part in box]) @ axes
-                by_label[label].append(_contour(points, image))
-    return by_label
+        for polygon in contours.polygons(plane) if plane.any() else ():
+            yield _contour(frame.position + (polygon + corner) @ axes, image)
+
+
+def check_types(types: Sequence[str], count: int) -> list[str | None]:
+    """Return the RT ROI Interpreted Type of each structure. An empty one stays without."""
+    if len(types) != count:
+        raise InputError(
+            f"--types has {len(types)} entries for {count} structures; give one for each"
+        )
+    if unknown := [kind for kind in types if kind and kind.upper() not in _TYPES]:
+        raise InputError(f"{unknown[0]!r} is no type of a structure; those are {', '.join(_TYPES)}")
+    return [kind.upper() or None for kind in types]
 
 
 def _contour(points: Floats, image: dict[str, Any]) -> Dataset:
