@@ -13,7 +13,7 @@ from PIL import Image
 
 import gpuseg
 from gpuseg.io import reading
-from gpuseg.models.strokes import fit as fitting
+from gpuseg.models.intensity import model as fitting
 from support import ROOT, nested, save
 
 # Those of napari and Qt. gpuseg's own go to the panel.
