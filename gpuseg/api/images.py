@@ -3,7 +3,8 @@
 import math
 import os
 import sys
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from gpuseg.base import checks, memory
 from gpuseg.base.arrays import Array, Booleans, as_real_array, move, namespace
+from gpuseg.base.channels import described
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import count_true
 from gpuseg.imaging.scene import Grid
@@ -43,6 +45,25 @@ class Image:
     """The caller's voxel size, which replaces that of the geometry."""
     files: tuple[Path, ...] = ()
     """Those that the call's arguments came from, which its result must not replace."""
+    channel_names: tuple[str, ...] = ()
+    choice: Mapping[str, str] = field(default_factory=dict)
+    """For the report, if only some of the caller's channels are kept, or in another order."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each channel, or "" where it has none."""
+        return self.channel_names or ("",) * len(self.values)
+
+    def with_channels(self, chosen: Sequence[int] | None) -> "Image":
+        if chosen is None:
+            return self
+        return replace(
+            self,
+            values=self.values[list(chosen)],
+            channel_axis=self.channel_axis if len(chosen) > 1 else None,
+            channel_names=tuple(self.names[k] for k in chosen),
+            choice=described(chosen, self.names),
+        )
 
     @cached_property
     def grid(self) -> Grid:
@@ -77,7 +98,9 @@ class Image:
                 covered, name = placement.align(other.valid, *grids), other.name
                 valid = covered if valid is None else valid & covered
         values = np.concatenate(channels) if others else channels[0]
-        return cls(values, first.geometry, -1 if len(values) > 1 else None, valid, name)
+        names = tuple(name for volume in (first, *others) for name in volume.names)
+        axis = -1 if len(values) > 1 else None
+        return cls(values, first.geometry, axis, valid, name, channel_names=names)
 
     @classmethod
     def _of_array(cls, array: Array, channel_axis: Any, name: str) -> "Image":

@@ -26,6 +26,7 @@ def read(image: Maps, options: Options) -> Image:
     files = images.files_of(*given) + models.files_of(options.model)
     checked = replace(Image.read(image, options.channel_axis), spacing=options.spacing, files=files)
     images.warn_of_axis_order(*given)
+    checked = checked.with_channels(options.channels_of(checked.names, checked.name))
     shape, grid = checked.values.shape, checked.grid
     is_like_rgb = len(shape) == 4 and shape[0] == 1 and shape[3] in (3, 4) and min(shape[1:3]) > 31
     if is_like_rgb and checked.values.dtype == np.uint8 and grid.spacing is None:

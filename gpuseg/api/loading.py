@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpuseg.base import checks
+from gpuseg.base.channels import index_of
 from gpuseg.base.errors import InputError
 from gpuseg.io import legends, marks, reading
 from gpuseg.io.segments import chosen_labels
@@ -20,6 +21,7 @@ def load(
     *,
     volume: int | None = None,
     channels: bool = False,
+    channel: int | str | None = None,
     labels: bool = False,
     structure: str | Sequence[str] | None = None,
 ) -> Volume:
@@ -34,6 +36,8 @@ def load(
         Which volume of a series to read, counted from 0, as with ``--volume``.
     channels : bool
         Whether the volumes of a series are the channels of one image, as with ``--channels``.
+    channel : int or str, optional
+        The one channel to keep, by its name or its number from 0, as with ``--channel``.
     labels : bool
         Whether the file is a mask, strokes or a label map. A picture with a palette then gives its
         indices instead of its colours.
@@ -73,6 +77,8 @@ def load(
         raise InputError(f"{path} has no named structures, so structure= cannot choose one")
     else:
         (image,) = marks.chosen([image], names)
+    if channel is not None:
+        image = image.channel(index_of(channel, image.names, image.name))
     return image.with_source(
         image.name, tuple(file.absolute() for file in reading.files_behind(path))
     )

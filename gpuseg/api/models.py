@@ -24,7 +24,7 @@ from gpuseg.models.intensity.model import ClassModel
 from gpuseg.reports import report
 
 FORMAT = "gpuseg model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 OF_OBJECTS = "the strokes were taken as objects, whose model fits no other image and is not saved"
 _MAX_VOXEL_RATIO = 2.0
 _MAX_BYTES = 1 << 28
@@ -45,19 +45,24 @@ class Training:
     preset: str | None
     bias: bool
     priors: bool
+    channel_names: tuple[str, ...] = ()
+    """Format 1 has none."""
 
     @classmethod
     def of(
-        cls, grid: Grid, channels: int, preset: str | None, bias: bool, priors: bool = False
+        cls, grid: Grid, names: Sequence[str], preset: str | None, bias: bool, priors: bool = False
     ) -> "Training":
-        return cls(channels, len(grid.steps), grid.known_steps, preset, bias, priors)
+        return cls(
+            len(names), len(grid.steps), grid.known_steps, preset, bias, priors, tuple(names)
+        )
 
     def check(self, channels: int, grid: Grid, by_axes: bool, image: str, trained: str) -> None:
         """Refuse an image of another kind. `trained` begins a phrase on the training images."""
         if channels != self.channels:
             raise InputError(
                 f"{image} has {channels} channel(s), but {trained} {self.channels}; give the same "
-                "channels in the same order (in Python, name their axis with channel_axis)"
+                "channels in the same order, or pick one with --channel (in Python, name their "
+                "axis with channel_axis)"
             )
         if by_axes and len(grid.steps) != self.axes:
             raise InputError(
@@ -254,6 +259,7 @@ def _from_json(stored: dict[str, Any], path: Path) -> Model:
         if not re.fullmatch("#[0-9a-fA-F]{6}", row["color"]):
             raise ValueError(f"{row['color']!r} is not a colour such as #ff8000")
     training = replace(training, spacing_mm=training.spacing_mm and tuple(training.spacing_mm))
+    training = replace(training, channel_names=tuple(map(str, training.channel_names)))
     fitted = _KINDS[stored["kind"]].from_json(stored["parameters"])
     return Model._of(fitted, classes, training, (path.absolute(),))
 

@@ -3,7 +3,7 @@
 The viewer's cache keys, what blocks refuse and a report's parameters follow from the declarations.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property, partial
@@ -13,6 +13,7 @@ from gpuseg import presets
 from gpuseg.api import models
 from gpuseg.api.models import Model, Training, load_model
 from gpuseg.base import checks, defaults
+from gpuseg.base.channels import like
 from gpuseg.base.declarations import Option
 from gpuseg.base.errors import InputError
 from gpuseg.energy.costs import Boundaries
@@ -211,6 +212,12 @@ class Options:
             request, bias=self.bias, prior_weight=self.prior_weight, pretrained=pretrained
         )
 
+    def channels_of(self, names: Sequence[str], image: str) -> list[int] | None:
+        """Return those that the model or the preset needs, unless that is all as they are."""
+        if self.model is not None:
+            return like(self.model._training.channel_names, names, image)
+        return self.preset_type.channels(names, image)
+
     def check_image(self, channels: int, grid: Grid) -> None:
         """Refuse an image that does not suit the labels or the model."""
         if self.model is not None:
@@ -225,7 +232,7 @@ class Options:
         return self.model._legend if self.model else getattr(self.seeds, "legend", {})
 
     def reusable(
-        self, fitted: FittedModel, record: Record, grid: Grid, channels: int
+        self, fitted: FittedModel, record: Record, grid: Grid, channels: Sequence[str]
     ) -> Model | None:
         """Return the model of a result, unless it belongs to its image."""
         if self.model is not None or fitted.reusable is None:

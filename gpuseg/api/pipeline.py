@@ -78,6 +78,7 @@ def _segment(
     afterwards = model.fractions(scene, request).estimate if options.fractions else None
     labelled = solving.label(costs, options.solver, grid, request.values, afterwards)
 
+    model = model.with_confidence(costs.data, costs.scene, labelled.tally.voxels)
     findings = preset.finish(scene, grid.box, model, labelled)
     record = record_of(
         options,
@@ -114,7 +115,7 @@ def _segment(
         fractions=fractions,
         objects=maps.get("objects"),
         template_space=_template_space(image, inside, preset, options, record, fractions),
-        model=options.reusable(model, record, grid, len(image.values)),
+        model=options.reusable(model, record, grid, image.names),
     )
 
 
@@ -197,7 +198,7 @@ def _with_findings(
         inputs=image.files,
         fraction_voxels=labelled.more and labelled.more[1],
         names=names if options.model is None and len(names or ()) == len(record.values) else None,
-        measurements=findings.measurements,
+        measurements={**findings.measurements, **image.choice},
         is_relative=preset.percent_of_icv,
     )
 

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuseg.api import inputs, strokes
+from gpuseg.api import inputs, strokes, validation
 from gpuseg.api.images import Image
 from gpuseg.api.models import Model, Training
 from gpuseg.api.options import Options
 from gpuseg.base import checks, defaults, threads
 from gpuseg.base.arguments import Map, Maps, Mask, Spacing
-from gpuseg.base.arrays import Array, device_of, move, to_host
+from gpuseg.base.arrays import Array, Floats, device_of, move, to_host
+from gpuseg.base.channels import like
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging.scene import Scene
 from gpuseg.io.segments import Entry
-from gpuseg.models.base import ClassRequest
+from gpuseg.models.base import ClassRequest, ReusableModel
 from gpuseg.models.strokes import fit as fitting
 from gpuseg.reports import report
 
@@ -92,8 +93,13 @@ def train_in_masks(
     bias: bool = False,
     background: int | None = None,
     names: Sequence[str] | None = None,
+    on_scores: Callable[[Floats], object] | None = None,
 ) -> Model:
-    """Do what `train` does, with a mask for each image."""
+    """Do what `train` does, with a mask for each image.
+
+    `on_scores` is given the Dice of each class on the strokes of each image when that is left out
+    of the training, (images, classes). It is NaN where that cannot be had.
+    """
     checks.choice(features, "features", defaults.FEATURES)
     names = report.check_names(names)
     if background is not None:
@@ -104,7 +110,11 @@ def train_in_masks(
         for (_, seeds), mask in zip(pairs, masks, strict=True)
     ]
     images = [inputs.read(image, options) for (image, _), options in zip(pairs, each, strict=True)]
-    training = Training.of(images[0].grid, len(images[0].values), None, each[0].bias)
+    training = Training.of(images[0].grid, images[0].names, None, each[0].bias)
+    images = [
+        image.with_channels(like(training.channel_names, image.names, image.name))
+        for image in images
+    ]
     for number, other in enumerate(images[1:], 2):
         training.check(len(other.values), other.grid, True, f"image {number}", "the first has")
 
@@ -133,10 +143,17 @@ def train_in_masks(
     request = ClassRequest(
         labels, from_strokes=True, bias=training.bias, pretrained=features != "filters"
     )
-    with threads.limit(threads.count()):
-        fitted = fitting.train(scenes, request, all(image.grid.spacing for image in images))
+    is_measured = all(image.grid.spacing for image in images)
+
+    def fitted_to(some: list[Scene]) -> ReusableModel:
+        with threads.limit(threads.count()):
+            return fitting.train(some, request, is_measured)
+
+    fitted = fitted_to(scenes)
     for message in fitted.warnings(request, np.zeros(len(labels), int), False):
         warn(message)
+    if on_scores is not None:
+        on_scores(validation.left_out(scenes, request, fitted_to, is_measured))
     return Model._of(fitted, classes, training)
 
 

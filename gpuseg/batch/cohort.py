@@ -10,7 +10,7 @@ from typing import Any
 from gpuseg.base import progress
 from gpuseg.base.errors import BackendError, InputError, OutputExistsError, collected_warnings
 from gpuseg.base.version import __version__
-from gpuseg.batch import locks, page, receipts, summary
+from gpuseg.batch import locks, object_table, page, receipts, summary
 from gpuseg.batch.planning import REMEDY, Plan, is_anothers
 from gpuseg.batch.receipts import Receipt
 from gpuseg.batch.subjects import Subject
@@ -32,7 +32,7 @@ def run(
                 )
                 on_row(rows[place])
     finally:
-        summary.write(plan, rows)
+        summary.write(plan, rows, is_final=True)
     summary.warn_of_mixed_parameters(plan)
     summary.warn_of_mixed_releases(plan.table.parent)
     return rows
@@ -75,6 +75,7 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
                 )
             with progress.reported_to(lambda *_: None):  # a batch counts its subjects
                 status, message = _bring_up_to_date(job)
+                object_table.measure(job)
             details = summary.report_of(job.outputs.labels)
     except Exception as error:
         return _failure(subject, job, error)
@@ -87,7 +88,10 @@ def attempt(pair: tuple[Subject, Job]) -> Row:
 def _draw_from_files(job: Job, path: Path, details: dict[str, Any]) -> None:
     from gpuseg.reports import preview
 
-    image, labels = job.read_image(job.images[0]), reading.read(job.outputs.labels, indices=True)
+    image, labels = (
+        job.picked(job.read_images())[0][0],
+        reading.read(job.outputs.labels, indices=True),
+    )
     marks = labels.data.reshape(image.geometry.shape)
     # The fitted classes are left out, as they may be those of a corrected image.
     picture = preview.draw(image.channels(), marks, image.geometry, details | {"model": {}})

@@ -1,6 +1,7 @@
 """Keep what people add to a cohort's table, such as a column of QC ratings."""
 
 import hashlib
+import shutil
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -42,28 +43,37 @@ def carried(
     return kept, [text for text in before - after if of_cell(text.strip())]
 
 
-def back_up(table: Path, lost: Sequence[str]) -> None:
+def back_up(table: Path, lost: Sequence[str]) -> Path | None:
     """Copy the table if it is not as `remember` saw it, so that no edit of any kind is lost."""
     if not table.is_file():
-        return
-    content = table.read_bytes()
-    digest = hashlib.sha256(content).hexdigest()
+        return None
+    digest = _digest(table)
     with suppress(OSError):
         if _digest_file(table).read_text() == digest:
-            return
+            return None
     copy = table.parent / FOLDER / "edited" / f"{table.stem}_{digest[:12]}{table.suffix}"
     copy.parent.mkdir(exist_ok=True)
-    atomic.write_all({copy: lambda path: path.write_bytes(content)}, True)
+    atomic.write_all({copy: lambda path: shutil.copyfile(table, path)}, True)
     if lost:
         warn(
             f"{table} had notes in rows that belong to no subject, such as {lost[0]!r}; they are "
             f"left out, and the table as it was is in {copy}"
         )
+    return copy
 
 
 def remember(table: Path) -> None:
-    digest = hashlib.sha256(table.read_bytes()).hexdigest()
+    digest = _digest(table)
     atomic.write_all({_digest_file(table): lambda path: path.write_text(digest)}, True)
+
+
+def is_remembered(table: Path) -> bool:
+    return _digest_file(table).exists()
+
+
+def _digest(table: Path) -> str:
+    with table.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _digest_file(table: Path) -> Path:

@@ -74,12 +74,15 @@ def render(rows: Sequence[Row], pictures: Sequence[Path | None]) -> str:
     """Return the page for the rows of cohort.tsv, and each one's picture in `PICTURES`."""
     columns = _volumes(rows)
     scores = {title: _scores(values) for title, values in columns.items()}
-    worst = _deviations(rows)
+    worst, sure = _deviations(rows), [row.get("confidence") for row in rows]
+    if any(value is not None for value in sure):
+        columns["confidence"], scores["confidence"] = sure, [0.0] * len(rows)
 
     def urgency(k: int) -> tuple[Any, ...]:
         is_done = rows[k]["status"] in ("done", "skipped")
         return (
             rows[k]["status"] != "failed",
+            math.inf if sure[k] is None else sure[k],  # these are the ones to label next
             worst[k] <= _OUTLYING,
             not rows[k]["message"],
             not is_done,

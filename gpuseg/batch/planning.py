@@ -9,7 +9,7 @@ from pathlib import Path
 from gpuseg.api.template_space import Parcellation
 from gpuseg.base.declarations import Output
 from gpuseg.base.errors import InputError, OutputExistsError
-from gpuseg.batch import bids, page, receipts
+from gpuseg.batch import bids, object_table, page, receipts
 from gpuseg.batch.subjects import Subject, named
 from gpuseg.io import reading, writing
 from gpuseg.jobs.destinations import Destinations
@@ -61,6 +61,12 @@ def plan(
 
     if (folder / TABLE).exists() and not (folder / receipts.FOLDER).is_dir():
         raise OutputExistsError(f"{folder / TABLE} exists; {REMEDY}")
+    if (
+        "objects" in wanted
+        and (folder / object_table.NAME).exists()
+        and not (folder / receipts.FOLDER).is_dir()
+    ):
+        raise OutputExistsError(f"{folder / object_table.NAME} exists; {REMEDY}")
     if page.is_foreign(folder):
         raise OutputExistsError(f"{folder / page.NAME} exists; {REMEDY}")
     for _, job in jobs:
@@ -108,6 +114,7 @@ def _job(subject: Subject, folder: Path, template: Job, wanted: Collection[str])
         template,
         outputs=replace(outputs, picture=folder / page.PICTURES / f"{subject.stem}.jpg"),
         images=subject.images,
+        volume=template.volume if subject.frame is None else subject.frame,
         mask=mask.absolute() if isinstance(mask, Path) else mask,
         maps={name: path.absolute() for name, path in maps.items()},
         resample=template.resample or len(subject.contrasts) > 1,  # scans rarely share a grid

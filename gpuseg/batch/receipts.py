@@ -11,7 +11,7 @@ import json
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,9 @@ class Receipt:
 
     @classmethod
     def due(cls, job: Job) -> "Receipt":
-        return cls(parameters_of(job), _inputs(job, digest_of_input))
+        return cls(
+            parameters_of(job), _inputs(job, _digest_of_movie if job.frames else digest_of_input)
+        )
 
     def has_inputs_of(self, due: "Receipt", job: Job) -> bool:
         """Earlier releases took in all files of a folder, and its litter if it had any then."""
@@ -96,8 +98,11 @@ def parameters_of(job: Job) -> dict[str, Any]:
     options["bias"] = job.checked.bias
     if job.checked.features == "filters" or job.checked.model is not None:
         options.pop("features", None)  # naming the default changes nothing
-    more = {"volume": job.volume, "channels": job.channels, "names": job.outputs.names}
+    more: dict[str, Any] = {"volume": job.volume, "channels": job.channels}
+    more["names"] = job.outputs.names
     more |= {"structures": job.structures} if job.structures else {}
+    more |= {"channel": job.channel} if job.channel is not None else {}
+    more |= {"frames": True} if job.frames else {}
     more |= {"resample": True} if job.resample else {}
     return json.loads(json.dumps(options | more | {"mask nonzero": job.mask == NONZERO}))
 
@@ -110,6 +115,18 @@ def digest_of_input(path: Path) -> str:
     """Of a folder of slices, only the slices count."""
     files = reading.files_behind(path)
     return digest(files[1:] or files if path.is_dir() else files)
+
+
+def _digest_of_movie(path: Path) -> str:
+    """It is read once for all its frames, unless it changes meanwhile."""
+    with reading.reporting(path):
+        stamps = [(s.st_size, s.st_mtime_ns) for s in map(Path.stat, reading.files_behind(path))]
+    return _remembered(path, tuple(stamps))
+
+
+@lru_cache(maxsize=16)
+def _remembered(path: Path, stamps: object) -> str:
+    return digest_of_input(path)
 
 
 def _digest_of_folder(path: Path, with_litter: bool) -> str:

@@ -6,14 +6,16 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from gpuseg.base import patterns
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.batch import bids, lists
-from gpuseg.io import writing
-from gpuseg.jobs.job import NONZERO
+from gpuseg.io import folders, reading, sizes, writing
+from gpuseg.io.formats import slices
+from gpuseg.jobs.job import NONZERO, Job
 
 _MAX_NAME = 150  # bytes, which leaves room for the endings
 
@@ -36,6 +38,7 @@ class Subject:
     """The name and the file of each map that a preset takes."""
     contrasts: tuple[str, ...] = field(default=(), repr=False)
     """For a BIDS dataset: those that were asked for."""
+    frame: int | None = field(default=None, repr=False)
 
     @property
     def is_missing(self) -> bool:
@@ -58,11 +61,48 @@ def collect(
             elif bids.is_dataset(path):
                 subjects += _of_dataset(path, participants, contrasts or ("T1w",))
             else:
-                subjects.append(Subject((_absolute(path),)))
+                subjects += [Subject((_absolute(image),)) for image in _images_in(path)]
     for option, given in (("--participant-label", participants), ("--contrasts", contrasts)):
         if given and not any(subject.folder for subject in subjects):
             raise InputError(f"{option} needs a BIDS folder as its input")
     return list(dict.fromkeys(subjects))
+
+
+def _images_in(path: Path) -> list[Path]:
+    """A folder is one volume, unless its pictures cannot be slices."""
+    with suppress(InputError):  # the subject fails when its turn comes
+        if path.is_dir() and reading.kind_of(path) == "slices":
+            files = folders.contents(path).files
+            if slices.are_separate(path, files, reading.read):
+                return files
+    return [path]
+
+
+def warn_of_stacks(subjects: list[Subject]) -> None:
+    """Numbered wells look like slices, and would be counted as one volume."""
+    for path in (subject.images[0] for subject in subjects if subject.images):
+        with suppress(InputError):
+            if path.is_dir() and reading.kind_of(path) == "slices":
+                warn(
+                    f"the pictures in {path} are taken as the slices of one volume; if they are "
+                    f'separate images, give a pattern such as "{path / "*"}"'
+                )
+                return
+
+
+def by_frame(subjects: list[Subject], template: Job) -> list[Subject]:
+    """Make a subject of each time point."""
+    if template.volume is not None or template.channels or any(s.folder for s in subjects):
+        raise InputError("--frames does not work with --volume, --channels or a BIDS folder")
+    frames = []
+    for subject in subjects:
+        count = 0
+        with suppress(InputError, IndexError), collected_warnings():  # its run reports these
+            count = sizes.count_frames(subject.images[0])
+        if count == 1:
+            warn(f"{subject.images[0]} has no time axis, so --frames takes it as one image")
+        frames += [replace(subject, frame=frame) for frame in range(count or 1)]
+    return frames
 
 
 def _of_dataset(
@@ -152,13 +192,14 @@ def _names(subject: Subject) -> list[str]:
     names = [subject.name] if subject.name else []
     if subject.images:
         path = subject.images[0]
-        stem, folders = writing.stem_of(path), path.parts[1:-1]
+        stem, parents = writing.stem_of(path), path.parts[1:-1]
         if subject.name:
             names.append(f"{subject.name}_{stem}")
         else:
             names += [writing.subject_of(path), stem]
-            names += ["_".join((*folders[-n:], stem)) for n in range(1, min(len(folders), 4) + 1)]
-    return [*names, f"{names[0][:30]}_{_digest(repr(subject))}"]
+            names += ["_".join((*parents[-n:], stem)) for n in range(1, min(len(parents), 4) + 1)]
+    names.append(f"{names[0][:30]}_{_digest(repr(subject))}")
+    return names if subject.frame is None else [f"{name}_t{subject.frame:04}" for name in names]
 
 
 def _stem(name: str) -> str:

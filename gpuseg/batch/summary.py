@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 from gpuseg.base.errors import warn
 from gpuseg.base.text import of_cell, read_table
-from gpuseg.batch import bids, locks, notes, page, receipts
+from gpuseg.batch import bids, locks, notes, object_table, page, receipts
 from gpuseg.batch.planning import TABLE, Plan
 from gpuseg.io import atomic
 from gpuseg.reports import report, tables
@@ -32,6 +32,7 @@ _LAST = (
     *_OF_BRAINS,
     "objects",
 )
+_NEWEST = ("frame", "channel", "confidence")
 
 
 def row(subject: str, status: str, image: str | None, output: str | None, message: str) -> Row:
@@ -52,6 +53,12 @@ def figures(details: dict[str, Any], message: str | None) -> Row:
         cells |= {f"{unit}_{c['name']}": c[unit] for c in details["classes"] if unit in c}
     cells |= report.regional_columns(details.get("regions", ()))
     cells |= {key: details[key] for key in ("icv_ml", *_OF_BRAINS, "objects") if key in details}
+    newest = (
+        details.get("inputs", {}).get("volume"),
+        details.get("channel"),
+        details.get("model", {}).get("confidence"),
+    )
+    cells |= {key: value for key, value in zip(_NEWEST, newest, strict=True) if value is not None}
     return cells | {_VERSION: tables.Identifier(details[_VERSION]), "warned": bool(message)}
 
 
@@ -65,7 +72,7 @@ def release_of(labels: Path) -> str | None:
     return None
 
 
-def write(plan: Plan, current: list[Row]) -> None:
+def write(plan: Plan, current: list[Row], is_final: bool = False) -> None:
     """Write this run's rows together with those of all other subjects in the folder."""
     folder = plan.table.parent
     with locks.lock(folder, TABLE):
@@ -83,7 +90,7 @@ def write(plan: Plan, current: list[Row]) -> None:
             cells["outlier"] = is_outlier if cells["output"] else None
         present = dict.fromkeys(key for cells in rows for key in cells)
         columns = _in_order(present)
-        added, lost = notes.carried(every, rows, _our_columns(every[0] if every else ()))
+        added, lost = notes.carried(every, rows, _our_columns(every[0] if every else (), present))
         columns += dict.fromkeys(key for cells in added for key in cells)
         table = [cells | more for cells, more in zip(rows, added, strict=True)]
         text = page.render(rows, [_picture(folder, cells["output"]) for cells in rows])
@@ -94,14 +101,25 @@ def write(plan: Plan, current: list[Row]) -> None:
         notes.back_up(plan.table, lost)
         atomic.write_all(writers, True)
         notes.remember(plan.table)
+        if is_final:
+            object_table.write(folder, rows)
         if plan.is_bids:
             bids.describe(folder, _releases(folder))
-            bids.write_shared_files(folder, [TABLE, page.NAME, page.PICTURES])
+            bids.write_shared_files(
+                folder,
+                [
+                    TABLE,
+                    page.NAME,
+                    page.PICTURES,
+                    *[object_table.NAME] * (folder / object_table.NAME).exists(),
+                ],
+            )
 
 
 def _in_order(present: Collection[str]) -> list[str]:
     """Columns that later releases added come after the earlier ones, which keep their places."""
     added = [key for key in present if re.match("area_mm2_|fraction_(?!volume_ml_)", key)]
+    added += [key for key in _NEWEST if key in present]
     first = [key for key in present if key not in (*_LAST, *added)]
     return first + [key for key in _LAST if key in present] + added
 
@@ -151,10 +169,11 @@ def _completed(folder: Path, cells: Row) -> Row:
         return cells | {"status": "pending", "output": None, "message": message}
 
 
-def _our_columns(columns: Collection[str]) -> set[str]:
+def _our_columns(columns: Collection[str], present: Collection[str]) -> set[str]:
     names = [key.removeprefix("voxels_") for key in columns if key.startswith("voxels_")]
     classes = [name for name in names if f"volume_ml_{name}" in columns]
     ours = {*_FIRST, *_CERTIFICATE, *_LAST, *(f"{u}_{name}" for u in _UNITS for name in classes)}
+    ours |= set(_NEWEST) & set(present)
     return ours | {key for key in columns if key.startswith(report.REGIONAL)}
 
 
@@ -173,9 +192,10 @@ def _releases(folder: Path) -> Counter[str]:
 
 def warn_of_mixed_parameters(plan: Plan) -> None:
     folder, job = plan.table.parent, plan.jobs[0][1]
+    varying = ["mask nonzero"] + ["volume"] * job.frames
     for labels in receipts.results_in(folder):
         old = receipts.read(labels)
-        if keys := old and [key for key in old.differences(job) if key != "mask nonzero"]:
+        if keys := old and [key for key in old.differences(job) if key not in varying]:
             warn(
                 f"{labels} was made with other parameters ({', '.join(keys)}), so the rows of "
                 f"{TABLE} may not be comparable; use one --output-dir for each set of parameters"

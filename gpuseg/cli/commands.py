@@ -123,6 +123,7 @@ def segment(
 @options.spacing
 @options.resample
 @options.series
+@options.channel
 @options.names
 @options.force
 @options.quiet
@@ -136,8 +137,11 @@ def train(paths: tuple[Path, ...], output: Path, force: bool, quiet: bool, **giv
         from gpuseg.jobs import training
 
         given["features"] = given["features"] or "filters"
-        model = training.run(paths, output, force, **given)
-        console.model_summary(dict(zip(model.labels, model.names, strict=True)), output)
+        scores: list[Any] = []
+        model = training.run(
+            paths, output, force, on_scores=None if quiet else scores.extend, **given
+        )
+        console.model_summary(dict(zip(model.labels, model.names, strict=True)), scores, output)
 
 
 @click.command(
@@ -201,6 +205,7 @@ def refine(
     help="The scans of a BIDS folder to use together, of T1w, T2w and FLAIR. The results are on "
     "the grid of the first.  [default: T1w]",
 )
+@click.option("--frames", is_flag=True, help="Take each time point of a movie as a subject.")
 @options.classes
 @options.model
 @options.outputs("batch")
@@ -222,9 +227,9 @@ def batch(
 ) -> int:
     """Segment many subjects, and write a table and a web page for all of them.
 
-    An INPUT is a BIDS folder, an image, a pattern in quotes, or a CSV or TSV list with the columns
-    image and, optionally, subject, mask, lesion_mask and seeds. A second run skips the finished
-    subjects.
+    An INPUT is a BIDS folder, an image, a folder, a pattern in quotes, or a CSV or TSV list with
+    the columns image and, optionally, subject, mask, lesion_mask and seeds. A second run skips the
+    finished subjects.
     """
     with Console(quiet, as_json) as console:
         preload.for_nibabel()
@@ -234,9 +239,12 @@ def batch(
         local.check(workers, scheduler)
         wanted = [name for name in OUTPUTS if given.pop(name, False)]
         template = _job((), output_dir / "unused.nii", force, given)
-        plan = planning.plan(
-            subjects.collect(sources, participants, contrasts), output_dir, template, wanted
-        )
+        found = subjects.collect(sources, participants, contrasts)
+        if "objects" in wanted or template.options.get("preset") == "nuclei":
+            subjects.warn_of_stacks(found)
+        if template.frames:
+            found = subjects.by_frame(found, template)
+        plan = planning.plan(found, output_dir, template, wanted)
         on_row = console.counter(len(plan.jobs))
         if scheduler is None:
             workers = workers or local.count_that_fits([job.peak_memory() for _, job in plan.jobs])

@@ -17,6 +17,11 @@ from gpuseg.base import progress
 from gpuseg.reports import units
 
 _MOST_ROWS = 40
+_LEFT_OUT = (
+    "The Dice is on each image's strokes, with that image left out of the training. Whole images "
+    "score less."
+)
+_NO_SCORES = "With each class marked in two or more images, train also says what Dice to expect."
 _SECONDS_BETWEEN_LINES = 30
 
 
@@ -112,6 +117,8 @@ class Console(logging.Handler):
                 click.echo("Report the volumes by fractions. The others count only whole voxels.")
             if meaning := _interpretation(details):
                 click.echo(meaning)
+            if "channel" in details:
+                click.echo(f"Segmented by the channel {details['channel']} (--channel).")
             if "objects" in details:
                 click.echo(f"{details['objects']:,} objects")
             if "mesh_label" in details:
@@ -122,11 +129,22 @@ class Console(logging.Handler):
                 f"{details['backend']}, {time.perf_counter() - self.began:.1f} s; wrote {output}"
             )
 
-    def model_summary(self, classes: dict[int, str], output: Path) -> None:
+    def model_summary(self, classes: dict[int, str], scores: list[Any], output: Path) -> None:
+        """`scores` has the Dice of each class in each image that was left out, or NaN."""
         self._close_bar()
         if not self.quiet:
-            rows = [(str(label), " ".join(name.split())) for label, name in classes.items()]
-            click.echo(_aligned([("label", "name"), *rows], "><"))
+            rows: list[tuple[str, ...]] = [
+                (str(k), " ".join(name.split())) for k, name in classes.items()
+            ]
+            known = [[s for s in each if not math.isnan(s)] for each in zip(*scores, strict=True)]
+            if any(known):
+                cells = [
+                    (f"{sum(k) / len(k):.2f}", f"{min(k):.2f}") if k else ("-", "-") for k in known
+                ]
+                rows = [(*row, *more) for row, more in zip(rows, cells, strict=True)]
+            titles = ("label", "name", "mean Dice", "worst")[: len(rows[0])]
+            click.echo(_aligned([titles, *rows], "><>>"))
+            click.echo(_LEFT_OUT if any(known) else _NO_SCORES)
             click.echo(f"trained in {time.perf_counter() - self.began:.1f} s; wrote {output}")
 
     def comparison(self, rows: list[dict[str, Any]]) -> None:
@@ -199,9 +217,10 @@ class Console(logging.Handler):
         elif not self.quiet:
             shown = ("done", "skipped", "failed", *{"missing"}.intersection(statuses))
             counts = ", ".join(f"{statuses.count(status)} {status}" for status in shown)
-            click.echo(
-                f"{counts}, {time.perf_counter() - self.began:.1f} s; wrote {table} and index.html"
-            )
+            if channels := dict.fromkeys(row["channel"] for row in rows if "channel" in row):
+                click.echo(f"Segmented by the channel {' or '.join(channels)} (--channel).")
+            others = ", objects.tsv" * table.with_name("objects.tsv").exists() + " and index.html"
+            click.echo(f"{counts}, {time.perf_counter() - self.began:.1f} s; wrote {table}{others}")
         return int("failed" in statuses or set(statuses) == {"missing"})
 
 

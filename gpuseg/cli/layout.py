@@ -14,7 +14,7 @@ _COMMON = (
     "preview fractions participants force"
 )
 _HEADINGS = {
-    "Reading the input": "contrasts regions structures volume channels resample",
+    "Reading the input": "contrasts regions structures volume frames channels channel resample",
     "The model": "features background priors prior_weight edge_weight",
     "With a preset": " ".join([*presets.OPTIONS, *presets.OUTPUTS, "atlas"]),
     "Further outputs": " ".join(["names", *OUTPUTS, "mesh_label"]),

@@ -132,6 +132,9 @@ structures = click.option(
     help="Of an RTSTRUCT or another file with named labels, read only this. It may be repeated.",
 )
 
+channel = click.option(
+    "--channel", metavar="N|NAME", help="Use only this channel: its name, or its number from 0."
+)
 series = together(
     click.option("--volume", type=int, metavar="N", help="Read volume N of a series, from 0."),
     click.option("--channels", is_flag=True, help="Read the volumes of a series as channels."),
@@ -223,6 +226,7 @@ model = together(
     spacing,
     resample,
     series,
+    channel,
     names,
 )
 

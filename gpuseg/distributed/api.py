@@ -17,6 +17,7 @@ from gpuseg.api import pipeline
 from gpuseg.api.models import Model
 from gpuseg.base import checks, defaults, memory
 from gpuseg.base.arguments import Labels, Spacing, Values
+from gpuseg.base.channels import described, index_of
 from gpuseg.base.errors import InputError
 from gpuseg.batch.workers import check as check_workers
 from gpuseg.distributed import cluster, local, rounds, stores
@@ -38,7 +39,8 @@ from gpuseg.reports import report
 
 _MIN_BLOCK = 8
 _MAX_BLOCKS = 200_000
-_LAYER = 16  # the most planes of a NIfTI that are written at once
+_LAYER = 16  # the most planes of a NIfTI or a TIFF that are written at once
+_TIFF = ".tif", ".tiff"
 
 
 def segment_blocks(
@@ -72,9 +74,10 @@ def segment_blocks(
 
     Parameters
     ----------
-    image, mask : Dask, Zarr or NumPy array, or the path of a Zarr, OME-Zarr, NIfTI or .npy
+    image, mask : Dask, Zarr or NumPy array, or a path
+        That is of a Zarr, OME-Zarr, NIfTI, TIFF or .npy, or of a folder of slices.
         The mask may also be "nonzero". A NIfTI's series are channels with `channel_axis=-1`.
-    output : path ending in .zarr, .nii or .nii.gz
+    output : path ending in .zarr, .nii, .nii.gz or .tif
         Every worker must be able to write to its folder, which also holds any working files.
     block_size : int
         The side of a block, without the margin by which blocks overlap.
@@ -157,12 +160,11 @@ def run_in_blocks(
         scratch.mkdir()
         room = local.IN_MEMORY if scheduler is None else 0
         images = [
-            stores.open_file(path, scratch, room, job.channels).single(job.volume, job.channels)
-            for path in job.images
+            stores.open_file(path, scratch, room, job.volume, job.channels) for path in job.images
         ]
         mask: Any = job.mask
         if isinstance(mask, Path):
-            mask = stores.open_file(mask, scratch, room).single(None, False)
+            mask = stores.open_file(mask, scratch, room, indices=True)
         running = stack.enter_context(cluster.connect(workers, scheduler, _MAX_BLOCKS))
         image, mask_array = open_arrays(scratch, running.client)
         first, *others = [image] if image else images
@@ -171,7 +173,17 @@ def run_in_blocks(
             (first, *(other.aligned(first.geometry) for other in others)),
             mask.aligned(first.geometry, may_be_cropped=True) if isinstance(mask, Store) else mask,
         )
+        reader = _with_channels(reader, job)
         return _solve(job, reader, block_size, scratch, running, not workers, callback)
+
+
+def _with_channels(reader: Reader, job: Job) -> Reader:
+    """Keep the channel that is asked for, or those that a model was trained on."""
+    name = reader.images[0].name
+    if job.channel is not None:
+        reader = replace(reader, chosen=[index_of(job.channel, reader.names, name)])
+    chosen = job.checked.channels_of(reader.names, name)
+    return reader if chosen is None else replace(reader, chosen=chosen)
 
 
 def _check(job: Job, block_size: int) -> None:
@@ -190,8 +202,10 @@ def _check(job: Job, block_size: int) -> None:
         raise InputError(f"--{name.replace('_', '-')} does not work with --block-size; drop one")
     checks.integer(block_size, "block_size", _MIN_BLOCK)
     job.check()
-    if writing.ending_of(job.outputs.labels) not in (".zarr", ".nii", ".nii.gz"):
-        raise InputError(f"with --block-size, {job.outputs.labels} must end in .zarr or .nii(.gz)")
+    if writing.ending_of(job.outputs.labels) not in (".zarr", ".nii", ".nii.gz", *_TIFF):
+        raise InputError(
+            f"with --block-size, {job.outputs.labels} must end in .zarr, .nii(.gz) or .tif"
+        )
 
 
 def _solve(
@@ -221,10 +235,11 @@ def _solve(
     output, ending = job.outputs.labels, writing.ending_of(job.outputs.labels)
     is_local, staged = running.client is None, scratch / "labels"
     if is_local and ending != ".zarr" and math.prod(geometry.shape) <= local.IN_MEMORY:
-        labels, depth = np.zeros(geometry.shape, np.uint8, "F"), _LAYER
+        labels, depth = np.zeros(geometry.shape, np.uint8, "C" if ending in _TIFF else "F"), _LAYER
     else:
         depth = side if ending == ".zarr" else max(n for n in range(1, _LAYER + 1) if side % n == 0)
-        chunks = tuple(map(min, (*(side,) * (len(geometry.shape) - 1), depth), geometry.shape))
+        sides = (*(side,) * (len(geometry.shape) - 1), depth)[:: -1 if ending in _TIFF else 1]
+        chunks = tuple(map(min, sides, geometry.shape))
         rows = report.named(request.values, job.outputs.names, options.legend)
         place = geometry, grid.spacing, writing.is_ome(output)
         labels = zarrs.create(staged, geometry.shape, np.uint8, *place, rows, chunks)
@@ -257,14 +272,20 @@ def _solve(
     backend = "+".join(sorted({outcome.backend for outcome in outcomes}))
     details = record.report(SimpleNamespace(**vars(result), backend=backend), job.outputs.names)
     details |= job.described() | {"blocks": len(outcomes), "rounds": count}
+    if reader.chosen is not None:
+        details |= described(reader.chosen, replace(reader, chosen=None).names)
 
     def write(path: Path) -> None:
         if ending == ".zarr":
             staged.rename(path)
+        elif ending in _TIFF:
+            from gpuseg.io.formats import tiff
+
+            tiff.write(path, labels, geometry, grid.spacing, writing.is_ome(output))
         else:
             writing.stream_labels(path, ending, labels, depth, geometry, grid.spacing)
 
-    saved = options.reusable(model, record, grid, channels)
+    saved = options.reusable(model, record, grid, reader.names)
     further = {path: job.outputs.model_writer(saved) for path in job.outputs.files.values()}
     report.write(output, write, record, details, job.outputs.overwrite, further)
     return details

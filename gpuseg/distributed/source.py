@@ -23,6 +23,8 @@ class Reader:
     mask: Store | str | None
     cut: float | None = None
     """The least value that is inside a soft mask."""
+    chosen: list[int] | None = None
+    """The channels to read, of those of all images."""
 
     def read(self, box: Box) -> tuple[Array, Array, int]:
         """Return (channels, ...), what is to be segmented, and how much NaN has taken from that.
@@ -31,6 +33,7 @@ class Reader:
         """
         parts = [image.read(box) for image in self.images]
         values = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        values = values if self.chosen is None else values[self.chosen]
         inside = np.ones_like(values[0], bool)
         if self.mask is not None:
             marks = self.mask.read(box) if isinstance(self.mask, Store) else values
@@ -39,6 +42,11 @@ class Reader:
             return values, inside, 0
         finite = np.isfinite(values).all(axis=0)
         return values, inside & finite, int(np.count_nonzero(inside & ~finite))
+
+    @property
+    def names(self) -> list[str]:
+        names = [name for image in self.images for name in image.names]
+        return names if self.chosen is None else [names[k] for k in self.chosen]
 
     def channels(self, ndim: int) -> int:
         count = len(self.read(whole((1,) * ndim))[0])

@@ -4,20 +4,21 @@ import math
 import secrets
 import shutil
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuseg.base import checks
-from gpuseg.base.arrays import Array, Box, as_real_array
-from gpuseg.base.errors import InputError
-from gpuseg.io import compression, reading
-from gpuseg.io.formats import nifti, zarrs
+from gpuseg.base.arrays import Array, Box, as_real_array, whole
+from gpuseg.base.errors import InputError, collected_warnings
+from gpuseg.io import compression, folders, reading
+from gpuseg.io.formats import nifti, slices, zarrs
 from gpuseg.io.geometry import placement
 from gpuseg.io.geometry.affines import Geometry, Layout
 from gpuseg.io.geometry.placement import Placement
-from gpuseg.io.volume import Volume
+from gpuseg.io.volume import Planes, check_single
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Store:
     """The one frame to read. Otherwise they all count as channels."""
     target: tuple[Geometry, Placement] | None = None
     """The grid on which it is read, if that is another's."""
+    channel_names: tuple[str, ...] = ()
 
     def read(self, box: Box) -> Array:
         """Return (channels, ...) of a box in the solved layout."""
@@ -79,14 +81,16 @@ class Store:
         data = zarrs.by_role(as_real_array(data, self.name), self.roles)
         return data.reshape(-1, *data.shape[2:])
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each channel, or "" where it has none."""
+        count = len(self.read(whole((1,) * len(self.geometry.shape))))
+        return self.channel_names if len(self.channel_names) == count else ("",) * count
+
     def single(self, volume: int | None, channels: bool) -> "Store":
         """Pick from a series, with the checks that a file read whole gets."""
         frames = self.array.shape[self.roles.index("t")] if "t" in self.roles else 1
-        outline = Volume(np.empty((frames, 0)), self.geometry, self.name)
-        if volume is not None:
-            outline.frame(volume)
-        elif not channels:
-            outline.channels()
+        check_single(self.name, frames, volume, channels)
         return replace(self, frame=volume)
 
     def aligned(self, target: Geometry, *, may_be_cropped: bool = False) -> "Store":
@@ -106,7 +110,7 @@ def with_channel_axis(path: Path, axis: Any) -> Any:
     """Return a plain Zarr as an array, and any other path as it is if `axis` is its channels'."""
     if reading.kind_of(path) == "zarr":
         with reading.reporting(path):
-            array, _, geometry, _ = zarrs.open_image(path)
+            array, _, geometry, *_ = zarrs.open_image(path)
         if geometry.ome is None:
             return array
     if axis != -1:
@@ -114,21 +118,63 @@ def with_channel_axis(path: Path, axis: Any) -> Any:
     return path
 
 
-def open_file(path: Path, scratch: Path, room: int, last_axis_frames: bool = False) -> Store:
-    """A zipped file is unzipped into memory if `room` bytes are enough, and else into `scratch`."""
+def open_file(
+    path: Path,
+    scratch: Path,
+    room: int,
+    volume: int | None = None,
+    channels: bool = False,
+    indices: bool = False,
+) -> Store:
+    """Open one image. The last arguments are as for `reading.read`.
+
+    A zipped NIfTI is unzipped into memory if `room` bytes are enough, and else into `scratch`.
+    A TIFF or a folder of slices is copied there.
+    """
     kind, path = reading.kind_of(path), path.absolute()
     with reading.reporting(path):
+        if kind == "tiff":
+            from gpuseg.io.formats import tiff
+
+            with tiff.planes(path, indices, volume, channels) as planes:
+                return _unpacked(planes, str(path), scratch)
+        if kind == "slices":
+            read = partial(reading.read, indices=indices)
+            planes = slices.planes(path, folders.contents(path).files, read)
+            return _unpacked(planes, str(path), scratch).single(volume, channels)
         if kind == "zarr":
-            return Store(*zarrs.open_image(path)[:3], str(path))
+            array, roles, geometry, _, names = zarrs.open_image(path)
+            store = Store(array, roles, geometry, str(path), channel_names=names)
+            return store.single(volume, channels)
         if kind == "nifti":
-            return _open_nifti(path, scratch, room)
+            return _open_nifti(path, scratch, room).single(volume, channels)
         if kind == "npy":
             mapped = np.load(path, mmap_mode="r")
             order = "C" if mapped.flags.c_contiguous else "F"
             raw = _Raw(path, mapped.dtype, mapped.shape, mapped.offset, order)
-            has_frames = mapped.ndim == 4 or (mapped.ndim == 3 and last_axis_frames)
-            return _plain(raw, str(path), -1 if has_frames else None, "t")
-    raise InputError(f"--block-size reads Zarr, OME-Zarr, NIfTI and .npy; convert {path} first")
+            has_frames = mapped.ndim == 4 or (mapped.ndim == 3 and channels)
+            return _plain(raw, str(path), -1 if has_frames else None, "t").single(volume, channels)
+    raise InputError(
+        f"--block-size reads Zarr, OME-Zarr, NIfTI, TIFF, a folder of slices and .npy, and {path} "
+        "is none of these; leave --block-size out"
+    )
+
+
+def _unpacked(planes: Planes, name: str, scratch: Path) -> Store:
+    """Copy the planes into one file, from which any box can be read without decoding them."""
+    first, source = planes.read(0), scratch / f"{secrets.token_hex(6)}.raw"
+    channels, index = len(first), 0
+    with source.open("wb") as file, collected_warnings():  # the first plane has given them
+        while index < planes.size:
+            if len(plane := planes.read(index)) > channels:  # the earlier ones were all grey
+                channels, index = len(plane), file.seek(0)
+                continue
+            file.write(np.broadcast_to(plane, (channels, *first.shape[1:])).tobytes())
+            index += 1
+    ndim = len(planes.geometry.shape)
+    raw = _Raw(source, first.dtype, (planes.size, channels, *first.shape[1:])[-1 - ndim :], 0, "C")
+    roles = "scss"[-1 - ndim :]
+    return Store(raw, roles, planes.geometry, name, channel_names=planes.channel_names)
 
 
 def _open_nifti(path: Path, scratch: Path, room: int) -> Store:

@@ -99,11 +99,13 @@ def read(
     maps: bool = False,
     index: int | None = None,
     channels: bool = False,
+    movie: bool = False,
 ) -> Volume:
     """Read an image.
 
     `indices` is for masks and seeds, whose palette means nothing, and `maps` for probabilities.
     `index` picks one volume of a series, and `channels` takes them all as one image's.
+    In a `movie`, a TIFF's pages of no stated meaning are that series.
     """
     kind, together = kind_of(path), channels or maps
     with reporting(path):
@@ -115,7 +117,7 @@ def read(
         elif kind == "tiff":
             from gpuseg.io.formats import tiff
 
-            volume, index = tiff.read(path, indices, maps, index, together), None
+            volume, index = tiff.read(path, indices, maps, index, together, movie), None
         elif kind == "zarr":
             from gpuseg.io.formats import zarrs
 
@@ -129,7 +131,7 @@ def read(
 
             volume = pictures.read(path, indices, maps)
         elif kind == "nifti":
-            volume = nifti.read(path)
+            volume, index = nifti.read(path, index), None
         elif kind.endswith("ImageIO"):
             volume = itk.read(path, kind, indices)
         else:

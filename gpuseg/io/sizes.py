@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gpuseg.io import folders, reading
 from gpuseg.io.formats import itk_files, nifti
+from gpuseg.io.volume import SeriesError
 
 
 def count_values(path: Path) -> int:
@@ -39,3 +40,24 @@ def count_values(path: Path) -> int:
                 return sum(member.file_size for member in archive.infolist())
         # A value of 16 bits, compressed without loss, takes about a byte.
         return sum(file.stat().st_size for file in reading.files_behind(path))
+
+
+def count_frames(path: Path) -> int:
+    """Return the time points of a movie. Only formats that cannot tell otherwise are read."""
+    kind = reading.kind_of(path)
+    with reading.reporting(path):
+        if kind == "nifti":
+            with nifti.opened(path, verify=False) as image:
+                return int((*image.shape[3:4], 1)[0])
+        if kind == "tiff":
+            from gpuseg.io.formats import tiff
+
+            return tiff.count_frames(path)
+        if kind == "zarr":
+            from gpuseg.io.formats import zarrs
+
+            return sum(scene.frames for scene in zarrs.open_scenes(path))
+    try:
+        return len(reading.read(path).data)
+    except SeriesError as error:
+        return error.count

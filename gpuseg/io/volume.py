@@ -20,6 +20,8 @@ from gpuseg.io.segments import Contours, Entry, Segments
 class SeriesError(InputError):
     """A file holds several volumes, and none was picked."""
 
+    count = 0
+
 
 @dataclass(frozen=True, eq=False)
 class Volume:
@@ -34,6 +36,7 @@ class Volume:
     """Those that `gpuseg.load` read it from, which a result must not replace."""
     segments: Segments | Contours | None = None
     """If its segments can overlap, each of them whole. `data` is then only a flattened view."""
+    channel_names: tuple[str, ...] = ()
 
     @classmethod
     def of_segments(cls, segments: Segments | Contours, geometry: Geometry, name: str) -> "Volume":
@@ -73,6 +76,17 @@ class Volume:
         check_index(index, len(self.data), self.name)
         return replace(self, data=self.data[index : index + 1], segments=None)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each channel, or "" where it has none."""
+        count = self.data.shape[1]
+        return self.channel_names if len(self.channel_names) == count else ("",) * count
+
+    def channel(self, index: int) -> "Volume":
+        """Return one channel. It is a copy, so that the memory of the others can be freed."""
+        data = self.data[:, index : index + 1].copy("K")
+        return replace(self, data=data, channel_names=(self.names[index],))
+
     def placed_on(self, target: Geometry) -> "Volume":
         """Return it on a grid with the same lattice. It is 0 where it does not reach."""
         place = placement.require(self.geometry, target, self.name)
@@ -101,6 +115,24 @@ class Part(NamedTuple):
     nbytes: int
     description: str
     load: Callable[[], Volume]
+
+
+class Planes(NamedTuple):
+    """An image that is read one plane at a time. A 2-D image is a single plane."""
+
+    geometry: Geometry
+    channel_names: tuple[str, ...]
+    size: int
+    read: Callable[[int], Array]
+    """Returns (channels, rows, columns). A colour plane that is all grey has one channel."""
+
+
+def check_single(name: str, frames: int, index: int | None, together: bool) -> None:
+    """Refuse a series unless one frame is picked, or all are taken `together`."""
+    if index is not None:
+        check_index(index, frames, name)
+    elif frames > 1 and not together:
+        raise _series(name, frames)
 
 
 def choose(parts: Sequence[Part], name: str, index: int | None, together: bool) -> Volume:
@@ -139,7 +171,9 @@ def check_index(index: int, count: int, name: str) -> None:
 
 
 def _series(name: str, count: int, listed: str = "") -> InputError:
-    return SeriesError(
+    error = SeriesError(
         f"{name} is a series of {count} volumes{listed}, not one image; pick one with --volume N, "
         "or take them as channels with --channels (in Python, channel_axis=-1)"
     )
+    error.count = count
+    return error

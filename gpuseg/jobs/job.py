@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from gpuseg.api.options import Options
 from gpuseg.api.refinement import refine
 from gpuseg.api.segmentation import segment
 from gpuseg.api.template_space import Parcellation
+from gpuseg.base.channels import described, index_of
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.imaging.scene import Grid
 from gpuseg.io import atomic, legends, marks, reading, sizes
@@ -38,6 +39,11 @@ _BYTES_OF_A_LABEL = 15
 _LABELS_IN_ONE_PLACE = 8  # a label is stored only where it can win
 
 
+@lru_cache(maxsize=1)
+def _values_of_a_frame(movie: Path) -> int:
+    return sizes.count_values(movie) // sizes.count_frames(movie)
+
+
 @dataclass(frozen=True)
 class Job:
     outputs: Destinations
@@ -55,6 +61,9 @@ class Job:
     """The names that choose among the structures of the mask, the seeds and the `maps`."""
     volume: int | None = None
     channels: bool = False
+    channel: int | str | None = None
+    frames: bool = False
+    """Whether `volume` counts the frames of a movie."""
     resample: bool = False
     options: dict[str, Any] = field(default_factory=dict)
     """The remaining arguments of `segment` or `refine`."""
@@ -131,7 +140,7 @@ class Job:
         values = 0
         for path in self.images:
             with suppress(InputError), collected_warnings():  # the run itself reports these
-                values += sizes.count_values(path)
+                values += (_values_of_a_frame if self.frames else sizes.count_values)(path)
         if each := self.checked.preset_type.bytes_per_voxel:
             each *= 2 if "mni" in self.outputs.files or self.atlas else 1
         else:
@@ -156,10 +165,9 @@ class Job:
         self.check()
         if self.atlas is not None:
             Parcellation.read(self.atlas)  # to refuse a bad one before the work
-        images = inputs.read(self.images, self.read_image)
-        if images and on_read is not None:
-            on_read(images[0])
-        images[1:] = [self._as_channel(image, images[0]) for image in images[1:]]
+        images = self.read_images(on_read)
+        names = [name for image in images for name in image.names]
+        images, choice = self.picked(images)
         named = {"mask": self.mask, "seeds": self.seeds, **self.maps}
         paths = {name: path for name, path in named.items() if isinstance(path, Path)}
         given = named | dict(
@@ -173,7 +181,9 @@ class Job:
             template_space.require_orientation(images[0].geometry)
         compute = self._segment if self.probabilities is None else self._refine
         files = compute(images, given, options)
-        files.report |= self.described()
+        files.report |= choice | self.described()
+        if len(names) > 1 and any(names):
+            files.report["inputs"]["channel_names"] = names
         if in_template:
             files.report["template"] = self.checked.preset_type.template
         if self.atlas is not None:
@@ -181,8 +191,24 @@ class Job:
         self.outputs.write(files)
         return files.report
 
-    def read_image(self, path: Path) -> Volume:
-        return reading.read(path, index=self.volume, channels=self.channels)
+    def read_images(self, on_read: Callable[[Volume], object] | None = None) -> list[Volume]:
+        """Return all inputs with all their channels, on the grid of the first."""
+        read = partial(reading.read, index=self.volume, channels=self.channels, movie=self.frames)
+        images = inputs.read(self.images, read)
+        if images and on_read is not None:
+            on_read(images[0])
+        return images[:1] + [self._as_channel(image, images[0]) for image in images[1:]]
+
+    def picked(self, images: list[Volume]) -> tuple[list[Volume], dict[str, str]]:
+        """Keep only the `channel`, if one is given. Also returns what the report says of it."""
+        if self.channel is None:
+            return images, {}
+        if not images:
+            raise InputError("--channel needs --image")
+        places = [(image, k) for image in images for k in range(len(image.names))]
+        names = [image.names[k] for image, k in places]
+        image, k = places[index := index_of(self.channel, names, images[0].name)]
+        return [image.channel(k)], described([index], names)
 
     def _onto(self, grid: Volume, value: Any, role: Role) -> Any:
         if not isinstance(value, Volume) or (role == "maps" and not self.resample):

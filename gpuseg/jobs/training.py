@@ -21,6 +21,7 @@ def run(
     mask: Path | str | None,
     volume: int | None,
     channels: bool,
+    channel: str | None,
     resample: bool,
     structures: Sequence[str] = (),
     **options: Any,
@@ -37,7 +38,9 @@ def run(
     atomic.check([output], [file for p in sources for file in reading.files_behind(p)], overwrite)
 
     with units.size_given(options["spacing"]):
-        images = [load(path, volume=volume, channels=channels) for path in paths[::2]]
+        images = [
+            load(path, volume=volume, channels=channels, channel=channel) for path in paths[::2]
+        ]
         drawn = marks.read([*paths[1::2], *sources[len(paths) :]], structures)
         pairs = [
             (image, marks.onto(strokes, image.geometry, "strokes", resample))

@@ -27,6 +27,8 @@ from gpuseg.models.intensity.sample import Sample
 class BrightnessSettings:
     preference: float = 0.01
     """The misfit in nats by which a change of brightness must be better than none."""
+    speck: tuple[float, float] = (0.99, 3.0)
+    """In an image's own scale, a value counts as at most this quantile's offset times this."""
     max_misfit: float = 0.15
     """The misfit that gives a warning. Images of one kind mostly stay below 0.1."""
     max_gain: float = 4.0
@@ -34,7 +36,7 @@ class BrightnessSettings:
     max_shift: float = 5.0
     """The change of the median that does so, in standard deviations."""
     max_roughness: float = 2.2
-    """The factor on the differences between neighbours, either way, that does so."""
+    """The factor on the differences between neighbours that does so. A blur does little harm."""
 
 
 SETTINGS = BrightnessSettings()
@@ -57,9 +59,13 @@ class Intensities(NamedTuple):
         steps = abs(sample.pairs[:, 1] - sample.raw).mean(axis=1)
         return cls(sample.scale.restore(sample.raw.T).T, steps * sample.scale.unit)
 
-    def own_scale(self) -> Scale:
+    def own_scale(self, is_robust: bool = True) -> Scale:
         median = np.median(self.values[:, ::4], axis=1)
         offsets = self.values - median[:, None]
+        if is_robust:
+            quantile, factor = SETTINGS.speck
+            limits = factor * np.quantile(abs(offsets[:, ::4]), quantile, axis=1, keepdims=True)
+            offsets = np.where(limits > 0, offsets.clip(-limits, limits), offsets)
         largest = abs(offsets).max(axis=1)  # dividing by it keeps the squares finite
         largest = np.where(largest > 0, largest, np.where(median != 0, abs(median), 1))
         spread = (offsets / largest[:, None]).std(axis=1)
@@ -99,6 +105,8 @@ class Reference:
     """(n, channels, bins): of each class in each image, normalised."""
     roughness: Floats
     """Of each image, normalised."""
+    is_robust: bool = True
+    """Whether bright specks are kept out of an image's own scale. In format 1 they are not."""
 
     @classmethod
     def of(
@@ -114,7 +122,7 @@ class Reference:
 
     def match(self, image: Intensities, may_change: bool = True) -> Match:
         """Choose the normalisation of an image."""
-        scales = [*self.scales, *[image.own_scale()] * may_change]
+        scales = [*self.scales, *[image.own_scale(self.is_robust)] * may_change]
         misfits = self._misfits(image.values[:, ::2], scales)
         is_new = np.arange(len(scales)) == len(self.scales)
         best = int((misfits + SETTINGS.preference * is_new).argmin())
@@ -145,7 +153,7 @@ class Reference:
         elif shifts.mean(axis=1).min() > SETTINGS.max_shift:
             yield f"its median is {scale.origin.mean():.4g}, where theirs is {origins.mean():.4g}"
         ratios = np.log((np.mean(image.roughness / scale.unit) + 0.01) / (self.roughness + 0.01))
-        if abs(ratio := ratios[abs(ratios).argmin()]) > np.log(SETTINGS.max_roughness):
+        if (ratio := ratios.min()) > np.log(SETTINGS.max_roughness):
             yield f"it has {np.exp(ratio):.2g} times their noise and fine detail"
 
     def to_json(self) -> dict[str, Any]:
@@ -154,7 +162,8 @@ class Reference:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Reference":
         scales = tuple(Scale(*pair) for pair in np.array(stored["scales"], float))
-        return cls(scales, np.array(stored["histograms"]), np.array(stored["roughness"]))
+        arrays = np.array(stored["histograms"]), np.array(stored["roughness"])
+        return cls(scales, *arrays, stored.get("is_robust", False))
 
 
 def _counts(values: Floats, labels: Integers) -> Floats:

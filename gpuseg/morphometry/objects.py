@@ -54,6 +54,20 @@ def without_cavities(mask: Booleans) -> Booleans:
     return (outside != outside.flat[0])[(slice(1, -1),) * mask.ndim]
 
 
+def without_holes(mask: Booleans, largest: float) -> Booleans:
+    """Fill the cavities that have fewer than so many voxels."""
+    holes = components(~mask)
+    is_hole = np.bincount(holes.ravel()) < largest
+    for axis in range(mask.ndim):
+        is_hole[holes.take([0, -1], axis)] = False
+    return mask | is_hole[holes]
+
+
+def ball(radius: float, steps: Floats) -> float:
+    """Return the voxels in a ball or disc."""
+    return float(radius ** len(steps) * (np.pi if len(steps) == 2 else 4.19) / steps.prod())
+
+
 def compact(objects: Array) -> Integers:
     """Return them in an unsigned type that all formats hold."""
     return objects.astype(np.uint16 if objects.max(initial=0) < 2**16 else np.uint32)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from gpuseg.base.declarations import Option, Output
@@ -66,6 +66,11 @@ class Preset:
     def colours(cls) -> Mapping[int, str]:
         """Return the colour of each label, if the classes are fixed and `fit` gives their model."""
         return {}
+
+    @classmethod
+    def channels(cls, names: Sequence[str], image: str) -> list[int] | None:
+        """Return those to segment, or None for all. One that has no name has ""."""
+        return None
 
     def prepare(self, scene: Scene, grid: Grid) -> Booleans | None:
         """Look at the whole image. Return what is to be segmented of it, or None for all."""

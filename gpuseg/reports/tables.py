@@ -1,8 +1,9 @@
 """Write tables whose text stays text in a spreadsheet."""
 
 import csv
+import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ class Verbatim(str):
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.8g}"
     if isinstance(value, Verbatim):
         return value.rstrip(REPEAT)
     if isinstance(value, Identifier):
@@ -39,15 +42,20 @@ def _cell(value: Any) -> str:
     if isinstance(value, str):
         is_colour = re.fullmatch(r"#[0-9a-f]{6}", value)
         return f"'{value}" if _NOT_TEXT.match(value) and not is_colour else value
-    return f"{value:.8g}" if isinstance(value, float) else str(value)
+    return str(value)
 
 
 def write_tsv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
     """Write rows as BIDS has them. An apostrophe precedes text that a spreadsheet would convert."""
     columns = columns or list(dict.fromkeys(key for row in rows for key in row))
-    cells = ([_cell(row.get(key)) for key in columns] for row in rows)
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        for texts in ([_cell(name) for name in columns], *cells):
-            # The csv module leaves a lone carriage return unquoted.
-            quoting: Any = csv.QUOTE_ALL if "\r" in "".join(texts) else csv.QUOTE_MINIMAL
-            csv.writer(file, delimiter="\t", lineterminator="\n", quoting=quoting).writerow(texts)
+        file.write(line(columns))
+        file.writelines(line(map(row.get, columns)) for row in rows)
+
+
+def line(values: Iterable[Any]) -> str:
+    texts, file = [*map(_cell, values)], io.StringIO(newline="")
+    # The csv module leaves a lone carriage return unquoted.
+    quoting: Any = csv.QUOTE_ALL if "\r" in "".join(texts) else csv.QUOTE_MINIMAL
+    csv.writer(file, delimiter="\t", lineterminator="\n", quoting=quoting).writerow(texts)
+    return file.getvalue()

@@ -216,12 +216,12 @@ def test_the_file_is_versioned_json_whose_names_may_be_edited(model, tmp_path):
     with pytest.raises(FileExistsError):
         model.save(path)
     stored = json.loads(path.read_text())
-    assert (stored["format_version"], stored["kind"]) == (1, model.kind)
+    assert (stored["format_version"], stored["kind"]) == (2, model.kind)
     stored["classes"][1]["name"] = "Tön"
     path.write_text(json.dumps(stored, indent=4, sort_keys=True, ensure_ascii=False), "utf-16")
     assert load_model(path).names[1] == "Tön"
-    path.write_text(json.dumps(stored | {"format_version": 2}))
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    path.write_text(json.dumps(stored | {"format_version": 3}))
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         load_model(path)
 
 

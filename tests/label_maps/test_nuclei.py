@@ -51,6 +51,42 @@ def test_touching_nuclei_of_any_size_are_counted(shape, spacing, radius):
     assert gpuseg.find_objects(truth > 0).max() == truth.max() / 2
 
 
+def test_nucleoli_do_not_split_a_nucleus_and_glowing_cytoplasm_is_left_out():
+    y, x = np.indices((300, 300)) % 100 - 50
+    truth = ndimage.label(np.hypot(y, x) < 18)[0]
+    holed = (truth > 0) & (np.hypot(y - 2, x) > 5)
+    glowing = (truth > 0) * 0.45 + 0.8 * np.exp(-((np.hypot(y, x / 1.2) / 30) ** 2))
+    for light in (holed, glowing):
+        image = np.random.default_rng(0).poisson(
+            2000 * ndimage.gaussian_filter(1.0 * light, 1) + 50
+        )
+        assert_same_objects(gpuseg.segment(image, preset="nuclei").objects, truth)
+
+
+@pytest.mark.parametrize(
+    ("box", "gain", "offset", "more"),
+    [
+        (np.s_[63:66], 0, 30000, 1),
+        (np.s_[:128, :128], 0, 65535, -16),
+        (np.s_[:128], 1, 500, 0),
+    ],
+    ids=["a fibre", "a white tile", "brighter tiles"],
+)
+def test_flaws_of_a_stitched_image(box, gain, offset, more):
+    light = ndimage.gaussian_filter(600.0 * (np.hypot(*np.indices((256, 256)) % 32 - 16) < 7), 1)
+    image = np.random.default_rng(0).poisson(light + 500)
+    image[box] = gain * image[box] + offset
+    assert gpuseg.segment(image, preset="nuclei").objects.max() == 64 + more
+
+
+@pytest.mark.parametrize(("photons", "blur"), [(0.1, 0), (100, 1)])
+def test_single_photons_and_smooth_noise_are_no_nuclei(photons, blur):
+    counts = np.random.default_rng(0).poisson(photons, (300, 300))
+    image = ndimage.gaussian_filter(1.0 * counts, blur)
+    with pytest.warns(UserWarning, match="no nucleus"):
+        assert not gpuseg.segment(image, preset="nuclei").objects.any()
+
+
 def test_a_slope_hot_pixels_a_mask_and_a_given_size():
     image, truth = nuclei((200, 180), (1, 1), 8)
     image = image + np.linspace(0, 25, 180)
@@ -65,6 +101,35 @@ def test_a_slope_hot_pixels_a_mask_and_a_given_size():
 def test_an_image_without_nuclei_gets_a_warning():
     with pytest.warns(UserWarning, match="may be noise"):
         gpuseg.segment(np.random.default_rng(0).poisson(20, (200, 200)), preset="nuclei")
+
+
+@pytest.mark.filterwarnings("ignore:no nucleus was found")
+@pytest.mark.parametrize("seed", range(40))
+def test_the_count_holds_at_any_density_and_noise_with_debris_and_blank_regions(seed):
+    rng = np.random.default_rng(seed)
+    side, radius, base = rng.choice([200, 360]), rng.uniform(5, 10), rng.choice([20, 100, 2000])
+    y, x = np.indices((side, side))
+    cells = np.argwhere(np.ones((int(side / 3.4 / radius),) * 2))
+    count = min([0, 1, 3, 20, 60][seed % 5], len(cells) - 1)
+    fleck, *centres = (rng.permutation(cells)[: count + 1] + 0.5) * 3.4 * radius
+    light, has_fleck = np.zeros((side, side)), count >= 20 and seed % 2
+    for row, column in centres:
+        light[np.hypot(y - row, x - column) < radius] = rng.uniform(0.7, 1.3)
+    light[np.hypot(y - fleck[0], x - fleck[1]) < 1.4 * radius] = has_fleck * rng.uniform(10, 60)
+    light = ndimage.gaussian_filter(light, 1) * rng.uniform(5, 30) * base**0.5
+    shading = 1 - rng.choice([0, 0.2]) * (np.hypot(y - side / 2, x - side / 3) / side) ** 2
+    image = rng.poisson((light + base) * shading)
+    edge = 3.4 * radius * 2 * (seed % 3 == 0)
+    image[(y < edge) & (x < 2 * edge)] = 0
+    kept = [c for c in [*centres, *[fleck] * has_fleck] if c[0] > edge or c[1] > 2 * edge]
+    assert gpuseg.segment(image, preset="nuclei").objects.max() == len(kept)
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_a_background_that_is_cut_off_at_zero_is_no_blank_region(noise):
+    truth = nuclei((130, 120), (1, 1), 6)[1]
+    image = (truth > 0) * np.random.default_rng(0).normal(1, noise, truth.shape)
+    assert_same_objects(gpuseg.segment(image, preset="nuclei").objects, truth)
 
 
 @pytest.mark.parametrize("split", [False, True])

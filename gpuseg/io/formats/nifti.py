@@ -16,7 +16,7 @@ from gpuseg.base.arrays import Array, as_real_array
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io.compression import is_zipped, open_input
 from gpuseg.io.geometry.affines import Geometry, usable_affine
-from gpuseg.io.volume import Volume
+from gpuseg.io.volume import Volume, check_index
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # metres and microns, by the low bits of xyzt_units
 _CIFTI_INTENTS = range(3000, 3100)
@@ -86,12 +86,15 @@ def opened(path: Path, verify: bool = True) -> Iterator[Any]:
             pass
 
 
-def read(path: Path) -> Volume:
+def read(path: Path, frame: int | None = None) -> Volume:
     with opened(path) as image:
         scaled = (image.dataobj.slope, image.dataobj.inter) != (1, 0)
-        per_voxel = image.get_data_dtype().itemsize + 8 * scaled
-        memory.require(math.prod(map(int, image.shape)) * per_voxel, f"reading {path}")
-        return from_image(image, str(path))
+        size = math.prod(map(int, image.shape)) * (image.get_data_dtype().itemsize + 8 * scaled)
+        frames = int((*image.shape[3:4], 1)[0])
+        if frame is not None:
+            check_index(frame, frames, str(path))
+        memory.require(size if frame is None else size // frames, f"reading {path}")
+        return from_image(image, str(path), frame if frames > 1 else None)
 
 
 def _image_class(start: bytes, paired: bool, path: Path) -> Any:
@@ -123,15 +126,15 @@ def _without_log() -> Iterator[None]:
         imageglobals.logger.removeFilter(silence)
 
 
-def from_image(image: Any, name: str) -> Volume:
-    """Convert a nibabel image."""
+def from_image(image: Any, name: str, frame: int | None = None) -> Volume:
+    """Convert a nibabel image, or one `frame` of it."""
     geometry = geometry_of(image, name)
-    data = np.asanyarray(image.dataobj)
+    data = np.asanyarray(image.dataobj if frame is None else image.dataobj[:, :, :, frame])
     if data.dtype.names:  # RGB, or RGBA whose opacity is not an intensity
         data = np.stack([data[colour] for colour in data.dtype.names[:3]], axis=-1)
     if data.dtype.kind == "c":
         raise InputError(f"{name} has complex values; save their magnitude and segment that")
-    frames = image.shape[3] if len(image.shape) > 3 else 1
+    frames = image.shape[3] if len(image.shape) > 3 and frame is None else 1
     data = as_real_array(data, name).reshape(*geometry.shape, frames, -1)
     return Volume(np.moveaxis(data, (-2, -1), (0, 1)), geometry, name)
 

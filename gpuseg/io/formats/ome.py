@@ -80,6 +80,11 @@ def legend(metadata: Mapping[str, Any]) -> dict[int, Entry]:
     }
 
 
+def channel_names(metadata: Mapping[str, Any]) -> tuple[str, ...]:
+    channels = (metadata.get("omero") or {}).get("channels") or ()
+    return tuple(str(channel.get("label") or "") for channel in channels)
+
+
 def placed(geometry: Geometry, spacing: tuple[float, ...] | None) -> dict[str, Any]:
     """Return the version, axes, scale and translation of a result."""
     ndim = len(geometry.shape)

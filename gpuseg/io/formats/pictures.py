@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from PIL import Image
 
 from gpuseg.base import memory
 from gpuseg.base.arrays import Array, as_real_array
+from gpuseg.base.channels import COLOURS
 from gpuseg.base.errors import InputError, ignoring
 from gpuseg.io.colours import colour
 from gpuseg.io.geometry.affines import Geometry
@@ -56,7 +58,7 @@ def _volume(pixels: list[Array], picture: Any, path: Path, indices: bool, maps: 
     data = upright(np.moveaxis(np.stack(pixels), -1, 1), picture.getexif().get(ORIENTATION, 1))
     if data.shape[1] in (2, 4) and not (maps and are_probabilities(data)):
         data = without_opacity(data, indices)
-    return as_volume(data, None, path)
+    return replace(as_volume(data, None, path), channel_names=COLOURS)
 
 
 @contextmanager

@@ -8,43 +8,65 @@ from pathlib import Path
 import numpy as np
 
 from gpuseg.base import memory
+from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.io.folders import numbers_in, pattern_of
 from gpuseg.io.geometry import units
 from gpuseg.io.geometry.affines import Geometry
-from gpuseg.io.volume import Volume
+from gpuseg.io.volume import Planes, Volume
 
 
 def read(folder: Path, pictures: list[Path], read_file: Callable[[Path], Volume]) -> Volume:
     """Stack the pictures, which are in natural order, along a new first axis."""
+    stack = planes(folder, pictures, read_file)
+    first = stack.read(0)
+    memory.require(stack.size * first.nbytes, f"reading {folder}")
+    data = np.empty((len(first), *stack.geometry.shape), first.dtype)
+    for index in range(stack.size):
+        if len(plane := stack.read(index)) > len(data):  # the earlier colour slices were all grey
+            memory.require(3 * data.nbytes, f"reading {folder}")
+            data = data.repeat(3, axis=0)
+        data[:, index] = plane
+    return Volume(data[None], stack.geometry, str(folder), channel_names=stack.channel_names)
+
+
+def planes(folder: Path, pictures: list[Path], read_file: Callable[[Path], Volume]) -> Planes:
     paths = _series(folder, pictures)
     _check_numbers(folder, paths)
-    with collected_warnings() as messages:
-        first = _plane(read_file(paths[0]))
-        memory.require(len(paths) * first.data.nbytes, f"reading {folder}")
-        data = np.empty((first.data.shape[1], len(paths), *first.geometry.shape), first.data.dtype)
-        for index, path in enumerate(paths):
-            plane = _plane(read_file(path)).data[0] if index else first.data[0]
-            if len(data) == 1 and len(plane) == 3:  # the earlier colour slices were all grey
-                memory.require(3 * data.nbytes, f"reading {folder}")
-                data = data.repeat(3, axis=0)
-            fits = plane.shape[1:] == data.shape[2:] and len(plane) in (1, len(data))
-            if not fits or plane.dtype != data.dtype:
-                raise InputError(
-                    f"{path} has the shape {plane.shape[1:]} and the type {plane.dtype}, but "
-                    f"{paths[0].name} has {data.shape[2:]} and {data.dtype}; the slices of a "
-                    "volume must agree in these and in their channels"
-                )
-            data[:, index] = plane
-    for message in messages[:1]:  # the other files would repeat it
-        warn(message)
+    first = _plane(read_file(paths[0]))
+    shape, dtype, channels = first.geometry.shape, first.data.dtype, first.data.shape[1]
+
+    def read_plane(index: int) -> Array:
+        with collected_warnings():  # they would repeat those of the first file
+            plane = _plane(read_file(paths[index])).data[0] if index else first.data[0]
+        fits = len(plane) in (1, channels) or (channels, len(plane)) == (1, 3)
+        if not fits or (plane.shape[1:], plane.dtype) != (shape, dtype):
+            raise InputError(
+                f"{paths[index]} has the shape {plane.shape[1:]} and the type {plane.dtype}, but "
+                f"{paths[0].name} has {shape} and {dtype}; the slices of a "
+                "volume must agree in these and in their channels"
+            )
+        return plane
+
     if first.geometry.spacing is not None:
         sides = " x ".join(f"{side:g}" for side in first.geometry.spacing)
         units.ask_for_size(
             f"the files in {folder} have pixels of {sides} mm but do not give the distance between "
             "slices, so the voxel size is unknown; give it with --spacing (in Python, spacing=)"
         )
-    return Volume(data[None], Geometry(data.shape[1:], is_picture=True), str(folder))
+    geometry = Geometry((len(paths), *shape), is_picture=True)
+    return Planes(geometry, first.channel_names, len(paths), read_plane)
+
+
+def are_separate(folder: Path, pictures: list[Path], read_file: Callable[[Path], Volume]) -> bool:
+    """Tell whether the pictures cannot be the slices of one volume."""
+    try:
+        with collected_warnings():
+            paths = _series(folder, pictures)
+            first = read_file(paths[0])
+    except InputError:
+        return True
+    return len(first.data) > 1 or len(first.geometry.shape) > 2
 
 
 def _plane(volume: Volume) -> Volume:

@@ -1,63 +1,93 @@
 """TIFF, with the metadata of ImageJ, OME and Zeiss. Stored values are the data."""
 
-import json
 import logging
 import math
 import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from gpuseg.base import limits
-from gpuseg.base.arrays import Array
+from gpuseg.base.arrays import Array, Box
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io import volume
-from gpuseg.io.formats import pictures
-from gpuseg.io.geometry import units
-from gpuseg.io.geometry.affines import Assumed, Geometry, usable_affine
-from gpuseg.io.volume import Part, Volume
+from gpuseg.io.formats import pictures, tiff_metadata
+from gpuseg.io.geometry.affines import Assumed, Geometry
+from gpuseg.io.volume import Part, Planes, Volume
 
 _CHANNELS = "CS"
 _DEPTHS = "ZIQ"  # a depth, or else pages of no stated meaning; all other axes are a series
-_GEOMETRY = 65117  # a private tag, which other programs drop as they save a file
 _FEW_CHANNELS = 4
-_USUAL_DPI = (72, 96, 144, 150, 300, 600)
 _SIDE_PICTURES = ("thumbnail", "label", "macro", "overview")
 _LOSSES = re.compile(r"page offset|corrupt|missing \d+ frames|failed to read", re.IGNORECASE)
 _OPACITY = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 
 
-def read(path: Path, indices: bool, maps: bool, index: int | None, together: bool) -> Volume:
-    with _complete(), tifffile.TiffFile(path) as file:
-        if not file.series:
-            raise InputError(f"{path} is truncated or damaged: it holds no picture")
+def read(
+    path: Path, indices: bool, maps: bool, index: int | None, together: bool, movie: bool = False
+) -> Volume:
+    """In a `movie`, pages of no stated meaning are frames. One frame is read without the others."""
+    with _opened(path, together, movie) as stacks:
         parts = []
-        for stack in _stacks(file):
-            first = stack[0]
-            axes, shape = "I" * (len(stack) > 1) + first.axes, (len(stack), *first.shape)
-            shape = shape[-len(axes) :]
-            if axes == "CYX" and shape[0] > _FEW_CHANNELS and file.is_imagej and not together:
-                axes = _slices_or_channels(path, file.imagej_metadata or {}, shape[0])
-            frames = math.prod(shape[axis] for axis in _roles(axes)[0])
-            described = f"{first.name or ''} {' x '.join(map(str, shape))}".strip()
-            load = partial(_load, path, file, stack, axes, indices, maps)
-            parts.append(Part(frames, 2 * len(stack) * first.nbytes, described, load))
+        for stack in stacks:
+            for frame in [None] if index is None else range(stack.frames):
+                count = stack.frames if frame is None else 1
+                size = 2 * len(stack.series) * stack.series[0].nbytes * count // stack.frames
+                load = partial(stack.load, indices, maps, frame)
+                parts.append(Part(count, size, stack.description, load))
         return volume.choose(parts, str(path), index, together)
 
 
-def _slices_or_channels(path: Path, metadata: dict[str, Any], count: int) -> str:
-    """tifffile tags the planes of a stack as ImageJ's channels, unless it is given the axes."""
+def count_frames(path: Path) -> int:
+    with _opened(path, False, True) as stacks:
+        return sum(stack.frames for stack in stacks)
+
+
+@contextmanager
+def planes(path: Path, indices: bool, index: int | None, together: bool) -> Iterator[Planes]:
+    """Open one image, to be read a plane at a time."""
+    with _opened(path, together, False) as stacks:
+        if together and len(stacks) > 1:
+            raise InputError(f"--block-size takes one scene of {path}; pick it with --volume N")
+        frames = [(stack, frame) for stack in stacks for frame in range(stack.frames)]
+        volume.check_single(str(path), len(frames), index, together)
+        stack, frame = frames[index or 0]
+        yield stack.planes(indices, None if together else frame)
+
+
+@contextmanager
+def _opened(path: Path, together: bool, movie: bool) -> Iterator[list["_Stack"]]:
+    with _complete(), tifffile.TiffFile(path) as file:
+        if not file.series:
+            raise InputError(f"{path} is truncated or damaged: it holds no picture")
+        stacks = []
+        for series in _scenes(file):
+            first = series[0]
+            axes = "I" * (len(series) > 1) + first.axes
+            is_described = file.is_imagej or file.is_ome
+            if axes == "CYX" and first.shape[0] > _FEW_CHANNELS and is_described and not together:
+                axes = _slices_or_channels(path, file, first)
+            if movie and "T" not in axes:
+                axes = re.sub("[IQ]", "T", axes, count=1)
+            stacks.append(_Stack(path, file, series, axes))
+        yield stacks
+
+
+def _slices_or_channels(path: Path, file: Any, series: Any) -> str:
+    """tifffile tags the planes of a stack as channels, unless it is given the axes."""
+    metadata, count = file.imagej_metadata or {}, series.shape[0]
     if metadata.get("mode") == "composite" or {"LUTs", "Ranges"} & set(metadata):
         return "CYX"
-    if "spacing" in metadata:
+    if file.is_ome and any(tiff_metadata.channel_names(file, series, "CYX")):
+        return "CYX"
+    if "spacing" in metadata or (file.is_ome and "PhysicalSizeZ=" in file.ome_metadata):
         warn(
             f"{path} calls its {count} planes channels but gives a distance between them, so they "
             "are taken as slices; if they are channels, give --channels"
@@ -89,7 +119,7 @@ def _complete() -> Iterator[None]:
         raise ValueError(losses[0])
 
 
-def _stacks(file: Any) -> list[list[Any]]:
+def _scenes(file: Any) -> list[list[Any]]:
     """Return each scene as its series. Some writers make a series of each page of a stack."""
     first, *others = file.series
     if file.is_ome:
@@ -112,62 +142,107 @@ def _roles(axes: str) -> tuple[list[int], list[int], list[int]]:
     return [axis for axis in range(len(axes)) if axis not in grid + channels], channels, grid
 
 
-def _load(path: Path, file: Any, stack: list[Any], axes: str, indices: bool, maps: bool) -> Volume:
-    first, page = stack[0], stack[0].keyframe
-    data = np.empty((len(stack), *first.shape), first.dtype)
-    for series, out in zip(stack, data, strict=True):
-        out[...] = series.asarray(maxworkers=limits.threads())
-    data = data if len(stack) > 1 else data[0]
-    is_measured = file.is_ome or file.is_imagej or page.bitspersample > 8
-    is_indexed = page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None
-    if is_indexed and not (indices or maps or is_measured):
-        table = page.colormap.T
-        table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-        if not _is_ramp(table):
-            data, axes = table[data.view(np.uint8)], axes + "S"
+@dataclass(frozen=True)
+class _Stack:
+    """One scene of an open file."""
 
-    frames, channels, grid = _roles(axes)
-    data = data.transpose(*frames, *channels, *grid)
-    data = data.reshape(math.prod(data.shape[: len(frames)]), -1, *data.shape[-len(grid) :])
-    orientation = page.tags.valueof(pictures.ORIENTATION, 1)
-    data = pictures.upright(data, orientation)
-    is_tagged = page.extrasamples and page.extrasamples[-1] in _OPACITY and "C" not in axes
-    if is_tagged and (indices or _is_opacity(data, maps, is_measured, path)):
-        data = pictures.without_opacity(data, indices)
-    if (geometry := _kept_geometry(page, data.shape[2:])) is not None:
-        return replace(pictures.as_volume(data, None, path), geometry=geometry)
-    spacing = _spacing(path, file, first, len(grid))
-    if spacing is not None and orientation in (5, 6, 7, 8):
-        spacing = (*spacing[:-2], spacing[-1], spacing[-2])
-    return pictures.as_volume(data, spacing, path)
+    path: Path
+    file: Any
+    series: list[Any]
+    """If there are several, they lie along the first axis."""
+    axes: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.series), *self.series[0].shape)[-len(self.axes) :]
+
+    @property
+    def frames(self) -> int:
+        return math.prod(self.shape[axis] for axis in _roles(self.axes)[0])
+
+    @property
+    def description(self) -> str:
+        return f"{self.series[0].name or ''} {' x '.join(map(str, self.shape))}".strip()
+
+    def load(self, indices: bool, maps: bool, frame: int | None) -> Volume:
+        loaded = pictures.as_volume(self._voxels(indices, maps, self._at(frame)), None, self.path)
+        geometry, names = self._described(loaded.geometry.shape)
+        return replace(loaded, geometry=geometry, channel_names=names)
+
+    def planes(self, indices: bool, frame: int | None) -> Planes:
+        grid, at = _roles(self.axes)[2], self._at(frame)
+        count = self.shape[grid[0]] if len(grid) == 3 else 1
+
+        def plane(number: int) -> Array:
+            data = self._voxels(indices, False, at | {grid[0]: number} if len(grid) == 3 else at)
+            data = pictures.as_volume(data, None, self.path).data
+            return data.reshape(-1, *data.shape[-2:])
+
+        shape = (count, *plane(0).shape[1:])[-len(grid) :]
+        return Planes(*self._described(shape), count, plane)
+
+    def _described(self, shape: tuple[int, ...]) -> tuple[Geometry, tuple[str, ...]]:
+        geometry = tiff_metadata.geometry_of(self.path, self.file, self.series[0], shape)
+        return geometry, tiff_metadata.channel_names(self.file, self.series[0], self.axes)
+
+    def _at(self, frame: int | None) -> dict[int, int]:
+        """Return the place of a frame along each of the series' axes."""
+        if frame is None or self.frames == 1:
+            return {}
+        axes = _roles(self.axes)[0]
+        places = np.unravel_index(frame, [self.shape[axis] for axis in axes])
+        return dict(zip(axes, map(int, places), strict=True))
+
+    def _stored(self, at: dict[int, int]) -> Array:
+        """Read the part that lies `at` these places, with all its axes."""
+        box = [slice(at[k], at[k] + 1) if k in at else slice(None) for k in range(len(self.axes))]
+        if len(self.series) == 1:
+            return _part_of(self.file, self.series[0], tuple(box))
+        first, *others = self.series[box[0]]
+        part = _part_of(self.file, first, tuple(box[1:]))
+        data = np.empty((1 + len(others), *part.shape), part.dtype)
+        data[0] = part
+        for series, out in zip(others, data[1:], strict=True):
+            out[...] = _part_of(self.file, series, tuple(box[1:]))
+        return data
+
+    def _voxels(self, indices: bool, maps: bool, at: dict[int, int]) -> Array:
+        """Return (frames, channels, *grid), upright and without opacity."""
+        data, axes, page = self._stored(at), self.axes, self.series[0].keyframe
+        is_measured = self.file.is_ome or self.file.is_imagej or page.bitspersample > 8
+        is_indexed = page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None
+        if is_indexed and not (indices or maps or is_measured):
+            table = page.colormap.T
+            table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+            if not _is_ramp(table):
+                data, axes = table[data.view(np.uint8)], axes + "S"
+
+        frames, channels, grid = _roles(axes)
+        data = data.transpose(*frames, *channels, *grid)
+        data = data.reshape(math.prod(data.shape[: len(frames)]), -1, *data.shape[-len(grid) :])
+        data = pictures.upright(data, page.tags.valueof(pictures.ORIENTATION, 1))
+        is_tagged = page.extrasamples and page.extrasamples[-1] in _OPACITY and "C" not in axes
+        if is_tagged and (indices or _is_opacity(data, maps, is_measured, self.path)):
+            data = pictures.without_opacity(data, indices)
+        return data
 
 
-def _kept_geometry(page: Any, shape: tuple[int, ...]) -> Geometry | None:
-    """Return that of the scan which gpuseg has written the file for, unless its shape is new."""
-    try:
-        kept = json.loads(page.tags.valueof(_GEOMETRY))["gpuseg"]
-        spacing = kept["spacing"] and tuple(Assumed(-s) if s < 0 else s for s in kept["spacing"])
-        affine = kept["affine"] and usable_affine(np.array(kept["affine"], float), len(shape))
-        is_same = tuple(kept["shape"]) == shape
-        return Geometry(shape, spacing, affine, is_itk=kept["is_itk"]) if is_same else None
-    except (TypeError, ValueError, LookupError):
-        return None
-
-
-def _geometry_tag(geometry: Geometry, spacing: tuple[float, ...] | None) -> list[Any]:
-    """TIFF has no field for the axes of a scan. A negative side stands for an assumed one."""
-    if geometry.is_picture:
-        return []
-    affine = None if geometry.affine is None else geometry.affine.copy()
-    if affine is not None and spacing is not None:
-        affine[:3, : len(spacing)] *= spacing / np.linalg.norm(affine[:3, : len(spacing)], axis=0)
-    kept = {
-        "shape": list(map(int, geometry.shape)),
-        "spacing": spacing and [-s if isinstance(s, Assumed) else float(s) for s in spacing],
-        "affine": None if affine is None else affine.tolist(),
-        "is_itk": geometry.is_itk,
-    }
-    return [(_GEOMETRY, "s", 0, json.dumps({"gpuseg": kept}), True)]
+def _part_of(file: Any, series: Any, box: Box) -> Array:
+    """Read only the bytes or the pages that hold a box."""
+    if all(part == slice(None) for part in box):
+        return series.asarray(maxworkers=limits.threads()).reshape(series.shape)
+    if series.dataoffset is not None:
+        dtype = series.dtype.newbyteorder(file.byteorder)
+        mapped = np.memmap(
+            series.parent.filehandle.path, dtype, "r", series.dataoffset, series.shape
+        )
+        return np.array(mapped[box], series.dtype)
+    for outer in range(series.ndim + 1):  # the axes along which the pages lie
+        if math.prod(series.shape[:outer]) == len(series):
+            pages = np.arange(len(series)).reshape(series.shape[:outer])[box[:outer]]
+            data = file.asarray(np.ravel(pages).tolist(), series=series)
+            return data.reshape(np.shape(pages) + series.shape[outer:])[..., *box[outer:]]
+    return series.asarray()[box]
 
 
 def _is_ramp(table: Array) -> bool:
@@ -192,61 +267,13 @@ def _is_opacity(data: Array, maps: bool, is_measured: bool, path: Path) -> bool:
     return True
 
 
-def _spacing(path: Path, file: Any, series: Any, ndim: int) -> tuple[float, ...] | None:
-    """Return the voxel's size in mm, with 0 for a side that is stated but of no use."""
-    stated = _stated(file, series)[-ndim:]
-    sizes = [size for size, _ in stated if size is not None]
-    if not sizes or (not any(units.is_stated(unit) for _, unit in stated) and len(set(sizes)) == 1):
-        return None
-    if not all(units.is_stated(unit) for _, unit in stated):
-        units.ask_for_size(
-            f"{path} gives its voxel size without a unit, so it counts as mm; or give --spacing"
-        )
-    mm = {unit: units.millimetres(unit, path) for _, unit in stated}
-    known = [abs(size) * mm[unit] for size, unit in stated if size is not None]
-    dpi = 25.4 / (known[-1] or math.inf)
-    is_on_screen = any(math.isclose(dpi, usual, rel_tol=3e-4) for usual in _USUAL_DPI)
-    if is_on_screen or (mm[stated[-1][1]] == 25.4 and dpi > 0.9 * min(_USUAL_DPI)):
-        units.ask_for_size(
-            f"{path} has a scale of {dpi:.4g} dots per inch, which is that of a screen or printer, "
-            "so its voxel size is unknown; give it with --spacing (in Python, spacing=)"
-        )
-        return None
-    if len(known) < ndim:
-        units.ask_for_size(
-            f"{path} does not give its voxel's size along every axis, so it is segmented as if the "
-            f"missing side were {known[-1]:g} mm too, and volumes are unknown; give --spacing"
-        )
-    missing = Assumed(known[-1])
-    return tuple(missing if size is None else abs(size) * mm[unit] for size, unit in stated)
-
-
-def _stated(file: Any, series: Any) -> list[tuple[float | None, Any]]:
-    """Return the size and the unit along z, y and x."""
-    if file.is_ome:
-        images = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels")
-        if len(images) > (place := file.series.index(series)):
-            ask = images[place].get
-            return [
-                (float(ask(key) or 0) or None, ask(f"{key}Unit", "um"))
-                for key in ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX")
-            ]
-    if file.is_lsm:
-        return [(file.lsm_metadata[f"VoxelSize{axis}"] or None, "m") for axis in "ZYX"]
-    x, y = (1 / count if count else 0.0 for count in series.keyframe.resolution)
-    if file.is_imagej:  # it leaves out a spacing of 1
-        ask = (file.imagej_metadata or {}).get
-        sizes = {"zunit": float(ask("spacing", 1)), "yunit": y, "unit": x}
-        return [(size, ask(key, ask("unit"))) for key, size in sizes.items()]
-    if series.keyframe.resolutionunit == tifffile.RESUNIT.CENTIMETER and x and y:
-        return [(None, "cm"), (y, "cm"), (x, "cm")]
-    return [(None, None)] * 3  # dots to the inch are for printers
-
-
 def write(
     path: Path, data: Array, geometry: Geometry, spacing: tuple[float, ...] | None, ome: bool
 ) -> None:
-    """Write (*grid) or (*grid, n), with OME's metadata or else ImageJ's."""
+    """Write (*grid) or (*grid, n), with OME's metadata or else ImageJ's.
+
+    A Zarr array is read a few planes at a time.
+    """
     ndim = len(geometry.shape)
     axes, options = "ZYX"[-ndim:], dict[str, Any](ome=ome)
     metadata: dict[str, Any] = {}
@@ -263,7 +290,15 @@ def write(
         metadata |= {"unit": unit, "spacing": spacing[0] / mm}
     if data.ndim > ndim:
         data, axes = np.moveaxis(data, -1, -3), axes[:-2] + "CYX"
-    metadata["axes"], options["extratags"] = axes, _geometry_tag(geometry, spacing)
+    metadata["axes"], options["extratags"] = axes, tiff_metadata.geometry_tag(geometry, spacing)
+    if not isinstance(data, np.ndarray):
+        options |= {"shape": data.shape, "dtype": data.dtype, "bigtiff": ome and data.size >> 32}
+        data = _planes_of(data) if ndim == 3 else data[...]
     tifffile.imwrite(
         path, data, photometric="minisblack", compression="zlib", metadata=metadata, **options
     )
+
+
+def _planes_of(array: Any) -> Iterator[Array]:
+    for start in range(0, array.shape[0], array.chunks[0]):
+        yield from array[start : start + array.chunks[0]]

@@ -26,6 +26,7 @@ class OpenZarr(NamedTuple):
     """A letter for each axis: t for frames, c for channels, s for space."""
     geometry: Geometry
     legend: Mapping[int, Entry] = {}
+    channel_names: tuple[str, ...] = ()
 
     @property
     def frames(self) -> int:
@@ -52,7 +53,8 @@ def open_scenes(path: Path) -> list[OpenZarr]:
         array = node[images[0]["datasets"][0]["path"]]
         version = "0.4" if node.metadata.zarr_format == 2 else "0.5"
         roles, geometry = ome.describe(images[0], array.shape, version, str(path))
-        return [OpenZarr(array, roles, _with_affine(geometry, attributes), ome.legend(metadata))]
+        geometry = _with_affine(geometry, attributes)
+        return [OpenZarr(array, roles, geometry, ome.legend(metadata), ome.channel_names(metadata))]
     members = sorted(node.group_keys(), key=lambda name: (len(name), name))
     numbered = [name for name in members if name.isdigit()]
     if numbered and "bioformats2raw.layout" in metadata and "plate" not in metadata:
@@ -104,7 +106,9 @@ def read(path: Path, index: int | None, together: bool) -> Volume:
 def _load(scene: OpenZarr, frames: slice, path: Path) -> Volume:
     data = scene.array[tuple(frames if role == "t" else slice(None) for role in scene.roles)]
     data = by_role(as_real_array(data, str(path)), scene.roles)
-    return Volume(data, scene.geometry, str(path), legend=scene.legend)
+    return Volume(
+        data, scene.geometry, str(path), legend=scene.legend, channel_names=scene.channel_names
+    )
 
 
 def by_role(data: Array, roles: str) -> Array:

@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Box, Floats, Integers, whole
+from gpuseg.base.arrays import Box, Floats, Integers, to_host, whole
+from gpuseg.energy.costs import DataTerm
 from gpuseg.imaging.lattice import Lattice
 from gpuseg.imaging.scaling import Scaling
 from gpuseg.imaging.scene import Scene, Source, spread_over
@@ -36,6 +37,8 @@ from gpuseg.models.strokes.mixture import Appearance
 from gpuseg.models.strokes.term import StrokeTerm
 
 _MAX_TEXTURE_RATIO = 2.0  # of a feature's mean to that of the training images, without a warning
+_LEAST_CONFIDENCE = 0.75
+_ABSENT = 1e-3  # a class with a smaller fraction of the labels does not count in the confidence
 
 
 class Filters(NamedTuple):
@@ -102,6 +105,7 @@ class PixelClassifier(ReusableModel):
     match: Match | None = None
     """For any image but the one with the strokes."""
     pretrained: Pretrained | None = None
+    confidence: float | None = None
 
     @property
     def features(self) -> str:
@@ -116,8 +120,8 @@ class PixelClassifier(ReusableModel):
         scaling, filters = Scaling(match.scale, field), self.filters.on(spacing)
         if match.source is None:
             texture = _mean_texture(source, scaling, filters)
-            if abs(texture - self.textures).max(axis=1).min() > np.log(_MAX_TEXTURE_RATIO):
-                match = match._replace(differences=(*match.differences, "its texture differs"))
+            if (texture - self.textures).max(axis=1).min() > np.log(_MAX_TEXTURE_RATIO):
+                match = match._replace(differences=(*match.differences, "its texture is stronger"))
         else:
             texture = self.textures[match.source]
         changes: dict[str, Any] = {"texture": texture, "evidence": Evidence(), "match": match}
@@ -174,14 +178,32 @@ class PixelClassifier(ReusableModel):
             self._coarse_costs(host, coarse),
         )
 
+    def with_confidence(self, term: DataTerm, scene: Scene, voxels: Integers) -> "PixelClassifier":
+        """That is the Dice that its probabilities expect of the labels, times exp(-misfit)."""
+        if self.match is None or not isinstance(term, StrokeTerm):
+            return self
+        inside = None if scene.inside is None else to_host(scene.inside)
+        chances = discriminant.probabilities(-term.sample(inside))
+        won = chances.argmax(axis=0) == np.arange(len(chances))[:, None]
+        dice = 2 * (chances * won).sum(axis=1) / (chances.sum(axis=1) + won.sum(axis=1) + 1e-9)
+        expected = dice[voxels > _ABSENT * voxels.sum()].mean()
+        return replace(self, confidence=float(expected * np.exp(-self.match.misfit)))
+
     def warnings(self, request: ClassRequest, voxels: Integers, masked: bool) -> Iterator[str]:
         yield from self.evidence.warnings
-        yield from self.match.warnings() if self.match else ()
+        if self.match and self.match.differences:
+            yield from self.match.warnings()
+        elif self.confidence is not None and self.confidence < _LEAST_CONFIDENCE:
+            yield (
+                f"the model's confidence is only {self.confidence:.2f}, where over "
+                f"{_LEAST_CONFIDENCE} is usual; check the result, and train on this image too"
+            )
 
     def described(self) -> dict[str, Any]:
         weights = self.pretrained.provenance.described() if self.pretrained else {}
         if self.match is not None:
-            return {"kind": self.kind} | self.match.described() | weights
+            sure = {} if self.confidence is None else {"confidence": self.confidence}
+            return {"kind": self.kind} | self.match.described() | sure | weights
         return self.evidence.described("samples") | weights
 
     def to_json(self) -> dict[str, Any]:

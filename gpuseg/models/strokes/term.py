@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gpuseg.base import blas, threads
-from gpuseg.base.arrays import Array, Box, Floats, row_runs
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, row_runs
 from gpuseg.base.cuda import structs
 from gpuseg.base.cuda.launch import upload
 from gpuseg.base.cuda.structs import Struct
@@ -16,6 +17,8 @@ from gpuseg.imaging.lattice import Lattice
 from gpuseg.imaging.scaling import Scaling
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.strokes.mixture import FLOOR, Appearance
+
+_SAMPLE = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,16 @@ class StrokeTerm:
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:
         return self._dense[:, rows]
+
+    def sample(self, inside: Booleans | None) -> Floats:
+        """Return the costs of some voxels of the coarse grid, (classes, n)."""
+        count, shape = self.coarse_costs[0].size, self.coarse_costs.shape[1:]
+        cells: Any = np.unravel_index(np.arange(0, count, 1 + count // _SAMPLE | 1), shape)
+        sides = zip(cells, self.lattice.factors, self.scaled.shape[1:], strict=True)
+        at = tuple(np.minimum(cell * n + n // 2, size - 1) for cell, n, size in sides)
+        costs = self.gain * self.appearance.costs(self.scaled[:, *at])
+        costs += self.coarse_costs[:, *cells]
+        return costs if inside is None else costs[:, inside[at]]
 
     def cropped(self, box: Box) -> DenseTerm:
         return DenseTerm(self._dense).cropped(box)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from gpuseg.base.channels import listed
 from gpuseg.base.declarations import Option
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, warn
 from gpuseg.presets.base import Findings, Preset
 
 if TYPE_CHECKING:
@@ -16,6 +18,10 @@ if TYPE_CHECKING:
     from gpuseg.models.base import ClassRequest, FittedModel
 
 _REFUSAL = 'diameter needs preset="nuclei", and is in pixels, so at least 2'
+_STAINS = (  # the dyes of DNA come first
+    r"dapi|hoechst|draq|to-?pro|sytox|yoyo|propidium|nuc(blue|red|spot)|7-?aad|h333?42|\bpi\b",
+    r"\bnuc(le(i|us|ar))?\b|dna\b|h2b|histone",
+)
 
 
 def _check_diameter(value: object, name: str) -> float:
@@ -46,6 +52,21 @@ class NucleiPreset(Preset):
     @classmethod
     def colours(cls) -> Mapping[int, str]:
         return {1: "#56b4e9", 2: "#e69f00"}
+
+    @classmethod
+    def channels(cls, names: Sequence[str], image: str) -> list[int] | None:
+        if len(names) == 1:
+            return None
+        for stains in _STAINS:
+            for k, name in enumerate(names):
+                if re.search(stains, name.replace("_", " "), re.IGNORECASE):
+                    return [k]
+        warn(
+            f"{image} has the channels {listed(names)}, and none is named after a nuclear stain, "
+            "so they are added up; pick that of the nuclei with --channel (in Python, with "
+            "channel= of gpuseg.load)"
+        )
+        return None
 
     def fit(self, scene: Scene, box: Box, request: ClassRequest) -> FittedModel:
         from gpuseg.presets.nuclei.model import NucleiModel
