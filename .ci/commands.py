@@ -17,8 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import gpuseg
-from gpuseg import cli
-from gpuseg.base import defaults
+from gpuseg import cli, presets
 
 SAMPLES = Path(__file__).resolve().parents[1] / "data_samples"
 PROGRAM = Path(sysconfig.get_path("scripts"), "gpuseg")
@@ -66,7 +65,7 @@ def run(command: str, folder: Path, refusal: str | None = None) -> None:
 
 def run_all(folder: Path) -> None:
     words = " ".join([*COMMANDS, *WITH_EXTRAS]).split()
-    if absent := {*cli.gpuseg.commands, *defaults.PRESETS}.difference(words):
+    if absent := {*cli.gpuseg.commands, *presets.PRESETS}.difference(words):
         raise SystemExit(f"{__file__} does not run {', '.join(absent)}")
     shutil.copytree(SAMPLES, folder)
     shutil.copy(folder / "stain.jpg", folder / "stain_copy.jpg")
