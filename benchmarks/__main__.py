@@ -15,6 +15,7 @@ SUITES = (
     "real",
     "heads",
     "structures",
+    "cortex",
     "objects",
     "ablation",
     "strokes",

@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.common import ROOT, SAMPLES, command
+from gpuseg.api.files import ResultFiles
 from gpuseg.io.colours import colour, to_parts
 
 _EXAMPLE = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
@@ -33,7 +34,7 @@ def main(data: Path | None) -> None:
 
 
 def _of_result(result: object) -> Image.Image:
-    return result._picture(result._record.report(result, None))
+    return ResultFiles(result).picture
 
 
 def _of(commands: str) -> Image.Image:

@@ -36,6 +36,34 @@ def brain() -> nib.Nifti1Image:
     return result
 
 
+def flair() -> nib.Nifti1Image:
+    """Return a simulated FLAIR of that brain with four lesions, in thick slices. It has moved."""
+    folder = Path(nilearn.__file__).parent / "datasets" / "data"
+    t1, grey, white = (
+        nib.load(folder / f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")
+        for name in ("t1", "gm", "wm")
+    )
+    grey, white = (part.get_fdata() / part.get_fdata().max() for part in (grey, white))
+    fine = (20 + 90 * grey + 70 * white) * (t1.get_fdata() > 0)
+    places = nib.affines.apply_affine(t1.affine, np.indices(fine.shape).T).T
+    for *centre, radius in (
+        (-26, -12, 31, 8),
+        (27, -44, 30, 7),
+        (24, 22, 22, 6),
+        (-28, -56, 22, 5),
+    ):
+        fine[radius > np.linalg.norm(places.T - centre, axis=-1).T] = 190
+    fine = ndimage.gaussian_filter(fine, (0.5, 0.5, 1))
+    turn = nib.eulerangles.euler2mat(z=np.radians(3))
+    affine = nib.affines.from_matvec(np.diag([1.5, 1.5, 3]), (-84, -118, -72))
+    moved = np.linalg.inv(t1.affine) @ nib.affines.from_matvec(turn, (2, -3, 1)) @ affine
+    image = ndimage.affine_transform(fine, moved, output_shape=(113, 136, 54), order=1)
+    noisy = (image + 3 * np.random.default_rng(0).standard_normal(image.shape)).clip(1, 255)
+    result = nib.Nifti1Image(np.uint8(noisy * (image > 10)), affine)
+    result.header.set_xyzt_units("mm")
+    return result
+
+
 def strokes() -> Image.Image:
     """Return strokes for the photograph: 1 on the man, and 2 round him."""
     seeds = np.zeros((512, 512), np.uint8)
@@ -83,6 +111,7 @@ def nuclei() -> np.ndarray:
 if __name__ == "__main__":
     Image.fromarray(nuclei()).save(HERE / "nuclei.png", optimize=True)
     nib.save(brain(), HERE / "brain.nii.gz")
+    nib.save(flair(), HERE / "flair.nii.gz")
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     Image.fromarray(data.immunohistochemistry()).save(HERE / "stain.jpg", quality=92)
     shutil.copyfile(get_testdata_file("CT_small.dcm", download=False), HERE / "ct.dcm")

@@ -107,7 +107,7 @@ def test_a_preset_with_an_option_and_an_output_takes_three_files(run):
     shutil.copytree(PACKAGE, "copy/gpuseg", ignore=shutil.ignore_patterns("*.npz", "*.nb?"))
     Path("copy/gpuseg/presets/rims.py").write_text(RIMS)
     for name, old, new in (
-        ("presets/__init__", "\nPRESETS:", "from gpuseg.presets.rims import RimsPreset\nPRESETS:"),
+        ("presets/__init__", "\n_ALL =", "from gpuseg.presets.rims import RimsPreset\n_ALL ="),
         ("presets/__init__", " NucleiPreset)", " NucleiPreset, RimsPreset)"),
         ("api/segmentation", "    diameter: float", "    dirt_mask=None,\n    diameter: float"),
     ):

@@ -15,7 +15,7 @@ from support import ROOT
 PAGES = {
     path.name: path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
 }
-TASKS = ["train.md", "structures.md", "objects.md"]
+TASKS = ["train.md", "structures.md", "lesions.md", "objects.md"]
 TASKS += ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
 
 

@@ -67,8 +67,8 @@ class ResultFiles:
     def template_space(self) -> TemplateSpace:
         if (space := getattr(self.result, "template_space", None)) is None:
             raise InputError(
-                "the registration to the adult brain template failed, so --warp, --mni and --atlas "
-                "cannot be made; check the voxel size and that the scan is of a whole human head"
+                "the registration to the adult brain template failed, so there is nothing in MNI "
+                "space; check the voxel size and that the scan is of a whole human head"
             )
         return space
 
@@ -79,7 +79,10 @@ class ResultFiles:
 
         result = self.result
         image = result.memberships[:1] if result._image is None else result._image
-        numbered = getattr(result, "objects", None)
+        if channel := (self.record.model or {}).get("flair_channel"):  # it shows the lesions
+            image = image[channel:]
+        is_counted = self.record.measurements.get("objects") is not None
+        numbered = getattr(result, "objects", None) if is_counted else None
         maps = to_host(image), to_host(result.labels), self.record.geometry
         return preview.draw(*maps, self.report, None if numbered is None else to_host(numbered))
 

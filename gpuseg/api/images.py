@@ -46,8 +46,8 @@ class Image:
     files: tuple[Path, ...] = ()
     """Those that the call's arguments came from, which its result must not replace."""
     channel_names: tuple[str, ...] = ()
-    choice: Mapping[str, str] = field(default_factory=dict)
-    """For the report, if only some of the caller's channels are kept, or in another order."""
+    choice: Mapping[str, Any] = field(default_factory=dict)
+    """For the report: which of the caller's channels are kept, and how they have been moved."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,7 +62,7 @@ class Image:
             values=self.values[list(chosen)],
             channel_axis=self.channel_axis if len(chosen) > 1 else None,
             channel_names=tuple(self.names[k] for k in chosen),
-            choice=described(chosen, self.names),
+            choice={**self.choice, **described(chosen, self.names)},
         )
 
     @cached_property

@@ -18,13 +18,21 @@ from gpuseg.imaging.scene import Grid, Scene
 from gpuseg.models.base import ClassRequest, parse_connected
 from gpuseg.presets.base import Preset
 
+_UNSCANNED = 0.01
+
 
 def read(image: Maps, options: Options) -> Image:
     """Check the image, and that it suits the options."""
     further = (options.of_presets[name] for name in presets.MAPS)
     given = image, options.mask, options.seeds, options.priors, *further
     files = images.files_of(*given) + models.files_of(options.model)
-    checked = replace(Image.read(image, options.channel_axis), spacing=options.spacing, files=files)
+    if (tolerance := options.preset_type.motion_mm) is not None:
+        from gpuseg.api import contrasts
+
+        checked = contrasts.read(image, options.channel_axis, options.spacing, tolerance)
+    else:
+        checked = Image.read(image, options.channel_axis)
+    checked = replace(checked, spacing=options.spacing, files=files)
     images.warn_of_axis_order(*given)
     checked = checked.with_channels(options.channels_of(checked.names, checked.name))
     shape, grid = checked.values.shape, checked.grid
@@ -53,7 +61,17 @@ def prepare(image: Image, options: Options) -> tuple[Preset, Array | None]:
     if (region := preset.prepare(grid.scene(values, inside), grid)) is not None:
         region = grid.restored(move(region[None], grid.xp))[0]
         inside = region if inside is None else region & inside
+    if preset.motion_mm and image.valid is not None and inside is not None:
+        _warn_of_unscanned(1 - image.valid[to_host(inside)].mean())
     return preset, masks.finite_part(values, image.without_padding(inside))
+
+
+def _warn_of_unscanned(fraction: float) -> None:
+    if fraction > _UNSCANNED:
+        warn(
+            f"the field of view of a further contrast cuts off {fraction:.0%} of the brain, which "
+            "is left out, so the tissue volumes are too small"
+        )
 
 
 def crop(image: Image, inside: Array | None, options: Options) -> tuple[Grid, Scene, ClassRequest]:

@@ -105,7 +105,7 @@ class Options:
     def __post_init__(self) -> None:
         if self.model is not None and not isinstance(self.model, Model):
             vars(self)["model"] = load_model(self.model)
-        vars(self)["_given"], implied = dict(vars(self)), self._implied()
+        implied = self._implied()
         for option in fields(self):
             value, check = getattr(self, option.name), option.metadata.get("check")
             value = implied.get(option.name) if value is None else value
@@ -157,12 +157,6 @@ class Options:
         names = [option.name for option in fields(cls) if option.name in arguments]
         of_presets = {name: arguments.get(name) for name in presets.OPTIONS}
         return cls(**{name: arguments[name] for name in names}, of_presets=of_presets)
-
-    def for_tissues(self) -> "Options":
-        """Return those that give the fractions of three tissues, from the image alone."""
-        unused = dict.fromkeys(("model", "seeds", "priors", "connected", "features", "callback"))
-        tissues = {"preset": "brain", "labels": 3, "fractions": True}
-        return Options(**vars(self)["_given"] | unused | tissues)
 
     @property
     def preset_type(self) -> type[Preset]:

@@ -17,7 +17,7 @@ from gpuseg.api.results import Segmentation
 from gpuseg.api.template_space import TemplateSpace
 from gpuseg.base.arguments import Maps
 from gpuseg.base.arrays import Array, device_of, move
-from gpuseg.base.errors import InputError, collected_warnings, warn
+from gpuseg.base.errors import InputError, warn
 from gpuseg.base.lazy import later, now
 from gpuseg.energy import solving
 from gpuseg.energy.costs import Boundaries, Costs
@@ -99,10 +99,13 @@ def _segment(
         return later(lambda: image.like_input(now(maps)), labelled.classes)
 
     means = model.means(labelled.tally.means) + (0 if preset.offset is None else preset.offset)
-    fractions = None
+    cropped = fractions = space = None
     if labelled.more is not None:
         cropped = move(labelled.more[0], grid.xp)
         fractions = later(partial(grid.restored, cropped), cropped)
+    if preset.transform is not None:
+        tissues = preset.tissue_fractions(scene, grid.box, model, cropped)
+        space = TemplateSpace(preset.transform, grid, tissues)
     maps = {name: grid.restored(move(a[None], grid.xp))[0] for name, a in findings.maps.items()}
     return Segmentation(
         **vars(labelled.solution),
@@ -114,7 +117,7 @@ def _segment(
         corrected=None if bias is None else like_input(bias.corrected),
         fractions=fractions,
         objects=maps.get("objects"),
-        template_space=_template_space(image, inside, preset, options, record, fractions),
+        template_space=space,
         model=options.reusable(model, record, grid, image.names),
     )
 
@@ -201,26 +204,3 @@ def _with_findings(
         measurements={**findings.measurements, **image.choice},
         is_relative=preset.percent_of_icv,
     )
-
-
-def _template_space(
-    image: Image,
-    inside: Array | None,
-    preset: Preset,
-    options: Options,
-    record: Record,
-    fractions: Array | None,
-) -> TemplateSpace | None:
-    """Unless the result has the fractions of the tissues, they are made when they are needed."""
-    if preset.transform is None:
-        return None
-    tissues = preset.of_tissues()
-    if fractions is None or record.names != tissues.names():
-        copy = replace(image, values=image.values.copy("K"))  # the caller may change theirs
-        fractions = later(partial(_tissue_fractions, copy, inside, tissues, options), image.values)
-    return TemplateSpace(preset.transform, image.grid, fractions)
-
-
-def _tissue_fractions(image: Image, inside: Array | None, preset: Preset, options: Options) -> Any:
-    with collected_warnings():  # those on the scan have been given
-        return _segment(image, inside, preset, options.for_tissues()).fractions

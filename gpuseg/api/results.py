@@ -127,9 +127,9 @@ class Segmentation(LabelMap):
     fractions : float32 array of shape (classes, *grid), or None without `fractions=True`
         The fraction of each voxel that each class fills. They sum to 1 where a label is set, and
         are 0 elsewhere. These are partial volumes, which `memberships` are not.
-    objects : integer array shaped like `labels`, or None without `preset="nuclei"`
-        0, and a number from 1 for each nucleus. Unlike in `labels`, small holes are filled and
-        specks are left out.
+    objects : integer array shaped like `labels`, or None without "nuclei" or "brain-lesions"
+        0, and a number from 1 for each nucleus or lesion. Unlike in `labels`, small holes in nuclei
+        are filled and specks are left out.
     icv_ml : float or None
         With a brain preset, the intracranial volume in mL. It is None without such a preset, for
         a skull-stripped scan, and if the registration failed or much of the brain is out of view.
@@ -138,11 +138,12 @@ class Segmentation(LabelMap):
         as samples of classes that recur.
     model : Model or None
         The model that was fitted or given, for use on other images. It is None if the strokes
-        marked objects, and with the presets "brain-structures" and "nuclei", as those models
-        belong to their image.
+        marked objects, and with the presets of fixed classes, as those models belong to their
+        image.
     template_space : TemplateSpace or None
-        With a brain preset, the scan's `warp`, `modulated` maps and `regions` in MNI space. It is
-        None without such a preset, and if the registration failed.
+        With a brain preset, the way to MNI space and back: `to_template`, `to_native`, `warp`,
+        `inverse_warp`, the `modulated` maps and `regions`. It is None without such a preset, and if
+        the registration failed.
     """
 
     means: Array

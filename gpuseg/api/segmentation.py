@@ -64,14 +64,17 @@ def segment(
         finer detail, and double it to remove more speckle. May be spelled `α`.
     tau : float
         The paper's proximal factor, at least 0.75, which is the fastest. May be spelled `τ`.
-    preset : {"brain", "brain-structures", "ct", "nuclei"}, optional
+    preset : {"brain", "brain-structures", "brain-parcels", "brain-lesions", "ct", "nuclei"}
         "brain" registers an atlas to an MR scan of a head, in any contrasts, extracts the brain,
         and gives 1 CSF, 2 grey and 3 white matter, with `bias`, `fractions` and `icv_ml`.
         "brain-structures" labels 32 structures, with the numbers and names of FreeSurfer's aseg.
+        "brain-parcels" also splits their cortex into the 68 parcels of Desikan and Killiany.
+        "brain-lesions" takes a T1 and a FLAIR scan, and adds white matter lesions as label 4.
+        All four register further contrasts rigidly to the first.
         "ct" gives 1 air, 2 fat, 3 soft tissue and 4 bone from Hounsfield units, and leaves out
         padding and table. "nuclei" gives 1 background and 2 nuclei in fluorescence, and numbers
-        them in `objects`. Other arguments override a preset, except that "brain-structures" and
-        "nuclei" have fixed classes, and so refuse `labels`, `priors` and `model`.
+        them in `objects`. Other arguments override a preset, except that all but "brain" and "ct"
+        have fixed classes, and so refuse `labels`, `priors` and `model`.
     model : Model, or the path of a saved one, optional
         Apply this model instead of fitting one. It brings its classes, and the defaults of
         `preset`, `bias`, `features` and `edge_weight`. Any `seeds` only correct the result.

@@ -92,6 +92,19 @@ def without_image(root: Path, scans: Sequence[Path], participants: Collection[st
     return sorted(present - {path.relative_to(root).parts[0] for path in scans})
 
 
+def ages(root: Path) -> dict[str, float]:
+    """Return those in participants.tsv. A range such as 20-25 counts as its middle."""
+    known = {}
+    for row in read_table(root / "participants.tsv", "participant_id"):
+        text = next((row[key] or "" for key in row if key.strip().lower() == "age"), "")
+        number = r"(\d+(?:\.\d+)?)"
+        if parts := re.fullmatch(rf"{number}(?:\+|-{number})?", text.strip().replace(",", ".")):
+            known[row["participant_id"].strip()] = (
+                float(parts[1]) + float(parts[2] or parts[1])
+            ) / 2
+    return known
+
+
 def name(stem: str, pattern: str) -> str:
     """Join a scan's stem and a pattern such as desc-brain_mask, in the order of BIDS entities."""
     pattern, _, ending = pattern.partition(".")

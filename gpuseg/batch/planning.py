@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from gpuseg.api.template_space import Parcellation
+from gpuseg.api.parcellations import Parcellation
 from gpuseg.base.declarations import Output
 from gpuseg.base.errors import InputError, OutputExistsError
 from gpuseg.batch import bids, object_table, page, receipts
@@ -153,7 +153,9 @@ def _bids_outputs(
         raise InputError(
             "a BIDS folder gets a file for each class; give their number with --labels"
         )
-    labels = [] if template.checked.preset_type.colours() else bids.labels(template.names, count)
+    preset = template.checked.preset_type
+    has_fractions = preset.fractions or not preset.colours()
+    labels = bids.labels(template.names, count) if has_fractions else []
     patterns = {
         row.name: row.bids or f"desc-{row.name.replace('_', '')}_{{contrast}}" for row in rows
     }

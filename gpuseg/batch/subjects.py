@@ -50,6 +50,7 @@ def collect(
     sources: Sequence[str],
     participants: Sequence[str] = (),
     contrasts: tuple[str, ...] | None = None,
+    usual: tuple[str, ...] = ("T1w",),
 ) -> list[Subject]:
     subjects: list[Subject] = []
     for source in sources:
@@ -59,7 +60,7 @@ def collect(
             if path.suffix.lower() in lists.ENDINGS:
                 subjects += [_listed(entry, path) for entry in lists.read(path)]
             elif bids.is_dataset(path):
-                subjects += _of_dataset(path, participants, contrasts or ("T1w",))
+                subjects += _of_dataset(path, participants, contrasts or usual)
             else:
                 subjects += [Subject((_absolute(image),)) for image in _images_in(path)]
     for option, given in (("--participant-label", participants), ("--contrasts", contrasts)):

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from gpuseg.base.errors import warn
 from gpuseg.base.text import of_cell, read_table
 from gpuseg.batch import bids, locks, notes, object_table, page, receipts
+from gpuseg.batch.figures import Figures
 from gpuseg.batch.planning import TABLE, Plan
 from gpuseg.io import atomic
 from gpuseg.reports import report, tables
@@ -32,7 +33,7 @@ _LAST = (
     *_OF_BRAINS,
     "objects",
 )
-_NEWEST = ("frame", "channel", "confidence")
+_NEWEST = ("frame", "channel", "confidence", "lesion_ml", "lesion_count")
 
 
 def row(subject: str, status: str, image: str | None, output: str | None, message: str) -> Row:
@@ -57,6 +58,8 @@ def figures(details: dict[str, Any], message: str | None) -> Row:
         details.get("inputs", {}).get("volume"),
         details.get("channel"),
         details.get("model", {}).get("confidence"),
+        details.get("lesion_ml"),
+        details.get("lesion_count"),
     )
     cells |= {key: value for key, value in zip(_NEWEST, newest, strict=True) if value is not None}
     return cells | {_VERSION: tables.Identifier(details[_VERSION]), "warned": bool(message)}
@@ -86,14 +89,15 @@ def write(plan: Plan, current: list[Row], is_final: bool = False) -> None:
         rows += _other_rows(plan, rows, listed)
         if len(rows) > len(current):
             rows.sort(key=lambda cells: cells["subject"])
-        for cells, is_outlier in zip(rows, page.outliers(rows), strict=True):
+        compared = Figures.of(rows, _ages(plan))
+        for cells, is_outlier in zip(rows, compared.outliers, strict=True):
             cells["outlier"] = is_outlier if cells["output"] else None
         present = dict.fromkeys(key for cells in rows for key in cells)
         columns = _in_order(present)
         added, lost = notes.carried(every, rows, _our_columns(every[0] if every else (), present))
         columns += dict.fromkeys(key for cells in added for key in cells)
         table = [cells | more for cells, more in zip(rows, added, strict=True)]
-        text = page.render(rows, [_picture(folder, cells["output"]) for cells in rows])
+        text = page.render(compared, [_picture(folder, cells["output"]) for cells in rows])
         writers: dict[Path, atomic.Writer] = {
             plan.table: lambda path: tables.write_tsv(path, table, columns),
             folder / page.NAME: lambda path: path.write_text(text, "utf-8", "backslashreplace"),
@@ -114,6 +118,15 @@ def write(plan: Plan, current: list[Row], is_final: bool = False) -> None:
                     *[object_table.NAME] * (folder / object_table.NAME).exists(),
                 ],
             )
+
+
+def _ages(plan: Plan) -> dict[str, float]:
+    roots = {
+        subject.images[0].parents[len(subject.folder.parts)]
+        for subject, _ in plan.jobs
+        if subject.folder and subject.images
+    }
+    return {name: age for root in sorted(roots) for name, age in bids.ages(root).items()}
 
 
 def _in_order(present: Collection[str]) -> list[str]:

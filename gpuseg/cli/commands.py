@@ -203,7 +203,7 @@ def refine(
     metavar="A,B,...",
     callback=options.parsed(options.parse_contrasts),
     help="The scans of a BIDS folder to use together, of T1w, T2w and FLAIR. The results are on "
-    "the grid of the first.  [default: T1w]",
+    "the grid of the first.  [default: T1w, and FLAIR for brain-lesions]",
 )
 @click.option("--frames", is_flag=True, help="Take each time point of a movie as a subject.")
 @options.classes
@@ -239,7 +239,8 @@ def batch(
         local.check(workers, scheduler)
         wanted = [name for name in OUTPUTS if given.pop(name, False)]
         template = _job((), output_dir / "unused.nii", force, given)
-        found = subjects.collect(sources, participants, contrasts)
+        usual = presets.named(template.options.get("preset")).contrasts
+        found = subjects.collect(sources, participants, contrasts, usual)
         if "objects" in wanted or template.options.get("preset") == "nuclei":
             subjects.warn_of_stacks(found)
         if template.frames:

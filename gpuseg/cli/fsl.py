@@ -17,7 +17,7 @@ _FAST_TUNING = {
     **{"-A": 3, "-P --Prior": 0, "-v --verbose": 0},
 }
 _BET_TUNING = {"-f": 1, "-g": 1, "-r": 1, "-w": 1, "-c": 3}
-_BET_TUNING |= dict.fromkeys(("-t", "-R", "-S", "-Z", "-v", "-d"), 0)
+_BET_TUNING |= dict.fromkeys(("-t", "-R", "-Z", "-v", "-d"), 0)
 _BET_REFUSED = {"-s": "an image of the skull", "-e": "a mesh of the brain's surface"}
 _BET_REFUSED |= dict.fromkeys(("-A", "-A2"), "the surfaces of the skull and the scalp")
 
@@ -79,7 +79,7 @@ def fast(
         from gpuseg.jobs.fsl import Fast
 
         wanted = [name for name, is_set in (flags | {"pve": not nopve}).items() if is_set]
-        Fast(images, out, classes, kind == 1, not nobias, wanted).run()
+        Fast(images, out, classes, kind == 2, not nobias, wanted).run()
 
 
 @click.command(cls=FullHelp)
@@ -90,6 +90,7 @@ def fast(
 @_flag("-n", "nothing", text="Do not write the skull-stripped image.")
 @_flag("-F", "series", text="Mask every volume of a series by its mean, and write the mask.")
 @_flag("-B", "cleaned", text="The same as -m. The bias field and the neck need no option.")
+@_flag("-S", "without_eyes", text="The same as -m. The eyes need no option.")
 @_ignored(_BET_TUNING)
 @options.together(
     *(
@@ -100,14 +101,14 @@ def fast(
     )
 )
 def bet(
-    image: Path, output: Path, mask: bool, overlay: bool, nothing: bool, series: bool, cleaned: bool
+    image: Path, output: Path, overlay: bool, nothing: bool, series: bool, **masks: bool
 ) -> None:
     """Run brain extraction, with the arguments and the file names of FSL's BET."""
     with Console(quiet=False, as_json=False, on_stdout=True):
         _preload()
         from gpuseg.jobs import fsl
 
-        endings = {"": not nothing, "_mask": mask or series or cleaned, "_overlay": overlay}
+        endings = {"": not nothing, "_mask": series or any(masks.values()), "_overlay": overlay}
         fsl.bet(image, output, [ending for ending in endings if endings[ending]], series)
 
 

@@ -100,6 +100,7 @@ def _cases() -> dict[str, Case]:
     probabilities = (np.exp(logits) / np.exp(logits).sum(axis=0)).astype(np.float16)
     many = 3 * np.random.default_rng(0).random((12, 30, 34), np.float32)
     fixed: dict[str, Any] = {"tol": 0, "max_num_iter": 30}
+    few: dict[str, Any] = {"tol": 0, "max_num_iter": 2, "alpha": 0.1}
     batch: dict[str, Any] = {"spacing": None, "logits": True, "regions": False, "connected": False}
     batch |= {"boundaries": options.boundaries(0.5, "euclidean"), "settings": SolverSettings()}
     return {
@@ -120,8 +121,21 @@ def _cases() -> dict[str, Case]:
         "2-D, 12 labels, the paper's steps": lambda name, put: solve(
             put(many), 0.4, beta=0.3, metric="grid", **fixed, backend=name
         ),
+        "3-D, brain structures": lambda name, put: segment(
+            _small_brain(), preset="brain-structures", **few, backend=name
+        ),
         "3-D, warm start": lambda name, put: _warm_started(-logits, name),
     }
+
+
+def _small_brain() -> Any:
+    """Return the template at 6 mm."""
+    from nibabel import Nifti1Image
+
+    from gpuseg.presets.brain import template
+
+    brain = (template.t1() * (template.depth() > 0))[::3, ::3, ::3]
+    return Nifti1Image(np.pad(brain, 2), np.diag([5.5, 5.5, 5.5, 1]))
 
 
 def _warm_started(costs: Array, name: str) -> Array:

@@ -27,7 +27,7 @@ class Fast:
     """FAST takes the last one as its first channel."""
     base: Path | None
     classes: int
-    is_t1: bool
+    is_t2: bool
     bias: bool
     wanted: Collection[str]
     """Of "segments", "prob", "pve", "bias" and "restore"."""
@@ -37,7 +37,7 @@ class Fast:
         base = fsl.base_of(self.base or paths[0])
         makers = {f"{base}_{name}": make for name, make in self._makers().items()}
         output.check(makers, [file for path in paths for file in reading.files_behind(path)])
-        images = [reading.read(path) for path in paths]
+        images = [_read_single(path) for path in paths]
         inside = np.nan_to_num(images[0].channels()[0]) != 0
         result = segment(
             images,
@@ -47,7 +47,7 @@ class Fast:
             bias=self.bias,
         )
         is_named = self.classes == 3 and result.template_space is not None  # by the atlas
-        tissues = _Tissues(result, images, not (self.is_t1 or is_named))
+        tissues = _Tissues(result, images, self.is_t2 and not is_named)
         output.write({name: make(tissues) for name, make in makers.items()}, images[0].geometry)
 
     def _makers(self) -> dict[str, Callable[["_Tissues"], Array]]:
@@ -66,6 +66,16 @@ class Fast:
                 name = f"{key}_{k + 1}" if len(self.paths) > 1 else key
                 makers[name] = partial(getattr(_Tissues, key), k=k)
         return makers
+
+
+def _read_single(path: Path) -> Volume:
+    image = reading.read(path, channels=True)
+    if (count := len(image.channels())) > 1:
+        raise InputError(
+            f"{path} is a series of {count} volumes; save each in a file of its own, and give one "
+            "of them, or all as channels with -S"
+        )
+    return image
 
 
 @dataclass(frozen=True)
@@ -100,10 +110,15 @@ class _Tissues:
         return self._within(self.fractions[:, self.labels > 0].argmax(axis=0) + 1)
 
     def mixel_types(self) -> Array:
-        """Number the pure classes from 0, and after them each pair: 3 is CSF with grey matter."""
+        """Number the pure classes from 0, and after them the mixtures.
+
+        With three classes those are all pairs, so 3 is CSF with grey matter. Otherwise they are
+        each class with the next, and a mixture of others counts as its largest class.
+        """
         fractions, count = self.fractions[:, self.labels > 0], len(self.fractions)
-        types = np.diag(np.arange(count))
-        for number, (a, b) in enumerate(itertools.combinations(range(count), 2), count):
+        types, classes = np.arange(count)[:, None].repeat(count, axis=1), range(count)
+        pairs = itertools.combinations(classes, 2) if count == 3 else itertools.pairwise(classes)
+        for number, (a, b) in enumerate(pairs, count):
             types[a, b] = types[b, a] = number
         *_, second, first = np.argsort(fractions, axis=0)
         return self._within(types[first, np.where(fractions.max(axis=0) < _PURE, second, first)])
@@ -125,7 +140,9 @@ def bet(path: Path, base: Path, wanted: Collection[str], is_series: bool) -> Non
     """`wanted` has the endings of the files: "", "_mask" and "_overlay"."""
     output, path = fsl.Format.of_environment(), fsl.find(path)
     names = {ending: fsl.base_of(base) + ending for ending in wanted}
-    output.check(names.values(), reading.files_behind(path))
+    # FSL's own scripts strip their working copies in place. Only that output may be the input.
+    output.check([name for ending, name in names.items() if ending], reading.files_behind(path))
+    output.check(names.values(), [])
     image = reading.read(path, channels=True)
     series = image.channels()
     if len(series) > 1 and not is_series:

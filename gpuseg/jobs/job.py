@@ -14,9 +14,9 @@ from gpuseg.api import meshing, template_space
 from gpuseg.api.files import ResultFiles
 from gpuseg.api.models import Model
 from gpuseg.api.options import Options
+from gpuseg.api.parcellations import Parcellation
 from gpuseg.api.refinement import refine
 from gpuseg.api.segmentation import segment
-from gpuseg.api.template_space import Parcellation
 from gpuseg.base.channels import described, index_of
 from gpuseg.base.errors import InputError, collected_warnings, warn
 from gpuseg.imaging.scene import Grid
@@ -165,7 +165,8 @@ class Job:
         self.check()
         if self.atlas is not None:
             Parcellation.read(self.atlas)  # to refuse a bad one before the work
-        images = self.read_images(on_read)
+        registers = self.checked.preset_type.motion_mm and self.channel is None
+        images = self.read_images(on_read, on_one_grid=not registers)
         names = [name for image in images for name in image.names]
         images, choice = self.picked(images)
         named = {"mask": self.mask, "seeds": self.seeds, **self.maps}
@@ -191,12 +192,16 @@ class Job:
         self.outputs.write(files)
         return files.report
 
-    def read_images(self, on_read: Callable[[Volume], object] | None = None) -> list[Volume]:
-        """Return all inputs with all their channels, on the grid of the first."""
+    def read_images(
+        self, on_read: Callable[[Volume], object] | None = None, on_one_grid: bool = True
+    ) -> list[Volume]:
+        """Return all inputs with all their channels, by default on the grid of the first."""
         read = partial(reading.read, index=self.volume, channels=self.channels, movie=self.frames)
         images = inputs.read(self.images, read)
         if images and on_read is not None:
             on_read(images[0])
+        if not on_one_grid:
+            return images
         return images[:1] + [self._as_channel(image, images[0]) for image in images[1:]]
 
     def picked(self, images: list[Volume]) -> tuple[list[Volume], dict[str, str]]:

@@ -45,8 +45,8 @@ _COMMON = (
     ),
     Output(
         "objects",
-        "Write a number for each nucleus, or without that preset, for each connected component of "
-        "every class but the first.",
+        "Write a number for each nucleus or lesion, or without those presets, for each connected "
+        "component of every class but the first.",
         lambda files: files.objects,
         "objects",
         bids="desc-objects_dseg",

@@ -5,13 +5,12 @@
 
 from gpuseg.base.declarations import Option, Output
 from gpuseg.presets.base import Preset
-from gpuseg.presets.brain import BrainPreset, StructuresPreset
+from gpuseg.presets.brain import BrainPreset, LesionsPreset, ParcelsPreset, StructuresPreset
 from gpuseg.presets.ct import CtPreset
 from gpuseg.presets.nuclei import NucleiPreset
 
-PRESETS: dict[str, type[Preset]] = {
-    str(preset.name): preset for preset in (BrainPreset, CtPreset, StructuresPreset, NucleiPreset)
-}
+_ALL = (BrainPreset, CtPreset, StructuresPreset, ParcelsPreset, LesionsPreset, NucleiPreset)
+PRESETS: dict[str, type[Preset]] = {str(preset.name): preset for preset in _ALL}
 OPTIONS: dict[str, Option] = {
     option.name: option for preset in PRESETS.values() for option in preset.options
 }

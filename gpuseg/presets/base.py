@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from gpuseg.base.declarations import Option, Output
@@ -43,6 +43,10 @@ class Preset:
     """The defaults of these three arguments of `segment`."""
     template: ClassVar[str | None] = None
     """The space that it registers an image to."""
+    motion_mm: ClassVar[float | None] = None
+    """If set, further channels are registered to the first, and moved if they are this far off."""
+    contrasts: ClassVar[tuple[str, ...]] = ("T1w",)
+    """The scans that a batch takes from a BIDS dataset by default."""
     percent_of_icv: ClassVar[bool] = False
     """Whether the table has that column."""
     bytes_per_voxel: ClassVar[int | None] = None
@@ -88,9 +92,14 @@ class Preset:
         """Measure the result, and warn of what looks wrong."""
         return Findings()
 
-    def of_tissues(self) -> Preset:
-        """Return the preset that gives three tissues from the same registration to `template`."""
-        return self
+    def tissue_fractions(
+        self, scene: Scene, box: Box, model: FittedModel, fractions: Array | None
+    ) -> Callable[[], Floats]:
+        """Return what makes those of CSF, grey and white matter, if it has a `transform`.
+
+        `fractions` are those of the result's classes on the scene, if it has any.
+        """
+        raise NotImplementedError
 
     @classmethod
     def require_spacing(cls, grid: Grid) -> tuple[float, ...]:

@@ -20,7 +20,7 @@ from gpuseg.reports import tables, units
 
 FORMAT_VERSION = 1
 REGIONAL = "gm_volume_ml_"
-_IN_TABLE = ("icv_ml",)
+_IN_TABLE = ("icv_ml", "lesion_ml", "lesion_count")
 _CERTIFICATE = (
     "iterations",
     "gap",
@@ -30,7 +30,7 @@ _CERTIFICATE = (
     "label_energy",
     "lower_bound",
 )
-STANDARD_LABELS = {"GM": 1, "WM": 2, "CSF": 3}
+STANDARD_LABELS = {"GM": 1, "WM": 2, "CSF": 3, "Lesion": 7}
 """The indices that BIDS gives to the tissues. Ours rise with the intensity in a T1 scan."""
 
 

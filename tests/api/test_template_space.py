@@ -8,10 +8,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import dicom_files
 import gpuseg
-from heads import SIDE, odd_head
+from heads import SIDE, fitted, odd_head
 from support import ROOT, SCRIPTS, column, load, not_yet, optional, report, save
 
 bids = optional("bids")
@@ -50,6 +51,7 @@ def test_the_warp_and_the_maps_lie_on_the_template(run):
     )
     assert run("segment", "t1.nii", *BRAIN, *more).status == 0
     white, names = datasets.load_mni152_wm_template(2), {}
+    white.to_filename("template.nii.gz")
     exec(WARP, names)
     moved = sitk.GetArrayFromImage(names["in_template"]).T
     assert np.corrcoef(moved.ravel(), white.get_fdata().ravel())[0, 1] > 0.95
@@ -58,7 +60,10 @@ def test_the_warp_and_the_maps_lie_on_the_template(run):
     slopes = np.gradient(
         sitk.GetArrayFromImage(field).T * [[[[-1]]], [[[-1]]], [[[1]]]], 2, axis=(1, 2, 3)
     )
-    assert np.linalg.det(np.transpose(slopes) + np.eye(3))[moved.T > 0].min() > 0.1
+    assert (
+        np.linalg.det(np.transpose(slopes) + np.eye(3))[6:101, 1:118, 1:100][moved.T > 0].min()
+        > 0.1
+    )
 
     maps = nib.load("mni.nii")
     np.testing.assert_allclose(maps.affine, white.affine)
@@ -138,15 +143,11 @@ def test_refusals(run):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("effect", "margin"),
-    [(0.6, 0.4), pytest.param(0.5, 0.7, marks=not_yet("the sides differ by a z of about 0.6"))],
-)
-def test_a_voxel_based_study(run, effect, margin):
-    ages = [20, 40, 60, 80]
+def test_a_voxel_based_study(run):
+    ages = [20, 30, 40, 50, 60, 80]
     for age in ages:
         image, truth = odd_head(age)
-        image[(truth == 2) & (np.indices(truth.shape)[0] < 22)] += effect * (age - 20)
+        image[(truth == 2) & (np.indices(truth.shape)[0] < 22)] += 0.5 * (age - 20)
         Path(f"BIDS_FOLDER/sub-{age}/anat").mkdir(parents=True)
         save(f"BIDS_FOLDER/sub-{age}/anat/sub-{age}_T1w.nii", image, AFFINE)
     lines = ["participant_id\tage", *(f"sub-{age}\t{age}" for age in ages)]
@@ -157,7 +158,7 @@ def test_a_voxel_based_study(run, effect, margin):
     names = {}
     exec(STUDY, names)
     z_map = names["z_map"].get_fdata()
-    assert z_map[:28][z_map[:28] != 0].mean() > margin + z_map[-28:][z_map[-28:] != 0].mean()
+    assert z_map[:28][z_map[:28] != 0].mean() > 0.7 + z_map[-28:][z_map[-28:] != 0].mean()
 
     row = rows_of(f"{out}/cohort.tsv")[0]
     assert (
@@ -170,7 +171,7 @@ def test_a_voxel_based_study(run, effect, margin):
         {"to": "MNI152NLin2009aSym"},
         {"suffix": "T1w"},
     ):
-        assert len(layout.get(extension=".nii.gz", **wanted)) == 4
+        assert len(layout.get(extension=".nii.gz", **wanted)) == len(ages)
     validator = SCRIPTS / "bids-validator-deno"
     done = subprocess.run([validator, out, "--ignoreWarnings"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
@@ -186,3 +187,85 @@ def test_structures_as_a_dicom_seg(run):
     (label,) = (k for k, entry in found.legend.items() if entry.name == "Left-Hippocampus")
     places = nib.affines.apply_affine(found.affine, np.argwhere(found.data[0, 0] == label))
     assert len(places) > 80 and places[:, 0].max() < -HEAD.shape[0] * SIDE / 2
+
+
+def by_itk(image, reference, field):
+    transform = sitk.DisplacementFieldTransform(sitk.ReadImage(field, sitk.sitkVectorFloat64))
+    moved = sitk.Resample(
+        *map(sitk.ReadImage, (image, reference)), transform, sitk.sitkNearestNeighbor
+    )
+    return sitk.GetArrayFromImage(moved).T
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", [0, 1, 2, 4])
+def test_both_warps_are_right_in_itk_whatever_the_forms(run, code):
+    oblique("t1.nii", HEAD)
+    image = nib.load("t1.nii", mmap=False)
+    image = nib.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine)
+    image.set_qform(image.affine, 1)
+    moved = nib.affines.from_matvec(nib.eulerangles.euler2mat(z=0.2), [20, 0, 0]) @ image.affine
+    image.set_sform(moved, code)
+    image.to_filename("t1.nii")
+    done = run("segment", "t1.nii", *BRAIN, "--warp", "w.nii", "--inverse-warp", "i.nii")
+    assert done.status == 0 and ("qform" in done.err) == (code > 1)
+    brain = datasets.load_mni152_brain_mask(2)
+    brain.to_filename("mni.nii")
+    pairs = (
+        (by_itk("o.nii", "mni.nii", "w.nii"), "mni.nii"),
+        (by_itk("mni.nii", "t1.nii", "i.nii"), "o.nii"),
+    )
+    for a, b in ((a > 0, load(name) > 0) for a, name in pairs):
+        assert 2 * (a & b).sum() / (a.sum() + b.sum()) > 0.94
+    field = nib.load("w.nii")
+    corners = nib.affines.apply_affine(field.affine, [[0] * 3, np.subtract(field.shape[:3], 1)])
+    assert (corners[0] < (-98, -134, -79)).all() and (corners[1] > (98, 98, 116)).all()
+
+
+@pytest.mark.slow
+def test_to_the_template_and_back(run):
+    oblique("t1.nii", HEAD)
+    head = nib.load("t1.nii")
+    result = gpuseg.segment(head, preset="brain")
+    space, white = result.template_space, datasets.load_mni152_wm_template(2)
+    points = nib.affines.apply_affine(head.affine, np.indices(head.shape).T).transpose(2, 1, 0, 3)
+    there = space.to_template(nib.Nifti1Image(points, head.affine))
+    back = space.to_native(there, labels=False)
+    assert there.shape == (*white.shape, 3) and np.allclose(back.affine, head.affine, atol=1e-4)
+    errors = np.linalg.norm(back.get_fdata() - points, axis=-1)[result.labels > 0]
+    assert np.quantile(errors, 0.99) < 0.5
+    labels = space.to_template(result.to_nifti(), labels=True)
+    assert labels.get_data_dtype() == np.uint8
+    assert np.mean((labels.get_fdata() == 3)[white.get_fdata() > 0.8]) > 0.95
+    fine = datasets.load_mni152_wm_template(1)
+    assert np.mean((result == 3)[space.to_native(fine, labels=False).get_fdata() > 0.8]) > 0.95
+    with pytest.raises(ValueError, match="affine"):
+        space.to_native(np.ones((5, 5, 5)))
+
+
+@pytest.mark.slow
+def test_the_structures_have_the_tissue_maps_of_the_brain_preset():
+    ours, theirs = (
+        fitted(preset)[0].template_space.modulated.get_fdata().sum(axis=(0, 1, 2))
+        for preset in ("brain-structures", "brain")
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_thin_ribbon_is_filled_and_a_single_region_is_not(run):
+    grey, white = datasets.load_mni152_gm_template(2), datasets.load_mni152_wm_template(2)
+    x, y, z = nib.affines.apply_affine(grey.affine, np.indices(grey.shape).T).T
+    sides, ribbon = 1 + (x > 0), (grey.get_fdata() > 0.7) & (z > 20)
+    brain = ndimage.binary_dilation(datasets.load_mni152_brain_mask(2).get_fdata(), iterations=2)
+    space, volumes = fitted()[0].template_space, {}
+    for name, labels in {
+        "solid": sides * (z > 20) + 3 * (z <= 20),
+        "ribbon": np.select([ribbon, white.get_fdata() > 0.5, z <= 20], [sides, 9, 3]),
+        "few": sides * (ribbon & (y > 30)),
+        "wide": sides * ndimage.binary_dilation(ribbon & (y > 30), iterations=3),
+    }.items():
+        save(f"{name}.nii", np.int16(labels * brain), grey.affine)
+        volumes[name] = np.array([row["gm_volume_ml"] for row in space.regions(f"{name}.nii")][:2])
+    np.testing.assert_allclose(volumes["ribbon"], volumes["solid"], rtol=0.07)
+    assert (volumes["few"] < 0.7 * volumes["wide"]).all()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from gpuseg.batch import page
+from gpuseg.batch.figures import Figures
 from support import blobs, missing, optional, save
 
 webdriver = optional("selenium.webdriver")
@@ -74,7 +75,7 @@ def test_a_thousand_subjects_sort_by_number_and_load_few_pictures(browser, tmp_p
     rows = [{"subject": f"s{k}", "volume_ml_gm": v, **done} for k, v in enumerate(volumes)]
     rows.append({"subject": "none", "status": "failed", "message": "why", "output": None})
     (tmp_path / page.NAME).write_text(
-        page.render(rows, [Path(f"{k}.jpg") for k in range(1001)]), "utf-8"
+        page.render(Figures.of(rows), [Path(f"{k}.jpg") for k in range(1001)]), "utf-8"
     )
     browser.get((tmp_path / page.NAME).as_uri())
     assert (

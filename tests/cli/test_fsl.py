@@ -102,7 +102,6 @@ def test_refusals(run, monkeypatch):
     for flag in ("-s", "-e", "-A"):
         assert run("bet", "head", "o", flag).refused(flag, "cannot make")
     assert run("bet", "head", "o", "-A2", "T1").refused("-A2")
-    assert run("bet", "T1", "T1").refused("also an input")
     assert run("fast", "-S", 2, "T1").refused("-S is 2")
     assert run("fast", "absent").refused("absent does not exist")
     monkeypatch.setenv("FSLOUTPUTTYPE", "MINC")
@@ -115,3 +114,24 @@ def test_the_manual_puts_them_on_the_path():
     (script,) = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/fsl.md").read_text(), re.DOTALL)
     done = subprocess.run(["bash", "-c", f"{script}bet a b -e"], capture_output=True, text=True)
     assert done.returncode == 2 and "gpuseg bet cannot make" in done.stderr
+
+
+def test_bet_replaces_its_input_but_no_mask_does(run):
+    save("a.nii", HEAD, AFFINE)
+    assert run("bet", "a", "a", "-S").status == 0
+    assert (load("a.nii") == HEAD * load("a_mask.nii")).all()
+    assert run("bet", "a_mask", "a", "-m").refused("also an input")
+
+
+@pytest.mark.parametrize(("kind", "is_rising"), [(1, True), (2, False), (3, True)])
+def test_the_order_and_the_mixtures_of_four_classes(run, kind, is_rising):
+    radius = np.linalg.norm(np.indices((40,) * 3).T - 19.5, axis=-1).T
+    clean = 100 * (1 + sum((edge - radius + 0.5).clip(0, 1) for edge in (15, 11, 7)))
+    noise = np.random.default_rng(0).normal(0, 3, clean.shape)
+    save("i.nii", np.float32((clean + noise) * (radius < 19)), np.diag([3, 3, 3, 1]))
+    assert run("fast", "-n", 4, "-t", kind, "-N", "i").status == 0
+    types = load(next(Path().glob("i_mixeltype.*"))).astype(int)
+    found = [np.bincount(types[abs(clean - level) < 20]).argmax() for level in (150, 250, 350)]
+    assert found == [4, 5, 6][:: 1 if is_rising else -1] and types.max() == 6
+    save("series.nii", np.stack([clean, clean], -1))
+    assert run("fast", "series").refused("channels with -S")

@@ -3,11 +3,12 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from gpuseg import segment
+from gpuseg.base.errors import collected_warnings
 from gpuseg.errors import InputError
 from heads import SIDE, T2, fitted, odd_head
-from support import not_yet
 
 HEAD, TISSUES = odd_head()
 AFFINE = np.diag([SIDE] * 3 + [1])
@@ -57,20 +58,27 @@ def test_left_is_left_in_any_storage_order(plain, axes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("change", "least_ml"),
-    [
-        ({"means": T2}, 10),
-        (WIDE, 40),
-        pytest.param(WIDE, 50, marks=not_yet("wide ventricles get only about 44 mL")),
-    ],
-)
+@pytest.mark.parametrize(("change", "least_ml"), [({"means": T2}, 10), (WIDE, 40)])
 def test_the_structures_follow_the_tissues(change, least_ml):
     image, truth = odd_head(3, **change)
     labels = structures(nib.Nifti1Image(image, AFFINE)).labels
     deep = truth[np.isin(labels, (4, 43))]
     assert dice(np.isin(labels, (2, 41, 7, 46, 16, 28, 60, 13, 52)), truth == 3) > 0.88
     assert np.mean(deep == 1) > 0.9 and len(deep) * SIDE**3 > 1000 * least_ml
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("growth", "least_ml"), [(6, 40), (9, 60)])
+def test_wide_ventricles_are_measured_whole(growth, least_ml):
+    """The head's fluid grows in the midline too, so the truth is what grew from the ventricles."""
+    before = np.isin(fitted("brain-structures", 3, degrees=WIDE["degrees"])[0].labels, (4, 43))
+    tissues = odd_head(3, **WIDE | {"ventricles": growth})[1]
+    true = (tissues == 1) & (ndimage.distance_transform_edt(~before, SIDE) <= growth)
+    result, said = fitted("brain-structures", 3, **WIDE | {"ventricles": growth})
+    found = np.isin(result.labels, (4, 43))
+    assert ("very wide ventricle" in said) == (growth > 6)
+    assert dice(found, true) > 0.93 and found.sum() == pytest.approx(true.sum(), rel=0.08)
+    assert found.sum() * SIDE**3 > 1000 * least_ml
 
 
 @pytest.mark.slow
@@ -116,3 +124,65 @@ def test_agreement_with_dlmuse(shared):
     )
     labels, truth = structures(scan).labels, np.asarray(truth.dataobj)
     assert min(dice(labels == k, truth == k) for k in (4, 43, 10, 49, 12, 51, 17, 53, 16)) > 0.72
+
+
+def said_of(values, affine=AFFINE):
+    with collected_warnings() as messages:
+        structures(nib.Nifti1Image(np.float32(values), affine))
+    return " ".join(messages)
+
+
+@pytest.mark.slow
+def test_where_the_atlas_does_not_fit(plain):
+    hindbrain = ndimage.binary_dilation(np.isin(plain.labels, (7, 8, 46, 47, 16)))
+    assert "atlas's cerebellum" in said_of(HEAD * ((TISSUES > 0) & ~hindbrain))
+    cavity = np.linalg.norm(np.indices(HEAD.shape).T * SIDE - (138, 125, 150), axis=-1).T < 18
+    assert "unlike the atlas" in said_of(np.where(cavity, 25, HEAD))
+    assert "6 mm thick" in said_of(HEAD[..., ::2], np.diag([SIDE, SIDE, 2 * SIDE, 1]))
+
+
+@pytest.mark.slow
+def test_forms_that_disagree_on_the_sides():
+    image = nib.Nifti1Image(HEAD, None)
+    image.set_qform(np.diag([-SIDE, SIDE, SIDE, 1]), 1)
+    image.set_sform(AFFINE, 1)
+    with pytest.warns(UserWarning, match="qform and the sform"):
+        structures(image)
+
+
+def test_the_parcels_split_the_cortex(plain):
+    result, said = fitted("brain-parcels")
+    rows, labels = {row["index"]: row for row in result.table()}, result.labels
+    assert not said and len(rows) == 98 and result.converged
+    assert (rows[2024]["name"], rows[2024]["color"]) == ("ctx-rh-precentral", "#3c14dc")
+    merged = np.where(labels > 2000, 42, np.where(labels > 1000, 3, labels))
+    assert np.mean((merged == plain.labels)[labels > 0]) > 0.98
+    frontal, central, occipital = (np.argwhere(labels == k).mean(0) for k in (1028, 1024, 1011))
+    assert frontal[1] > central[1] > occipital[1] and central[0] < 111 / SIDE
+
+
+@pytest.mark.slow
+def test_agreement_with_freesurfer_and_a_planted_atrophy(shared):
+    scan = nib.as_closest_canonical(nib.load(shared / "real/brains/aomic2_image.nii.gz"))
+    truth = nib.as_closest_canonical(nib.load(shared / "real/cortex/aomic2_parcels.nii.gz"))
+    labels, truth = segment(scan, preset="brain-parcels").labels, np.asarray(truth.dataobj)
+    assert dice(labels > 1000, truth > 1000) > 0.87
+    assert np.mean((labels == truth)[(labels > 1000) & (truth > 1000)]) > 0.8
+    truth = nib.as_closest_canonical(nib.load(shared / "real/cortex/aomic2_aseg.nii.gz"))
+    truth = np.asarray(truth.dataobj)
+    assert min(dice(labels == k, truth == k) for k in (14, 15, 10, 49)) > 0.8
+    whole, values = np.isin(truth, (17, 53)), scan.get_fdata(dtype=np.float32)
+    lost = whole & (np.cumsum(whole, 2, np.int16) > 0.8 * whole.sum(2, keepdims=True))
+    values[lost] = np.median(values[truth == 4])
+    after = structures(nib.Nifti1Image(values, scan.affine)).labels
+    assert np.isin(labels, (17, 53)).sum() - np.isin(after, (17, 53)).sum() > 0.7 * lost.sum()
+
+
+@pytest.mark.slow
+def test_a_head_with_little_information_passes_by_its_white_matter(monkeypatch):
+    monkeypatch.setattr("gpuseg.presets.brain.finding._AMPLE_INFORMATION", 9)
+    assert structures().report["brain_method"] == "atlas"
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(HEAD.shape), 2)
+    with pytest.raises(InputError, match="registration"), collected_warnings():
+        phantom = np.where(TISSUES > 0, 85 + 20 * texture / texture.std(), HEAD)
+        structures(nib.Nifti1Image(np.float32(phantom), AFFINE))

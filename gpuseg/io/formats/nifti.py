@@ -19,6 +19,7 @@ from gpuseg.io.geometry.affines import Geometry, usable_affine
 from gpuseg.io.volume import Volume, check_index
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # metres and microns, by the low bits of xyzt_units
+_SAME_PLACE_MM = 0.2
 _CIFTI_INTENTS = range(3000, 3100)
 _MAX_GZIP_RATIO = 1040  # deflate cannot do better
 _TRANSFORM_FIELDS = (
@@ -184,6 +185,29 @@ def geometry_of(image: Any, name: str) -> Geometry:
     if affine is not None:
         affine[:3] *= mm
     return Geometry(shape, tuple((zooms * mm).tolist()), affine, _transforms(image, affine))
+
+
+def conflicting_forms(geometry: Geometry) -> tuple[Array, Array] | None:
+    """Return the qform and the sform in mm, if a header has both and they place it differently."""
+    header = geometry.header
+    if not (isinstance(header, nib.Nifti1Header) and header["qform_code"] and header["sform_code"]):
+        return None
+    try:
+        forms = np.array([header.get_qform(), header.get_sform()])
+    except (ValueError, spatialimages.HeaderDataError):  # its quaternion is no rotation
+        return None
+    forms[:, :3] *= _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
+    farthest = abs(forms[0] - forms[1])[:3] @ [*(*geometry.shape, 1)[:3], 1]
+    return (forms[0], forms[1]) if farthest.max() > _SAME_PLACE_MM else None
+
+
+def itk_affine(geometry: Geometry) -> Array | None:
+    """Return where ITK and ANTs place the file. They prefer the qform to an aligned sform."""
+    if (forms := conflicting_forms(geometry)) is None:
+        return geometry.affine
+    axes = forms[1][:3, :3] / np.linalg.norm(forms[1][:3, :3], axis=0)
+    is_scanners = geometry.header["sform_code"] == 1
+    return forms[int(is_scanners and np.allclose(axes.T @ axes, np.eye(3), atol=1e-3))]
 
 
 def _analyze_affine(image: Any, name: str) -> Array | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.base import memory
+from gpuseg.base import memory, threads
 from gpuseg.base.arrays import Array, Booleans, Box, row_runs, whole
 from gpuseg.base.errors import InputError, warn
 from gpuseg.io.geometry import placement
@@ -30,18 +30,18 @@ def resample(volume: Volume, target: Geometry, *, nearest: bool, says_cut: bool 
     maps = volume.data.reshape(-1, *geometry.shape)
     memory.require((4 * len(maps) + 2) * math.prod(target.shape), f"resampling {volume.name}")
     matrix = matrix_to(geometry, target, volume.name)
-    covered = _covered(np.ones(geometry.shape, bool), matrix, target)
+    covered = covered_by(np.ones(geometry.shape, bool), matrix, target)
     if (
         nearest
         and says_cut
         and labels_beyond(whole(geometry.shape), np.max(maps != 0, axis=0), matrix, target.shape)
     ):
         warn(f"{volume.name} has marked voxels beyond the image, which are left out")
-    valid = covered if volume.valid is None else _covered(volume.valid, matrix, target)
+    valid = covered if volume.valid is None else covered_by(volume.valid, matrix, target)
     is_plain = nearest and maps.dtype.kind in "biu"
     data = np.zeros((len(maps), *target.shape), maps.dtype if is_plain else np.float32)
     for source, out in zip(maps, data, strict=True):
-        np.copyto(out, _sampled(source.astype(data.dtype), matrix, target, nearest), where=valid)
+        np.copyto(out, sampled(source.astype(data.dtype), matrix, target, nearest), where=valid)
     if nearest and maps.dtype.kind in "iu" and len(maps) == 1:
         _warn_of_vanished(maps, data, volume.name)
     data = data.reshape(*volume.data.shape[:2], *target.shape)
@@ -90,7 +90,7 @@ def of_box(box: Box, labels: Array, matrix: Array, shape: tuple[int, ...]) -> tu
     moved[:3, 3] += matrix[:3, : len(shape)] @ low - [part.start for part in box]
     part = Geometry(tuple((high - low).tolist()))
     values = (
-        _sampled(labels, moved, part, True, "grid-constant")
+        sampled(labels, moved, part, True, "grid-constant")
         if all(part.shape)
         else np.zeros(part.shape, labels.dtype)
     )
@@ -108,23 +108,24 @@ def labels_beyond(box: Box, labels: Array, matrix: Array, shape: tuple[int, ...]
     return sorted(beyond)
 
 
-def _covered(valid: Booleans, matrix: Array, target: Geometry) -> Booleans:
-    return _sampled(valid, matrix, target, True, "grid-constant")
+def covered_by(valid: Booleans, matrix: Array, target: Geometry) -> Booleans:
+    return sampled(valid, matrix, target, True, "grid-constant")
 
 
-def _sampled(
+def sampled(
     source: Array, matrix: Array, target: Geometry, nearest: bool, mode: str = "nearest"
 ) -> Array:
     from scipy import ndimage
 
-    return ndimage.affine_transform(
-        np.atleast_3d(source),
-        matrix[:3, :3],
-        matrix[:3, 3] + _NUDGE * nearest,
-        (*target.shape, 1)[:3],
-        order=int(not nearest),
-        mode=mode,
-    ).reshape(target.shape)
+    out = np.empty((*target.shape, 1)[:3], source.dtype)
+
+    def fill(rows: slice) -> None:
+        offset = matrix[:3, 3] + matrix[:3, 0] * rows.start + _NUDGE * nearest
+        how = {"output": out[rows], "order": int(not nearest), "mode": mode}
+        ndimage.affine_transform(np.atleast_3d(source), matrix[:3, :3], offset, **how)
+
+    threads.each(fill, row_runs(out.shape, 1 << 20))
+    return out.reshape(target.shape)
 
 
 def _warn_of_vanished(before: Array, after: Array, name: str) -> None:

@@ -1,8 +1,8 @@
-"""The brain presets: three tissues, or the structures of FreeSurfer's aseg."""
+"""The brain presets: three tissues, structures, cortical parcels, and white matter lesions."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,14 +11,16 @@ from gpuseg.base.errors import InputError, warn
 from gpuseg.presets.base import Findings, Preset
 
 if TYPE_CHECKING:
-    from gpuseg.base.arrays import Array, Booleans, Box
+    from gpuseg.base.arrays import Array, Booleans, Box, Floats
     from gpuseg.energy.solving import Labelled
     from gpuseg.imaging.scene import Grid, Scene
     from gpuseg.models.base import ClassRequest, FittedModel
+    from gpuseg.models.intensity.model import ClassModel
     from gpuseg.presets.brain.finding import Brain
+    from gpuseg.presets.brain.lesions import Contrasts
+    from gpuseg.presets.brain.transform import Transform
 
 SPACE = "MNI152NLin2009aSym"
-_TURNED = 0.5  # the cosine of the angle from which an axis of the header is not the head's
 
 
 def _stripped(files: Any) -> Array:
@@ -63,7 +65,16 @@ class BrainPreset(Preset):
             "template",
             "warp.nii.gz",
             f"from-{{contrast}}_to-{SPACE}_mode-image_xfm",
-            brings=("brain_mask", "stripped"),  # which a further registration of the scan needs
+            # A further registration of the scan needs the last two.
+            brings=("inverse_warp", "brain_mask", "stripped"),
+        ),
+        Output(
+            "inverse_warp",
+            "Write the ITK displacement field that resamples MNI space into the head.",
+            lambda files: files.template_space.inverse_warp,
+            "template",
+            "inverse_warp.nii.gz",
+            f"from-{SPACE}_to-{{contrast}}_mode-image_xfm",
         ),
         Output(
             "mni",
@@ -77,12 +88,15 @@ class BrainPreset(Preset):
     )
     labels: ClassVar[Any] = 3
     bias = fractions = True
+    motion_mm: ClassVar[float | None] = 1.0
     template = SPACE
     bytes_per_voxel = 18
 
     brain: Brain | None = None
     """None for a slice, or without a voxel size, if the caller has a mask."""
     voxel_ml = 0.0
+    has_tissues = False
+    """Whether the classes are the three tissues, as the atlas names them."""
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
@@ -118,8 +132,8 @@ class BrainPreset(Preset):
 
         if self.brain is None:
             return scene, request
-        has_tissues = request.count == 3 and request.means is None and scene.seeds is None
-        if has_tissues and self.brain.tissues is not None:
+        self.has_tissues = request.count == 3 and request.means is None and scene.seeds is None
+        if self.has_tissues and self.brain.tissues is not None:
             scene, request = adaptation.with_priors(self.brain.tissues, scene, box, request)
         if self.offset is not None and request.means is not None:
             request = replace(request, means=request.means - self.offset)
@@ -132,6 +146,41 @@ class BrainPreset(Preset):
         classes, voxels = to_host(labelled.classes), labelled.tally.voxels
         return Findings(review(self.brain, scene, box, model, classes, voxels, self.voxel_ml))
 
+    def tissue_fractions(
+        self, scene: Scene, box: Box, model: FittedModel, fractions: Array | None
+    ) -> Callable[[], Floats]:
+        from gpuseg.base.arrays import to_host
+        from gpuseg.presets.brain import adaptation, tissue_maps
+
+        assert self.transform is not None
+        registered, fitted = self.transform.tissues, self._tissue_model(model)
+        if fractions is not None and fitted is model:
+            return lambda: to_host(fractions)
+
+        def estimate() -> Floats:
+            image = scene.on_host()
+            tissues = fitted or adaptation.fit_tissues(registered, image.observed(), box, True)
+            classes = tissue_maps.likeliest(image, tissues, registered.priors(box))
+            return tissue_maps.of_classes(image, tissues, classes)
+
+        return estimate
+
+    def _tissue_model(self, model: Any) -> ClassModel | None:
+        """Return the three tissues, if those have been fitted to this scan."""
+        return model if self.has_tissues and getattr(model, "diagnostics", None) else None
+
+    def _require_volume(self, scene: Scene) -> None:
+        if len(scene.shape) != 3:
+            raise InputError(f'preset="{self.name}" needs a volume, and image is a single slice')
+
+    def _require_atlas(self, what: str) -> Transform:
+        if self.transform is None:
+            raise InputError(
+                f"the registration to the adult brain template failed, so the {what} cannot be "
+                "labelled; check the voxel size and that the scan is of a whole human head"
+            )
+        return self.transform
+
 
 class StructuresPreset(BrainPreset):
     """The brain preset's registration and tissue classes, and then `StructureModel`."""
@@ -139,57 +188,148 @@ class StructuresPreset(BrainPreset):
     name = "brain-structures"
     summary = "labels the structures of FreeSurfer's aseg."
     labels, fractions, percent_of_icv = None, False, True
+    has_parcels = False
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
-        from gpuseg.presets.brain import structures
+        from gpuseg.presets.brain import parcels
 
-        return tuple(map(structures.name, structures.LABELS))
+        return tuple(map(parcels.name, cls.colours()))
 
     @classmethod
     def colours(cls) -> Mapping[int, str]:
-        from gpuseg.presets.brain import structures
+        from gpuseg.presets.brain import parcels, structures
 
-        return {label: structures.colour(label) for label in structures.LABELS}
+        labels = parcels.LABELS if cls.has_parcels else structures.LABELS
+        return {label: parcels.colour(label) for label in labels}
 
     def prepare(self, scene: Scene, grid: Grid) -> Booleans | None:
-        if len(scene.shape) != 3:
-            raise InputError(f'preset="{self.name}" needs a volume, and image is a single slice')
+        from gpuseg.presets.brain import anatomy_checks
+
+        self._require_volume(scene)
         if not grid.geometry.is_oriented:
             raise InputError(
                 f'preset="{self.name}" needs the orientation of the image to tell left from right, '
                 "and it has none; give a DICOM series, or a NIfTI image whose qform or sform is set"
             )
         mask = super().prepare(scene, grid)
-        if self.transform is None:
-            raise InputError(
-                "the registration to the adult brain template failed, so the structures cannot be "
-                "labelled; check the voxel size and that the scan is of a whole human head"
-            )
-        matrix = self.transform.matrix
-        if (matrix.diagonal() / (matrix**2).sum(axis=0) ** 0.5).min() < _TURNED:
-            warn(
-                "the head does not lie as the image's header says, so the header may also have "
-                "left and right swapped; check it before you use the sides"
-            )
+        for message in anatomy_checks.of_scan(grid, self._require_atlas("structures").matrix):
+            warn(message)
         return mask
 
     def fit(self, scene: Scene, box: Box, request: ClassRequest) -> FittedModel:
         from gpuseg.presets.brain.structure_model import StructureModel
 
-        assert self.transform is not None
-        return StructureModel.fit(scene.on_host(), box, self.transform, request.bias)
+        space = self._require_atlas("structures")
+        return StructureModel.fit(scene.on_host(), box, space, request.bias, self.has_parcels)
 
     def finish(self, scene: Scene, box: Box, model: Any, labelled: Labelled) -> Findings:
-        """Check the structures as the tissues that they consist of."""
+        """Check the structures as the tissues that they consist of, and against the atlas."""
         from gpuseg.base.arrays import to_host
-        from gpuseg.presets.brain import structures
-        from gpuseg.presets.brain.checks import review
+        from gpuseg.presets.brain import anatomy_checks, checks, structures
 
-        tissues = structures.as_tissues(to_host(labelled.classes), labelled.tally.voxels)
-        return Findings(review(self.brain, scene, box, model.tissues, *tissues, self.voxel_ml))
+        assert self.brain is not None
+        table = structures.TISSUE_OF_CLASS[model.structure_of_class]
+        tissues = checks.merged(table, to_host(labelled.classes), labelled.tally.voxels)
+        findings = checks.review(self.brain, scene, box, model.tissues, *tissues, self.voxel_ml)
+        for message in anatomy_checks.of_anatomy(model.space, self.brain):
+            warn(message)
+        return Findings(findings)
 
-    def of_tissues(self) -> Preset:
-        preset = BrainPreset(self.arguments)
-        vars(preset).update(vars(self))
-        return preset
+    def _tissue_model(self, model: Any) -> ClassModel | None:
+        return model.tissues
+
+
+class ParcelsPreset(StructuresPreset):
+    name = "brain-parcels"
+    summary = "also splits the cortex into 68 parcels."
+    has_parcels = True
+
+
+class LesionsPreset(BrainPreset):
+    """The brain preset's registration of the T1 scan, and then `LesionModel`."""
+
+    name = "brain-lesions"
+    summary = "adds white matter lesions, from a T1 and a FLAIR."
+    labels, contrasts, bytes_per_voxel = None, ("T1w", "FLAIR"), 24
+    motion_mm = 2.5  # the FLAIR alone outlines the lesions, and resampling blurs it
+
+    roles: Contrasts
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        return (*super().names(), "Lesion")
+
+    @classmethod
+    def colours(cls) -> Mapping[int, str]:
+        from gpuseg.io.colours import colour
+
+        return {label: colour(label) for label in (1, 2, 3)} | {4: "#ff00ff"}
+
+    def prepare(self, scene: Scene, grid: Grid) -> Booleans | None:
+        from gpuseg.presets.brain.lesions import Contrasts
+
+        if len(scene.values) != 2:
+            raise InputError(
+                f'preset="{self.name}" needs two scans, a T1-weighted one and a FLAIR, and has '
+                f"{len(scene.values)}"
+            )
+        self._require_volume(scene)
+        self.require_spacing(grid)
+        for t1 in (0, 1):
+            self.roles = Contrasts(t1, 1 - t1)
+            mask = super().prepare(self._t1(scene), grid)
+            tissues = self._require_atlas("lesions").tissues
+            if self.roles.are_so(scene.finite_values(), tissues):
+                if self.offset is not None:
+                    self.offset = self.offset * [t1 == 0, t1 == 1]
+                return mask
+        raise InputError(
+            f'preset="{self.name}" needs a T1-weighted scan and a FLAIR, and these do not look so: '
+            "CSF must be dark in both, and white matter brighter than the cortex in only one"
+        )
+
+    def _t1(self, scene: Scene) -> Scene:
+        return replace(scene, values=scene.values[self.roles.t1 : self.roles.t1 + 1])
+
+    def adapt(self, scene: Scene, box: Box, request: ClassRequest) -> tuple[Scene, ClassRequest]:
+        """Only the T1 scan is filled. A lesion has the prior of white matter."""
+        import numpy as np
+
+        from gpuseg.base.arrays import move, to_host
+        from gpuseg.presets.brain import adaptation
+
+        assert self.brain is not None
+        t1 = adaptation.filled(self.brain, self.arguments["lesion_mask"], self._t1(scene), box)
+        values = to_host(scene.values).astype(np.result_type(scene.values.dtype, np.float32))
+        values[self.roles.t1] = to_host(t1.values)[0]
+        priors = self._require_atlas("lesions").tissues.priors(box)[[0, 1, 2, 2]]
+        return replace(t1, values=move(values, scene.xp), priors=move(priors, scene.xp)), request
+
+    def fit(self, scene: Scene, box: Box, request: ClassRequest) -> FittedModel:
+        from gpuseg.presets.brain.lesions import LesionModel
+
+        tissues = self._require_atlas("lesions").tissues
+        return LesionModel.fit(scene.on_host(), box, tissues, self.roles, request.bias)
+
+    def finish(self, scene: Scene, box: Box, model: Any, labelled: Labelled) -> Findings:
+        from gpuseg.base.arrays import to_host
+        from gpuseg.presets.brain import checks, lesions
+
+        classes, voxels = to_host(labelled.classes), labelled.tally.voxels
+        tissues = checks.merged([0, 1, 2, 2], classes, voxels)
+        findings = checks.review(self.brain, scene, box, model, *tissues, self.voxel_ml)
+        numbers, count = lesions.numbered(classes == lesions.LESION)
+        volume = float(voxels[lesions.LESION] * self.voxel_ml)
+        return Findings(
+            findings | {"lesion_ml": volume, "lesion_count": count},
+            {"objects": numbers.astype("u2" if count < 1 << 16 else "u4")},
+        )
+
+    def tissue_fractions(
+        self, scene: Scene, box: Box, model: Any, fractions: Array | None
+    ) -> Callable[[], Floats]:
+        from gpuseg.presets.brain import lesions
+
+        tissues = self._require_atlas("lesions").tissues
+        return lambda: lesions.filled_fractions(model, scene, tissues.priors(box), fractions)

@@ -10,6 +10,7 @@ from gpuseg.base.errors import warn
 from gpuseg.base.inspection import gather
 from gpuseg.imaging.scene import Scene, scattered
 from gpuseg.models.base import ClassRequest
+from gpuseg.models.intensity.model import ClassModel
 from gpuseg.presets.brain import filling, tissues
 from gpuseg.presets.brain.finding import Brain
 from gpuseg.presets.brain.tissues import Tissues
@@ -27,6 +28,12 @@ def with_priors(
     anchor = tissues.SETTINGS.anchor if request.prior_weight else None
     request = replace(request, prior_trust=tissues.SETTINGS.trust, anchor=anchor)
     return replace(scene, priors=move(priors, scene.xp)), request
+
+
+def fit_tissues(registered: Tissues, scene: Scene, box: Box, bias: bool) -> ClassModel:
+    """Fit the three tissues as the brain preset does, whatever else the caller has asked for."""
+    scene = replace(scene, priors=None, seeds=None)
+    return ClassModel.fit(*with_priors(registered, scene, box, ClassRequest([1, 2, 3], bias=bias)))
 
 
 def _in_order(scene: Scene, atlas: Array) -> Array:

@@ -5,7 +5,6 @@ Its coordinates are those of `template`: in mm along R, A and S, from the centre
 
 from dataclasses import dataclass
 from functools import cache
-from importlib import resources
 
 import numpy as np
 
@@ -71,8 +70,7 @@ class Atlas:
 @cache
 def load() -> tuple[Atlas, Atlas]:
     """Return the atlas at 2 mm, and a smoothed one at 4 mm."""
-    with (resources.files(__package__) / "icbm152" / "head.npz").open("rb") as file:
-        stored = dict(np.load(file))
+    stored = template.stored("icbm152/head.npz")
     centre = (np.array(stored["fine"].shape[1:]) - 1) / 2
 
     def packed(maps: Array, step: int) -> Atlas:

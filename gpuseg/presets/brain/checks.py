@@ -47,6 +47,11 @@ def warn_of_saturation(image: np.ndarray, mask: Booleans) -> None:
             )
 
 
+def merged(table: Any, classes: Integers, voxels: Integers) -> tuple[Integers, Integers]:
+    """Turn a map of classes, and the count of each, into those of the tissue that each is."""
+    return np.array([*table, 3], np.uint8).take(classes), np.bincount(table, voxels).astype(int)
+
+
 def review(
     brain: Brain | None,
     scene: Scene,

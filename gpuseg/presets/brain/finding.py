@@ -19,7 +19,10 @@ _ATLAS_BRAIN_ML = 1886.0
 _STRIPPED = 0.8  # the least fraction of a stripped scan's voxels that is brain
 _MEASURABLE = 0.9  # the fraction of the brain in view from which the volume is still within 3%
 _LEAST_SIDE_MM = 40.0
-_LEAST_INFORMATION = 0.14  # nats
+# A head is known by its tissues, as a plain phantom scores as much information as it does. Atrophy
+# lowers the information, so a head with little of it may pass by the pattern of its white matter.
+_LEAST_INFORMATION, _AMPLE_INFORMATION = 0.04, 0.14  # nats
+_LEAST_PATTERN = 0.3
 
 NO_HEAD = (
     "found no brain in image; if it is an MR scan of a head, check the voxel size, and give a mask "
@@ -76,7 +79,8 @@ def find_brain(
     (affine, field), tissues = registration.register(head, is_oriented), None
     if affine.is_plausible and affine.information > _LEAST_INFORMATION:
         tissues = Tissues.of(head, field, deformation.deform(head, head.values / field, affine))
-        if not tissues.are_distinct:
+        is_sure = affine.information > _AMPLE_INFORMATION
+        if not (tissues.are_distinct and (is_sure or tissues.pattern > _LEAST_PATTERN)):
             tissues = None
 
     coverage, erased = registration.coverage(head, affine), np.zeros((), bool)
@@ -113,10 +117,8 @@ def find_brain(
 
 
 def _nonzero(image: Array, head: Head) -> Booleans:
-    """Keep what another tool has decided."""
-    mask = np.any(
-        [channel != value for channel, value in zip(image, head.fill, strict=True)], axis=0
-    )
+    """Keep what another tool has decided of the first scan. Resampling blurs the others' rims."""
+    mask = image[0] != head.fill[0]
     box = bounding_box(mask)
     mask[box] = filled(mask[box], (2,))
     return mask

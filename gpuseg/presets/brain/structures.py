@@ -1,7 +1,6 @@
 """The structures of FreeSurfer's aseg, and their atlas. See `aseg/NOTICE.md`."""
 
 from functools import cache
-from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from gpuseg.presets.brain import template
 from gpuseg.presets.brain.atlas import CSF, GREY, WHITE
 
 CANDIDATES = 4
-"""The structures that the atlas keeps for each voxel."""
+"""The structures that the atlas keeps for each voxel: a fluid, and then the likeliest tissues."""
 NATS = 0.125
 """The unit in which it stores minus the log of their probabilities."""
 ABSENT = 96
-"""What it stores where a voxel has fewer candidates."""
+"""What it stores where a voxel has fewer candidates. Such an entry repeats the first tissue."""
 
 
 class Kind(NamedTuple):
@@ -49,6 +48,9 @@ KINDS = (
 KIND_OF = {label: index for index, kind in enumerate(KINDS) for label in kind.labels}
 LABELS = tuple(sorted(KIND_OF))
 """The label of each class."""
+CLASS_OF_KIND = np.array([LABELS.index(k.labels[side]) for side in (0, -1) for k in KINDS], "u1")
+"""Those of the left side, and then those of the right."""
+TISSUE_OF_CLASS = np.array([KINDS[KIND_OF[label]].tissue for label in LABELS], np.uint8)
 
 
 def name(label: int) -> str:
@@ -61,28 +63,24 @@ def colour(label: int) -> str:
     return "#0d30ff" if label == 52 else KINDS[KIND_OF[label]].colour  # as in FreeSurfer's table
 
 
-def as_tissues(classes: Integers, voxels: Integers) -> tuple[Integers, Integers]:
-    """Turn a map of the classes, and the count of each, into those of the three tissues."""
-    tissues = np.array([KINDS[KIND_OF[label]].tissue for label in LABELS], np.uint8)
-    return np.append(tissues, np.uint8(3)).take(classes), np.bincount(tissues, voxels).astype(int)
-
-
 def candidates(places: Floats) -> tuple[Integers, Integers]:
-    """Return the likeliest classes at (3, n) of the template, and their costs in `NATS`.
+    """Return the candidates' classes at (3, n) of the template, and their costs in `NATS`.
 
-    Both are (`CANDIDATES`, n), with the likeliest first.
+    Both are (`CANDIDATES`, n).
     """
-    middle = template.FINE_SHAPE[0] // 2 * np.prod(template.FINE_SHAPE[1:])
-    index = template.index(np.array([abs(places[0]), *places[1:]])) - middle
-    entries = np.ascontiguousarray(_load().take(index).view(np.uint8).reshape(-1, 8).T)
-    sides = [LABELS.index(kind.labels[side]) for side in (0, -1) for kind in KINDS]
+    entries = load().take(template.half_index(places))
+    entries = np.ascontiguousarray(entries.view(np.uint8).reshape(-1, 8).T)
     kinds = entries[:CANDIDATES] + (places[0] > 0) * np.uint8(len(KINDS))
-    return np.array(sides, np.uint8).take(kinds), entries[CANDIDATES:]
+    return CLASS_OF_KIND.take(kinds), entries[CANDIDATES:]
+
+
+def likeliest(places: Floats) -> Integers:
+    """Return the label that the atlas alone gives to (3, n) of the template."""
+    classes, costs = candidates(places)
+    return np.take(LABELS, np.take_along_axis(classes, costs.argmin(axis=0)[None], 0)[0])
 
 
 @cache
-def _load() -> Array:
+def load() -> Array:
     """Return eight bytes for each voxel of the right half of the template at 1 mm."""
-    with (resources.files(__package__) / "aseg" / "structures.npz").open("rb") as file:
-        stored = np.load(file)
-        return np.stack([*stored["kinds"], *stored["costs"]], -1).view(np.uint64).ravel()
+    return template.stored("aseg/structures.npz")["entries"].view(np.uint64).ravel()

@@ -19,10 +19,15 @@ HALF_SIZE_MM = (73, 91, 78)
 """Of the box around the brain."""
 
 
+def stored(name: str) -> dict[str, Array]:
+    """Read the arrays of a file that ships in this folder."""
+    with resources.files(__package__).joinpath(name).open("rb") as file:
+        return dict(np.load(file))
+
+
 @cache
 def load() -> dict[str, Array]:
-    with (resources.files(__package__) / "icbm152" / "template.npz").open("rb") as file:
-        return dict(np.load(file))
+    return stored("icbm152/template.npz")
 
 
 def t1() -> Floats:
@@ -46,10 +51,16 @@ def origin() -> Floats:
     return (np.array(load()["t1"].shape) - 1) / 2
 
 
-def index(places: Floats) -> Integers:
+def index(places: Floats | list[Floats]) -> Integers:
     """Return the flat index at 1 mm of the voxel nearest to each of (3, ...), also beyond it."""
-    flat = np.zeros(places.shape[1:], np.int32)
+    flat = np.zeros(places[0].shape, np.int32)
     for line, size in zip(places, FINE_SHAPE, strict=True):
         flat *= size
         flat += (line + np.float32(size / 2)).clip(0, size - 1).astype(np.int32)
     return flat
+
+
+def half_index(places: Floats) -> Integers:
+    """Return the same in the right half of the grid, onto which the left one is mirrored."""
+    middle = FINE_SHAPE[0] // 2 * FINE_SHAPE[1] * FINE_SHAPE[2]
+    return index([abs(places[0]), *places[1:]]) - middle

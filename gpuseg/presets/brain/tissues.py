@@ -119,6 +119,23 @@ class Tissues:
         return bool(((gaps > least) & (gaps > SETTINGS.least_contrast * self.medians.max(0))).any())
 
     @property
+    def pattern(self) -> float:
+        """The best channel's correlation with the atlas's white matter, within the scan's tissue.
+
+        Fluid plays no part in it. It is 0.4 to 0.65 on T1- and T2-weighted heads of any age, and
+        under 0.2 on phantoms and textures.
+        """
+        every = (slice(None, None, 2),) * 3
+        usable = (self.depth[every] > 0) & (self.head.known & ~self.head.filled)[self.box][every]
+        usable &= self.posteriors[atlas.TISSUE, *every].sum(axis=0) > 0.5
+        _, grey, white = self.maps[:, *every][:, usable]
+        if len(grey) < 2:
+            return 0.0
+        with np.errstate(invalid="ignore", divide="ignore"):
+            table = np.corrcoef(white - grey, self.corrected[:, *every][:, usable])
+        return float(np.nan_to_num(abs(table[0, 1:])).max())
+
+    @property
     def separations(self) -> Floats:
         """How far grey and white matter differ in each channel, in their own spreads.
 
