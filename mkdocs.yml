@@ -27,7 +27,7 @@ plugins:
 nav:
   - index.md
   - install.md
-  - Tasks: [brain.md, structures.md, lesions.md, template.md, ct.md, strokes.md, train.md, pretrained.md, viewer.md, microscopy.md, objects.md, export.md, network.md, pytorch.md, large.md]
+  - Tasks: [brain.md, structures.md, lesions.md, template.md, ct.md, outline.md, strokes.md, train.md, pretrained.md, viewer.md, microscopy.md, objects.md, export.md, network.md, pytorch.md, large.md]
   - Guides: [results.md, batch.md, cuda.md, fsl.md, other-tools.md, optimize.md]
   - Reference: [python.md, command.md, files.md, report.md, licences.md]
   - Background: [accuracy.md, performance.md, method.md, data.md, development.md]

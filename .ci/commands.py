@@ -29,6 +29,8 @@ segment brain.nii.gz --preset brain -o brain_dseg.nii.gz --preview brain.png
 segment brain.nii.gz --preset brain-structures -o aseg_dseg.nii.gz --mni mni.nii.gz
 segment brain.nii.gz --preset brain-parcels -o parcels_dseg.nii.gz
 segment brain.nii.gz flair.nii.gz --preset brain-lesions -o lesions_dseg.nii.gz
+segment tumour --box 23:50,25:48,10:11 -o box_dseg.nii.gz
+correct box_dseg.nii.gz --image tumour --seeds tumour_strokes.nii.gz -o tumour_dseg.nii.gz
 segment ct.dcm --preset ct -o ct_dseg.nii.gz
 segment nuclei.png --preset nuclei -o nuclei_dseg.png --objects objects.tif
 segment camera.png --seeds camera_strokes.png --alpha 2 -o man[1]_dseg.png

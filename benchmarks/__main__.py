@@ -19,6 +19,7 @@ SUITES = (
     "objects",
     "ablation",
     "strokes",
+    "prompts",
     "scribbles",
     "reading",
     "transfer",

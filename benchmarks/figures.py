@@ -10,7 +10,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
+import gpuseg
 from benchmarks.common import ROOT, SAMPLES, command
 from gpuseg.api.files import ResultFiles
 from gpuseg.io.colours import colour, to_parts
@@ -39,6 +41,8 @@ def _of_result(result: object) -> Image.Image:
 
 def _of(commands: str) -> Image.Image:
     """Return the first segmentation's preview, or else its slices with the blocks' seams."""
+    if "gpuseg correct" in commands:
+        return _before_and_after(commands)
     for line in commands.splitlines():
         command(*(words := shlex.split(line))[1:])
         if words[1] != "train":
@@ -52,6 +56,27 @@ def _of(commands: str) -> Image.Image:
     panels = tints[:, :, [40, 60, 80]].repeat(2, axis=0).repeat(2, axis=1)
     panels[2 * first[0] :: 2 * side] = panels[:, 2 * first[1] :: 2 * side] = 255
     return Image.fromarray(np.hstack([np.rot90(panels[:, :, k]) for k in range(3)]))
+
+
+def _before_and_after(commands: str) -> Image.Image:
+    """Return one coronal slice with each command's outline, and then with the strokes."""
+    for line in commands.splitlines():
+        command(*shlex.split(line)[1:])
+    names = (
+        "data_samples/tumour",
+        "first.nii.gz",
+        "tumour.nii.gz",
+        "data_samples/tumour_strokes.nii.gz",
+    )
+    image, *labels, strokes = (
+        np.rot90(np.asarray(gpuseg.load(name))[:, 36]).repeat(18, 0).repeat(7, 1) for name in names
+    )
+    panels = [np.dstack([np.uint8(((image + 60) * 1.1).clip(0, 255))] * 3) for _ in labels]
+    for panel, marks in zip(panels, labels, strict=True):
+        panel[(marks == 1) & ~ndimage.binary_erosion(marks == 1, iterations=2)] = 255, 217, 74
+    for label in (1, 2):
+        panels[1][strokes == label] = to_parts(colour(label))
+    return Image.fromarray(np.hstack(panels))
 
 
 def _viewer() -> Image.Image:

@@ -8,6 +8,7 @@ import nilearn
 import numpy as np
 import tifffile
 from PIL import Image
+from pydicom import Dataset, uid
 from pydicom.data import get_testdata_file
 from scipy import ndimage, special
 from skimage import color, data
@@ -74,6 +75,33 @@ def strokes() -> Image.Image:
     return picture
 
 
+def tumour() -> None:
+    """Write a simulated CT of a tumour with a lobe, beside a vessel, and two corrective strokes."""
+    x, y, z = (np.indices((72, 72, 20)).T * (1.25, 1.25, 3) - (45, 45, 30)).T
+    mass = np.sqrt(x**2 + (y / 0.85) ** 2 + z**2) < 15
+    lobe = np.sqrt((x + 9) ** 2 + y**2 + (z - 15) ** 2) < 9
+    vessel = (np.hypot(x - 7 - z / 9, z + 16) < 6) & (abs(y) < 30)
+    clean = np.select([mass, lobe, vessel, np.hypot(x + 8, y - 4) < 52], [55, 165, 58, 115], -90)
+    noise = np.random.default_rng(0).normal(0, 11, clean.shape)
+    units = np.int16(ndimage.gaussian_filter(1.0 * clean, (0.7, 0.7, 0.3)) + noise)
+    (HERE / "tumour").mkdir(exist_ok=True)
+    for k, plane in enumerate(units.T):
+        dataset = Dataset()
+        dataset.set_pixel_data(plane.copy(), "MONOCHROME2", 16)
+        names = "StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"
+        dataset.update({name: uid.generate_uid(entropy_srcs=[name]) for name in names})
+        dataset.SOPClassUID, dataset.Modality = uid.CTImageStorage, "CT"
+        dataset.SOPInstanceUID = uid.generate_uid(entropy_srcs=[str(k)])
+        dataset.PatientName, dataset.PatientID = "Simulated^Phantom", "phantom"
+        dataset.ImagePositionPatient, dataset.InstanceNumber = [0, 0, 3 * k], k + 1
+        dataset.ImageOrientationPatient, dataset.PixelSpacing = [1, 0, 0, 0, 1, 0], [1.25, 1.25]
+        dataset.SliceThickness, dataset.RescaleSlope, dataset.RescaleIntercept = 3, 1, 0
+        dataset.save_as(HERE / f"tumour/{k:02}.dcm", enforce_file_format=True)
+    seeds = np.zeros(clean.shape, np.uint8)
+    seeds[26:31, 35:38, 16], seeds[38:43, 22:51, 4] = 1, 2
+    nib.save(nib.Nifti1Image(seeds, np.diag([-1.25, -1.25, 3, 1])), HERE / "tumour_strokes.nii.gz")
+
+
 def stain_strokes() -> Image.Image:
     """Return short strokes on the micrograph: 1 on the stain, 2 on nuclei and 3 on the rest."""
     nuclei, _, stain = np.moveaxis(color.rgb2hed(data.immunohistochemistry()), -1, 0)
@@ -112,6 +140,7 @@ if __name__ == "__main__":
     Image.fromarray(nuclei()).save(HERE / "nuclei.png", optimize=True)
     nib.save(brain(), HERE / "brain.nii.gz")
     nib.save(flair(), HERE / "flair.nii.gz")
+    tumour()
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     Image.fromarray(data.immunohistochemistry()).save(HERE / "stain.jpg", quality=92)
     shutil.copyfile(get_testdata_file("CT_small.dcm", download=False), HERE / "ct.dcm")

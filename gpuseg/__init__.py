@@ -13,6 +13,8 @@ _HOMES = {
     "load_model": "api.models",
     "Model": "api.models",
     "refine": "api.refinement",
+    "correct": "api.correction",
+    "Correction": "api.correction",
     "compare": "api.comparison",
     "measure": "api.measurement",
     "find_objects": "api.measurement",
@@ -25,12 +27,14 @@ _HOMES = {
 }
 __all__ = [
     "ConvergenceWarning",
+    "Correction",
     "Model",
     "Progress",
     "Refinement",
     "Segmentation",
     "Solution",
     "compare",
+    "correct",
     "find_objects",
     "load",
     "load_model",
@@ -43,6 +47,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from gpuseg.api.comparison import compare
+    from gpuseg.api.correction import Correction, correct
     from gpuseg.api.loading import load
     from gpuseg.api.measurement import find_objects, measure
     from gpuseg.api.models import Model, load_model

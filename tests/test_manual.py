@@ -16,7 +16,15 @@ PAGES = {
     path.name: path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
 }
 TASKS = ["train.md", "structures.md", "lesions.md", "objects.md"]
-TASKS += ["brain.md", "ct.md", "strokes.md", "microscopy.md", "network.md", "large.md"]
+TASKS += [
+    "brain.md",
+    "ct.md",
+    "outline.md",
+    "strokes.md",
+    "microscopy.md",
+    "network.md",
+    "large.md",
+]
 
 
 def blocks(page, language):
@@ -42,6 +50,7 @@ def test_python_examples(page):
     "name",
     [
         *("load", "segment", "refine", "solve", "compare", "train", "measure", "find_objects"),
+        "correct",
         *("optimize.minimize", "optimize.LinearSVM", "distributed.segment_blocks"),
     ],
 )

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuseg.api import meshing
 from gpuseg.base.arrays import Array, to_host
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, warn
 from gpuseg.base.inspection import bounding_box
 from gpuseg.imaging.scene import Grid
 from gpuseg.io import atomic, writing
@@ -28,6 +28,13 @@ if TYPE_CHECKING:
 
     from gpuseg.api.results import LabelMap
     from gpuseg.api.template_space import TemplateSpace
+
+
+def background_warning(title: str, fraction: float, option: str) -> str:
+    return (
+        f"{title} looks like the background, and fills {fraction:.0%} of the image; if you meant "
+        f"the object, choose its label with {option}"
+    )
 
 
 class ResultFiles:
@@ -109,14 +116,19 @@ class ResultFiles:
 
     def _mesh(self, path: Path, label: int | None) -> atomic.Writer:
         record = self.record
-        label = record.values[-1] if label is None else label
-        if label not in record.values:
+        marked = report.objects_of(self.report) if record.parameters.get("logits") is None else []
+        chosen = [label] if label is not None else marked or record.values[-1:]
+        if chosen[0] not in record.values:
             raise InputError(f"there is no label {label!r}; the labels are {record.values}")
-        self.report["mesh_label"] = int(label)
-        fractions = getattr(self.result, "fractions", None)
-        soft = None if fractions is None else to_host(fractions[record.values.index(label)])
+        self.report["mesh_label"] = int(chosen[0]) if len(chosen) == 1 else chosen
+        fractions, rows = getattr(self.result, "fractions", None), map(record.values.index, chosen)
+        soft: Any = None if fractions is None else sum(to_host(fractions[row]) for row in rows)
         grid = Grid(record.geometry, record.spacing, Layout.canonical(record.geometry), np)
-        if not (mask := to_host(self.result.labels) == label).any():
-            raise InputError(f"label {label} has no voxel, so it has no surface; choose another")
+        if not (mask := np.isin(to_host(self.result.labels), chosen)).any():
+            raise InputError(
+                f"label {chosen[0]} has no voxel, so it has no surface; choose another"
+            )
+        if (marked and chosen[0] not in marked) or objects.looks_like_background(mask):
+            warn(background_warning(f"label {chosen[0]}", float(mask.mean()), "--mesh-label"))
         box = bounding_box(mask)
         return meshing.writer(path, Layer(box, mask[box]), grid, soft)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg import presets
-from gpuseg.api import images, maps, models, strokes
+from gpuseg.api import boxes, images, maps, models, strokes
 from gpuseg.api.images import Image
 from gpuseg.api.options import Options
 from gpuseg.base import masks, memory
@@ -52,6 +52,7 @@ def prepare(image: Image, options: Options) -> tuple[Preset, Array | None]:
     count = options.count(len(values))
     if grid.xp is np:  # refuse what cannot fit before any pass over the image
         is_whole = options.mask is None and options.seeds is None and options.preset is None
+        is_whole &= options.box is None
         memory.require_for_solve(values.shape[1:], values[0].size * is_whole, count or 2)
     inside, arguments = maps.mask(options.mask, grid, values), dict(options.of_presets)
     for name in presets.MAPS:
@@ -81,20 +82,41 @@ def crop(image: Image, inside: Array | None, options: Options) -> tuple[Grid, Sc
     if options.seeds is not None:
         seeds, seeded = strokes.numbered(strokes.read(options.seeds, grid).numbers, inside)
     priors = None if options.priors is None else maps.fields(options.priors, "priors", grid)
-    request = options.request(len(values), seeded, None if priors is None else len(priors))
+    request = _of_one_object(seeds, seeded, grid, options)
+    is_one_object = request is not None
+    request = request or options.request(
+        len(values), seeded, None if priors is None else len(priors)
+    )
     if seeds is not None and seeded:
         seeds = strokes.as_classes(seeds, seeded, request.values)
-    if options.connected is not None:
+    if options.connected is not None and not is_one_object:
         request = replace(request, connected=_connected(options.connected, request, seeded or []))
 
     if inside is not None:
         grid = grid.cropped(bounding_box(grid.view(inside)))
+    if options.box is not None:
+        request = replace(request, box=boxes.placed(options.box, grid))
     scene = grid.scene(values, inside, seeds, priors)
     if not request.from_strokes:  # a model of strokes copies only the box that it needs
         scene = scene.cropped(scene.box)
     if scene.priors is not None:
         _check_priors(scene.priors, scene.inside)
     return grid, scene, request
+
+
+def _of_one_object(
+    seeds: Array | None, seeded: list[int] | None, grid: Grid, options: Options
+) -> ClassRequest | None:
+    """Return the request for a box, or for filled outlines."""
+    if options.box is not None:
+        return boxes.request(seeded, options.bias)
+    others = options.model, options.preset, options.priors, options.labels
+    if seeds is None or not seeded or any(other is not None for other in others):
+        return None
+    is_object = options.connected is None or np.array_equal(options.connected, seeded[:1])
+    if options.features != "filters" or not (is_object or options.connected is True):
+        return None
+    return boxes.of_outlines(seeds, seeded, grid, options.bias)
 
 
 def _connected(connected: Any, request: ClassRequest, seeded: list[int]) -> tuple[int, ...]:

@@ -28,7 +28,9 @@ def read(value: Any, name: str) -> Segments | Contours:
         return Segments.of_map(to_host(value.labels), geometry, legend, name)
     if (volume := as_volume(value, name)) is None:
         image = Image.read(value, None, name)
-        return Segments.of_map(_whole(to_host(image.values[0]), name), image.geometry, {}, name)
+        return Segments.of_map(
+            whole_numbers(to_host(image.values[0]), name), image.geometry, {}, name
+        )
     if volume.segments is not None:
         return volume.segments
     maps, legend = volume.frames_as_channels().data[0], legends.of(volume)
@@ -64,7 +66,7 @@ def _by_colour(pixels: Array, name: str) -> tuple[Integers, dict[int, Entry]]:
 def _layers(maps: Array, name: str) -> tuple[Layer, ...]:
     grid = whole(maps.shape[1:])
     if len(maps) == 1:
-        return (Layer(grid, _whole(maps[0], name)),)
+        return (Layer(grid, whole_numbers(maps[0], name)),)
     top = float(np.nanmax(maps)) or 1
     if (abs(maps.sum(axis=0, dtype=np.float32) / top - 1) < 0.05).all():  # the background is first
         return (Layer(grid, maps.argmax(axis=0).astype(np.min_scalar_type(len(maps)))),)
@@ -76,7 +78,7 @@ def _layers(maps: Array, name: str) -> tuple[Layer, ...]:
     return tuple(Layer.of_mask(k, mask != 0) for k, mask in enumerate(maps, 1) if mask.any())
 
 
-def _whole(array: Array, name: str) -> Integers:
+def whole_numbers(array: Array, name: str) -> Integers:
     """Return the labels of one map. Only fractions can be a soft mask, which has the label 1."""
     if array.dtype.kind != "f":
         _warn_if_like_soft(array, name)

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from gpuseg import presets
-from gpuseg.api import models
+from gpuseg.api import boxes, models
 from gpuseg.api.models import Model, Training, load_model
 from gpuseg.base import checks, defaults
 from gpuseg.base.channels import like
@@ -46,6 +46,14 @@ def _given(value: Any) -> bool:
 
 def _as_it_is(value: Any) -> Any:
     return value
+
+
+def _is_first(labels: Any) -> bool:
+    return isinstance(labels, list | tuple) and list(labels) == [1]
+
+
+def _listed(pairs: Any) -> Any:
+    return pairs and [*map(list, pairs)]
 
 
 def _option(
@@ -88,6 +96,7 @@ class Options:
     )
 
     seeds: Any = _option(Stage.FIT, in_blocks=False, report=_given)
+    box: Any = _option(Stage.FIT, in_blocks=False, check=boxes.parsed, report=_listed)
     connected: Any = _option(Stage.FIT, in_blocks=False)
     features: str = _option(Stage.FIT, in_blocks=False, check=_features)
 
@@ -117,6 +126,7 @@ class Options:
         for name in ("model", "labels", "priors") if self.preset_type.colours() else ():
             if getattr(self, name) is not None:
                 raise InputError(f'preset="{self.preset}" has classes of its own; leave {name} out')
+        self._check_box()
         self._check_features()
 
     def _checked(self, option: Option) -> Any:
@@ -126,6 +136,19 @@ class Options:
         if option not in self.preset_type.options:
             raise InputError(option.refusal)
         return value
+
+    def _check_box(self) -> None:
+        others = {name: getattr(self, name) for name in ("model", "preset", "priors")}
+        others["labels"] = (
+            None if isinstance(self.labels, int) and self.labels == 2 else self.labels
+        )
+        others["features"] = None if self.features == "filters" else self.features
+        others["connected"] = (
+            None if self.connected is True or _is_first(self.connected) else self.connected
+        )
+        for name, value in others.items() if self.box is not None else ():
+            if value is not None:
+                raise InputError(f"a box gives one object and its background; leave {name} out")
 
     def _check_features(self) -> None:
         if self.model is not None and self.features != self.model._fitted.features:
@@ -143,11 +166,12 @@ class Options:
     def _implied(self) -> dict[str, Any]:
         brought = models.implied_options(self.model) if self.model else {}
         preset = presets.named(brought.get("preset") if self.preset is None else self.preset)
+        is_prompted = self.seeds is not None or self.box is not None
         implied = brought or {
             "labels": preset.labels,
             "bias": preset.bias,
             "features": "filters",
-            "edge_weight": float(self.seeds is not None and not preset.colours()),
+            "edge_weight": float(is_prompted and not preset.colours()),
         }
         return implied | {"preset": preset.name, "fractions": preset.fractions}
 

@@ -99,7 +99,8 @@ class LabelMap(Solution):
             `gpuseg.load` read. With .stl, .ply or .obj it is the mesh of one label.
         names : one string for each class, optional
         label : int, optional
-            For a mesh: the label whose surface it is. By default the last, such as bone in a CT.
+            For a mesh: the label whose surface it is. By default the objects of a box or of
+            strokes, and otherwise the last, such as bone in a CT.
         overwrite : bool
             Whether existing files may be replaced. If writing fails, they stay as they were.
         """

@@ -30,6 +30,7 @@ def segment(
     spacing: Spacing | None = None,
     channel_axis: int | None = None,
     seeds: Map | None = None,
+    box: Sequence[slice | int] | None = None,
     connected: bool | Sequence[int] | None = None,
     features: str | None = None,
     priors: Maps | None = None,
@@ -94,7 +95,10 @@ def segment(
     seeds : array or nibabel image of whole numbers, optional
         Strokes: 0 where unknown, and elsewhere the label that the voxel must get. Strokes in
         colours get the labels 1, 2, ... by their hue: red, yellow, green, cyan, blue, magenta,
-        white.
+        white. In a volume, seeds of a single label are an object's filled outlines on some slices.
+    box : a slice for each axis of the grid, optional
+        Around one object, which gets the label 1, and all else 2. In a volume it may be a rectangle
+        on one slice, as in `np.s_[40:80, 50:90, 33:34]`. Any `seeds` then hold 1 and 2.
     connected : bool or list of labels, optional
         The labels whose strokes mark an object, so that each of its connected components touches
         one of them. The other strokes are samples of classes that may recur. By default their
@@ -112,8 +116,8 @@ def segment(
     fractions : bool, off unless the preset has it
         Also estimate partial volumes: the fraction of each voxel that each class fills.
     edge_weight : float, optional
-        How much cheaper boundaries are along the image's edges. By default 1 with `seeds`, and
-        otherwise 0, which turns it off.
+        How much cheaper boundaries are along the image's edges. By default 1 with `seeds` or
+        `box`, and otherwise 0, which turns it off.
     metric, tol, max_num_iter, backend, callback
         As for `solve`.
 

@@ -92,6 +92,20 @@ def hue_of(colour: Floats) -> float:
     return (hue + 1 / 24) % 1 if saturation > 0.2 else 1 + value  # a red may lean to magenta
 
 
+def whole_numbers(marked: Array) -> Floats:
+    """Check and round the values of the marked voxels."""
+    raw = marked.astype(np.float64)
+    numbers = np.rint(raw)
+    wrong = ~(np.isfinite(raw) & (numbers >= 0) & (numbers <= _MAX_SEED))
+    wrong |= np.abs(np.where(wrong, 0, raw) - np.where(wrong, 0, numbers)) > _SEED_SLACK
+    if wrong.any():
+        raise InputError(
+            f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is "
+            f"{float(raw[wrong][0]):g}; if they were resampled, use nearest-neighbour interpolation"
+        )
+    return numbers
+
+
 def numbered(seeds: Array, inside: Array | None) -> tuple[Array, list[int]]:
     """Return each voxel's seed as 0 or 1 + its rank among the seeds' values, and those values."""
     xp, seeds, inside = (
@@ -102,15 +116,7 @@ def numbered(seeds: Array, inside: Array | None) -> tuple[Array, list[int]]:
     drawn = masks.nonzero(seeds)
     if inside is not None:
         everywhere, drawn = np.unique(seeds[drawn]), drawn & inside
-    raw = seeds[drawn].astype(np.float64)
-    numbers = np.rint(raw)
-    wrong = ~(np.isfinite(raw) & (numbers >= 0) & (numbers <= _MAX_SEED))
-    wrong |= np.abs(np.where(wrong, 0, raw) - np.where(wrong, 0, numbers)) > _SEED_SLACK
-    if wrong.any():
-        raise InputError(
-            f"seeds must be whole numbers from 0 to {_MAX_SEED}, but one is "
-            f"{float(raw[wrong][0]):g}; if they were resampled, use nearest-neighbour interpolation"
-        )
+    numbers = whole_numbers(seeds[drawn])
     values = [int(value) for value in np.unique(numbers) if value]
     if inside is not None and (lost := set(np.rint(everywhere).tolist()) - {0, *values}):
         raise InputError(f"seeds with the value {min(lost):g} lie only outside the mask")

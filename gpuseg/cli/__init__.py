@@ -14,13 +14,26 @@ from gpuseg.base.version import __version__
 from gpuseg.cli import preload
 from gpuseg.cli.commands import batch, compare, doctor, refine, segment, train, view
 from gpuseg.cli.fsl import bet, fast
-from gpuseg.cli.label_maps import export, measure
+from gpuseg.cli.label_maps import correct, export, measure
 from gpuseg.cli.layout import Group
 
 
 @click.group(
     cls=Group,
-    commands=[segment, train, refine, batch, view, compare, measure, export, fast, bet, doctor],
+    commands=[
+        segment,
+        train,
+        refine,
+        correct,
+        batch,
+        view,
+        compare,
+        measure,
+        export,
+        fast,
+        bet,
+        doctor,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gpuseg")

@@ -59,7 +59,8 @@ def _job(
     "--mesh-label",
     type=int,
     metavar="LABEL",
-    help="For an output in .stl, .ply or .obj: whose surface it is.  [default: the last]",
+    help="For an output in .stl, .ply or .obj: whose surface it is.  [default: the objects, "
+    "or else the last]",
 )
 @options.atlas
 @options.solver
@@ -296,7 +297,7 @@ def view(
     volume: int | None,
     channels: bool,
 ) -> None:
-    """Open IMAGE in napari, paint strokes and see the result. LABELS are shown on top of it."""
+    """Open IMAGE in napari, paint strokes and see the result. LABELS are opened for editing."""
     from gpuseg.napari import window
     from gpuseg.napari.live import Origin
 

@@ -123,6 +123,9 @@ class Console(logging.Handler):
                 click.echo(f"{details['objects']:,} objects")
             if "mesh_label" in details:
                 click.echo(f"The mesh is that of label {details['mesh_label']} (--mesh-label).")
+            if "corrected_voxels" in details:
+                click.echo(f"{details['corrected_voxels']:,} voxels changed; wrote {output}")
+                return
             blocks = f", {details['blocks']} blocks" if "blocks" in details else ""
             click.echo(
                 f"{details['iterations']} iterations, gap {details['gap']:.1e}{blocks}, back end "
@@ -228,7 +231,10 @@ def _interpretation(details: dict[str, Any]) -> str | None:
     """Say what the strokes were taken to mark, if the model came from strokes."""
     if "reading" not in details["model"]:
         return None
-    if objects := details["parameters"]["connected"]:
+    objects = details["parameters"]["connected"]
+    if details["model"]["reason"] in ("box", "outlines"):
+        return f"The object is label {objects[0]}."
+    if objects:
         return f"The strokes were taken as objects (--connected {','.join(map(str, objects))})."
     return "The strokes were taken as samples of classes that recur (--connected none)."
 

@@ -1,4 +1,4 @@
-"""The commands that take a label map further: to a table, meshes, masks or a DICOM file."""
+"""The commands that take a label map further: to a correction, a table, meshes or DICOM."""
 
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,55 @@ _source = options.together(
         "labels",
         type=int,
         multiple=True,
-        help="Take only this label. It may be repeated.  [default: all but 0]",
+        help="Take only this label. It may be repeated.  [default: all but 0; for a mesh or a "
+        "structure set, the objects of a box or of strokes]",
     ),
     options.structures,
     options.spacing,
     options.resample,
 )
+
+
+@click.command(
+    cls=FullHelp,
+    epilog="gpuseg correct liver.nii.gz --image ct.nii.gz --seeds strokes.nii.gz --background 2 "
+    "-o mended.nii.gz",
+)
+@click.argument("labels", type=options.FILE)
+@click.option(
+    "--image",
+    "images",
+    type=options.FILE,
+    multiple=True,
+    required=True,
+    help="The image that the labels belong to. Repeat it for channels.",
+)
+@click.option("--seeds", type=options.FILE, help="The strokes, each with the label that it gives.")
+@click.option(
+    "--edits", type=options.FILE, help="Like strokes, but they change nothing around them."
+)
+@click.option("--background", type=int, metavar="VALUE", help="Strokes of this value paint 0.")
+@click.option("-o", "--output", type=options.FILE, required=True, help="The corrected label map.")
+@click.option("--preview", type=options.FILE, help="Draw a QC image of the result, as a PNG.")
+@options.structures
+@options.spacing
+@options.resample
+@options.series
+@options.behaviour
+def correct(
+    output: Path, preview: Path | None, force: bool, as_json: bool, quiet: bool, **given: Any
+) -> None:
+    """Correct any label map around strokes, as far as the image supports them."""
+    if not (given["seeds"] or given["edits"]):
+        raise click.UsageError("give the corrective strokes with --seeds")
+    with Console(quiet, as_json) as console:
+        preload.for_nibabel()
+        preload.for_segment()
+        from gpuseg.jobs.correction import Correct
+        from gpuseg.jobs.destinations import Destinations
+
+        outputs = Destinations(output, {"preview": preview} if preview else {}, overwrite=force)
+        console.summary(Correct(outputs=outputs, **given).run(), output)
 
 
 @click.command(

@@ -10,8 +10,8 @@ from gpuseg.jobs.outputs import OUTPUTS
 
 _LISTS = ("--priors", "--participant-label", "--participant_label")
 _COMMON = (
-    "output output_dir preset labels images model seeds mask alpha bias spacing logits connected "
-    "preview fractions participants force"
+    "output output_dir preset labels images model seeds box mask alpha bias spacing logits "
+    "connected preview fractions participants force"
 )
 _HEADINGS = {
     "Reading the input": "contrasts regions structures volume frames channels channel resample",

@@ -79,6 +79,21 @@ def parse_contrasts(text: str) -> tuple[str, ...]:
         raise click.BadParameter(f"{text!r} is not a list of {', '.join(known.values())}") from None
 
 
+def parse_box(text: str) -> tuple[tuple[int | None, int | None], ...]:
+    """Read "40:80,50:90,33:34". A single number is one slice."""
+    try:
+        sides = [
+            [int(end) if end.strip() else None for end in side.split(":")]
+            for side in text.split(",")
+        ]
+        pairs = [side if len(side) > 1 else (side[0], side[0] + 1 or None) for side in sides]  # type: ignore[operator]
+        return tuple((start, stop) for start, stop in pairs)
+    except (TypeError, ValueError):
+        raise click.BadParameter(
+            f"{text!r} is not a list of ranges such as 40:80,50:90,33:34"
+        ) from None
+
+
 def parse_mask(text: str) -> Path | str:
     return text if text == "nonzero" else Path(text)
 
@@ -188,6 +203,12 @@ classes = together(
         type=FILE,
         help="Strokes (scribbles): a map that is 0 except where a voxel's label is known.",
     ),
+    click.option(
+        "--box",
+        metavar="A:B,C:D[,E:F]",
+        callback=parsed(parse_box),
+        help="Outline the object in this box, or rectangle on one slice.",
+    ),
     features,
     click.option(
         "--priors",
@@ -221,7 +242,7 @@ model = together(
         "--edge-weight",
         type=float,
         help="How much cheaper boundaries are along the image's edges. 0 turns this off.  "
-        "[default: 1 with --seeds, a pixel classifier or --image, otherwise 0]",
+        "[default: 1 with --seeds, --box, a pixel classifier or --image, otherwise 0]",
     ),
     spacing,
     resample,

@@ -23,6 +23,8 @@ class Constraints:
     """If the scene is only a box of a larger one: that, and the class of all the rest of it."""
     forbidden: Mapping[int, Booleans] = field(default_factory=dict)
     """Where some classes are ruled out, so that they stay connected."""
+    is_assured: bool = False
+    """Whether the costs keep the `connected` classes so, and no component is to be checked."""
 
     def forbidden_in(self, rows: slice) -> dict[int, Booleans]:
         return {k: where[rows] for k, where in self.forbidden.items() if where[rows].any()}

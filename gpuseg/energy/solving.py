@@ -135,7 +135,7 @@ def _view(grid: Grid, box: Box, array: Array) -> Array:
 
 def _stray_components(costs: Costs, classes: Array) -> dict[int, Booleans]:
     connected, surround = costs.constraints.connected, costs.constraints.surround
-    if not connected:
+    if not connected or costs.constraints.is_assured:
         return {}
     classes, seeds = to_host(classes), costs.scene.seeds
     strays = {}

@@ -1,9 +1,10 @@
 """What `gpuseg export` does: meshes, NIfTI masks, a DICOM-SEG or a structure set."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.api import label_maps, meshing
+from gpuseg.api.files import background_warning
 from gpuseg.base import memory
 from gpuseg.base.arrays import enclosing, extent, shifted, whole
 from gpuseg.base.errors import InputError, warn
@@ -114,7 +116,8 @@ class Export:
     ) -> tuple[Geometry, list[Structure]]:
         masks: list[Layer] = []
         labels, legend = list[int](), dict[int, Entry]()
-        for file, segments, wanted in self._read():
+        for file, segments, wanted in self._read(is_mesh or self.rtstruct):
+            marked = file.objects
             keeps_grid = is_mesh and isinstance(segments, Segments) and not file.resample
             placed = _placed(segments, None if keeps_grid and not masks else target, file.resample)
             target, present = placed.geometry, [k for k in wanted or placed.labels if k in placed]
@@ -137,6 +140,7 @@ class Export:
                 number = label if len(self.files) == 1 else len(labels) + 1
                 labels.append(number)
                 masks.append(placed.mask(label))
+                _warn_of_background(file.path, marked, segments, placed, label, masks[-1])
                 legend[number] = Entry(name, colour)
         if not masks or target is None:
             raise InputError("every label map is zero everywhere")
@@ -158,10 +162,16 @@ class Export:
             Structure(self._cleaned(mask), row) for mask, row in zip(masks, rows, strict=True)
         ]
 
-    def _read(self) -> Iterator[tuple[LabelFile, Segments | Contours, list[int]]]:
+    def _read(
+        self, takes_objects: bool
+    ) -> Iterator[tuple[LabelFile, Segments | Contours, list[int]]]:
         """Yield each file's segments, without those that are not wanted."""
         if len(self.files) == 1:
-            segments, wanted = self.files[0].read()
+            file, marked = self.files[0], self.files[0].objects
+            fits = all(len(given) == len(marked) for given in (self.names, self.types) if given)
+            if takes_objects and marked and fits and not (file.labels or file.structures):
+                file = replace(file, labels=marked)
+            segments, wanted = file.read()
             yield self.files[0], segments.chosen(wanted) if wanted else segments, wanted
             return
         volumes = marks.read([file.path for file in self.files], self.files[0].structures)
@@ -225,6 +235,23 @@ class Export:
         for plane, mask in zip(stack, masks, strict=True):
             plane[mask.box] = mask.values
         return partial(export.write, labels=stack, source=geometry.dicom, classes=rows)
+
+
+def _warn_of_background(
+    path: Path,
+    marked: list[int],
+    source: Segments | Contours,
+    placed: Segments,
+    label: int,
+    mask: Layer,
+) -> None:
+    shape = placed.geometry.shape
+    is_whole = isinstance(source, Segments) and mask.box == whole(shape)
+    if (marked and label not in marked) or (
+        is_whole and objects.looks_like_background(mask.values)
+    ):
+        fraction = np.count_nonzero(mask.values) / math.prod(shape)
+        warn(background_warning(f"label {label} of {path}", fraction, "--label"))
 
 
 def _placed(segments: Segments | Contours, target: Geometry | None, resample: bool) -> Segments:

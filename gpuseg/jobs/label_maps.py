@@ -56,6 +56,15 @@ class LabelFile:
             return details["classes"][0]["index"] == 0
         return False
 
+    @property
+    def objects(self) -> list[int]:
+        """The labels that its report names as objects, in front of a background."""
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            details = json.loads(report.sidecars_of(self.path)[1].read_bytes())
+            if details["model"]["kind"] in ("strokes", "correction"):
+                return report.objects_of(details)
+        return []
+
 
 def protected(paths: Iterable[Path | str | None]) -> list[Path]:
     """Return the files of these inputs with their sidecars, but no table that `measure` wrote."""

@@ -39,6 +39,10 @@ class ClassRequest:
     """The classes that are one object for each stroke. None leaves that to the strokes."""
     pretrained: bool = False
     """Whether a fit to strokes also uses the features of a pretrained network."""
+    box: Box | None = None
+    """Around the first class, in the scene. The second is all else."""
+    outlined: int | None = None
+    """If the first class's seeds are its filled outlines, the axis across which they lie."""
 
     @property
     def count(self) -> int:
@@ -63,7 +67,7 @@ def choose(
         if len(seeded) < 2:
             raise InputError(
                 f"seeds mark only one class, {seeded[0]}; mark at least two, such as the object "
-                "and its background"
+                "and its background, or give a box, or filled outlines on parallel slices"
             )
         return ClassRequest(seeded, means, means is None)
     assert count is not None

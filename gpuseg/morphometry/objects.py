@@ -12,6 +12,8 @@ import numpy as np
 
 from gpuseg.base.arrays import Array, Booleans, Floats, Integers, along
 
+_BORDER = 0.8
+
 
 @dataclass(frozen=True)
 class SplitSettings:
@@ -41,6 +43,12 @@ def components(labels: Array) -> Integers:
     from skimage.measure import label
 
     return compact(label(labels, connectivity=1))
+
+
+def looks_like_background(mask: Booleans) -> bool:
+    """Tell whether a mask has nearly all of the image's border."""
+    faces = [mask.take([0, -1], axis) for axis, size in enumerate(mask.shape) if size > 2]
+    return sum(map(np.count_nonzero, faces)) > _BORDER * sum(face.size for face in faces)
 
 
 def largest(mask: Booleans) -> Booleans:

@@ -23,9 +23,10 @@ from gpuseg import presets
 from gpuseg.api.models import Model, implied_options
 from gpuseg.base import checks, defaults
 
-STROKES, COUNT, MODEL = "strokes", "count", "model"
+STROKES, COUNT, MODEL, EDIT = "strokes", "count", "model", "edit"
 _WAYS = {
-    "from strokes": STROKES,
+    "from a box or strokes": STROKES,
+    "a label map to edit": EDIT,
     "a number of classes": COUNT,
     "a saved model": MODEL,
     "preset: brain": "brain",
@@ -83,6 +84,8 @@ class Controls(QWidget):
         self.mask = Choice("Label only where this layer, or the image itself, is not zero.")
         self.way = Choice("Where the classes come from.", _WAYS.items())
         self.strokes = Choice("The layer on which each class is marked with its number.")
+        self.start = Choice("The layer that the strokes correct. It is not changed itself.")
+        self.new_box = QPushButton("Draw a rectangle around the object")
         self.meaning = Choice(
             "An object is connected to its strokes, and a class may recur anywhere.",
             _MEANINGS.items(),
@@ -108,7 +111,6 @@ class Controls(QWidget):
         self.alpha, self.slider = _alpha_inputs()
         self.bias = QCheckBox("correct the bias field")
 
-        self._strokes_row = _row(self.strokes, self.new_strokes)
         self._form = form = QFormLayout(self)
         form.setContentsMargins(0, 0, 0, 0)
         for label, field in (
@@ -118,7 +120,9 @@ class Controls(QWidget):
             ("Classes", self.way),
             ("Number", self.count),
             ("Model", self._model_row),
-            ("Strokes", self._strokes_row),
+            ("Label map", self.start),
+            ("Box", self.new_box),
+            ("Strokes", _row(self.strokes, self.new_strokes)),
             ("They mark", self.meaning),
             ("Features", self.features),
             ("Alpha", _row(self.slider, self.alpha)),
@@ -129,7 +133,8 @@ class Controls(QWidget):
         self._fit_to_way()
         self.offer_windows(False)
         self.way.currentIndexChanged.connect(self._fit_to_way)
-        choices = (self.image, self.mask, self.way, self.strokes, self.meaning, self.features)
+        choices: tuple[Choice, ...] = (self.image, self.mask, self.way, self.start, self.strokes)
+        choices += (self.meaning, self.features)
         numbers = (self.count.valueChanged, self.alpha.valueChanged, self.bias.toggled)
         for signal in (*(choice.currentIndexChanged for choice in choices), *numbers):
             signal.connect(self.changed)
@@ -140,6 +145,8 @@ class Controls(QWidget):
 
     def options(self) -> dict[str, Any]:
         """Return them as arguments of `segment`."""
+        if self.way.value == EDIT:
+            return {}
         by_way: dict[str, dict[str, Any]]
         by_way = {COUNT: {"labels": self.count.value()}, MODEL: {"model": self.model}}
         by_way[STROKES] = {"connected": self.meaning.value, "features": self.features.value}
@@ -180,12 +187,15 @@ class Controls(QWidget):
         for field, owner in (
             (self.count, COUNT),
             (self._model_row, MODEL),
-            (self._strokes_row, STROKES),
+            (self.start, EDIT),
+            (self.new_box, STROKES),
             (self.meaning, STROKES),
             (self.features, STROKES),
         ):
             field.setVisible(way == owner)
             self._form.labelForField(field).setVisible(way == owner)
+        for widget in (self.mask, self.alpha, self.slider, self.bias):
+            widget.setEnabled(way != EDIT)
         bias = presets.named(way).bias if way in presets.PRESETS else None
         if way == MODEL and self.model is not None:
             bias = implied_options(self.model)["bias"]

@@ -11,10 +11,12 @@ from typing import Any
 
 from gpuseg.api import pipeline
 from gpuseg.api.cache import StageCache
+from gpuseg.api.correction import corrected
 from gpuseg.api.models import implied_options
 from gpuseg.api.options import Options
-from gpuseg.api.results import Segmentation
+from gpuseg.api.results import LabelMap, Segmentation
 from gpuseg.base import progress
+from gpuseg.base.arrays import Array
 from gpuseg.base.errors import BackendError, InputError, collected_warnings
 from gpuseg.io.volume import Volume
 from gpuseg.models.dinov2 import weights
@@ -39,6 +41,16 @@ class Request:
     seeds: Volume | None = None
     options: dict[str, Any] = field(default_factory=dict)
     """Further arguments of `segment`, which the command has by the same names."""
+    start: Volume | None = None
+    """A label map that takes the place of that call's result."""
+    corrections: Volume | None = None
+    edits: Volume | None = None
+    background: int | None = None
+    """These three are for `correct`."""
+
+    @property
+    def is_corrected(self) -> bool:
+        return any(marks is not None for marks in (self.start, self.corrections, self.edits))
 
     def import_libraries(self) -> None:
         """Do so on the main thread: on another, loading them can deadlock with threadpoolctl."""
@@ -53,10 +65,14 @@ class Request:
 @dataclass(frozen=True, eq=False)
 class Reply:
     request: Request
-    result: Segmentation | None
+    result: LabelMap | None
     messages: list[str]
     """The warnings, or without a result the error."""
     seconds: float
+    fitted: Segmentation | None = None
+    """The result before any corrections, unless a label map was opened."""
+    unedited: Array | None = None
+    """The labels before the edits."""
 
 
 class KeptInterpretation:
@@ -98,6 +114,7 @@ class LiveSegmenter:
         self._deliver, self._tell, self._stages = deliver, tell, StageCache()
         self._worker = ThreadPoolExecutor(1, "gpuseg")
         self.newest: Request | None = None
+        self._last: tuple[tuple[Any, ...], Segmentation, list[str]] | None = None
 
     def submit(self, request: Request | None) -> None:
         """None just cancels."""
@@ -119,19 +136,49 @@ class LiveSegmenter:
             if self._tell is not None:
                 self._tell(request, progress.described(task, done, total))
 
-        began, result = time.perf_counter(), None
+        began = time.perf_counter()
+        result: LabelMap | None = None
+        fitted = unedited = None
         with collected_warnings() as messages, progress.reported_to(on_step):
             try:
-                self._stages.checkpoint = stop_if_old
-                marks: dict[str, Any] = {"mask": request.mask, "seeds": request.seeds}
-                options = Options.among(request.options | marks | {"callback": stop_if_old})
-                result = pipeline.run(request.image, options, self._stages)
+                stop_if_old()
+                if request.start is None:
+                    result = fitted = self._fitted(request, stop_if_old, messages)
+                    unedited = fitted.labels
+                if request.is_corrected:
+                    result, unedited = _corrected(request, fitted)
             except _SupersededError:
                 return
             except Exception as error:
-                messages[:] = [message_of(error)]
+                result, messages[:] = None, [message_of(error)]
         if request is self.newest:
-            self._deliver(Reply(request, result, messages, time.perf_counter() - began))
+            seconds = time.perf_counter() - began
+            self._deliver(Reply(request, result, messages, seconds, fitted, unedited))
+
+    def _fitted(
+        self, request: Request, checkpoint: Callable[..., None], messages: list[str]
+    ) -> Segmentation:
+        """Segment, unless only the corrections have changed."""
+        key = request.image, request.mask, request.seeds, request.options
+        if self._last is not None and self._last[0] == key:
+            messages += self._last[2]
+            return self._last[1]
+        self._stages.checkpoint, self._last = checkpoint, None
+        marks: dict[str, Any] = {"mask": request.mask, "seeds": request.seeds}
+        options = Options.among(request.options | marks | {"callback": checkpoint})
+        result = pipeline.run(request.image, options, self._stages)
+        self._last = key, result, list(messages)
+        return result
+
+
+def _corrected(request: Request, fitted: Segmentation | None) -> tuple[LabelMap, Array]:
+    """Return the result, and its labels before the edits."""
+    given = request.options.get("spacing"), request.background
+    start = request.start if fitted is None else fitted
+    result = corrected(start, request.image, request.corrections, *given)
+    if request.edits is None:
+        return result, result.labels
+    return corrected(result, request.image, None, *given, edits=request.edits), result.labels
 
 
 def message_of(error: Exception) -> str:

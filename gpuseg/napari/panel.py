@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from napari.layers import Image, Labels, Layer
+from napari.layers import Image, Labels, Layer, Shapes
 from qtpy.QtCore import QEvent, QObject, QTimer, Signal
 from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QPushButton, QVBoxLayout, QWidget
 
@@ -16,15 +16,11 @@ from gpuseg.jobs.job import NONZERO
 from gpuseg.napari import overlays, saving, sources
 from gpuseg.napari.controls import Controls
 from gpuseg.napari.findings import Message, Volumes
-from gpuseg.napari.live import KeptInterpretation, LiveSegmenter, Reply, Request, message_of
-from gpuseg.napari.sources import LayerSource, Marks
+from gpuseg.napari.live import LiveSegmenter, Reply, Request, message_of
+from gpuseg.napari.requests import Requests
+from gpuseg.napari.sources import LayerSource
 
 _MOVES = ("scale", "translate", "rotate", "shear", "affine", "units")
-_HOW_TO_PAINT = (
-    "Paint label 1 on an object, and label 2 around it; or mark each class with a label "
-    "of its own. The keys - and = change the label."
-)
-_KEPT = " This is kept as you add strokes, until you press Segment again."
 
 
 class _Messenger(QObject):
@@ -47,14 +43,14 @@ class Panel(QWidget):
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controls, self.message, self.volumes = Controls(), Message(), Volumes()
         self.again, self.saver = QPushButton("Segment again"), QPushButton("Save…")
-        self.again.setToolTip("Read the image and decide what the strokes mark once more.")
+        self.again.setToolTip("Read the image once more, and fit the model to all strokes.")
         self.model_saver = QPushButton("Save model…")
         self.model_saver.setToolTip("Save the fitted model, for use on other images.")
-        self._reading = KeptInterpretation()
         self.result = overlays.ResultLayer(self.viewer)
+        self.box: Shapes | None = None
+        self._requests = Requests(self.controls, self.result)
         self.outcome: Reply | None = None
         self._source: LayerSource | None = None
-        self._mask, self._strokes = Marks("mask"), Marks("strokes")
         self._watched: list[Any] = []
         self._is_closed = False
         messenger = _Messenger()
@@ -76,11 +72,12 @@ class Panel(QWidget):
         self.destroyed.connect(lambda _=None, live=self._live: live.close())
         self.controls.changed.connect(self._changed)
         self.controls.new_strokes.clicked.connect(self.add_strokes)
+        self.controls.new_box.clicked.connect(self.add_box)
         self.again.clicked.connect(self._start_afresh)
         self.saver.clicked.connect(self._ask_and_save)
         self.model_saver.clicked.connect(self._ask_and_save_model)
         self.controls.load_model.clicked.connect(self._ask_and_load_model)
-        self.controls.meaning.currentIndexChanged.connect(self._reading.forget)
+        self.controls.meaning.currentIndexChanged.connect(self._fit_all)
         events = self.viewer.layers.events
         for event in (events.inserted, events.removed, events.renamed):
             event.connect(self._list_layers)
@@ -106,6 +103,27 @@ class Panel(QWidget):
         if (image := self.controls.image.value) is not None:
             self.controls.strokes.choose(overlays.new_strokes(self.viewer, image))
 
+    def add_box(self) -> None:
+        """Start a new one, which replaces the last."""
+        if (image := self.controls.image.value) is None:
+            return
+        if self.box is not None:
+            self.viewer.layers.remove(self.box)
+        self.box = overlays.new_box(self.viewer, image)
+        self.box.events.data.connect(self._box_changed)
+
+    def _box_changed(self, event: Any) -> None:
+        if event.action in ("added", "changed", "removed"):
+            self._changed()
+        if event.action == "added":  # napari has yet to finish the shape
+            QTimer.singleShot(0, self._go_on_painting)
+
+    def _go_on_painting(self) -> None:
+        if self.controls.strokes.value is None:
+            self.add_strokes()
+        else:
+            overlays.ready_to_paint(self.viewer, self.controls.strokes.value)
+
     def save(self, path: Path) -> None:
         """Write the result that is shown. An error is a message."""
         outcome = self.outcome
@@ -113,23 +131,22 @@ class Panel(QWidget):
             self.message.say(troubles=["There is no finished result to save."])
             return
         try:
-            command = saving.save(outcome.request, outcome.result, path)
+            command = saving.save(outcome, path)
         except Exception as error:
             self.message.say(troubles=[f"Not saved: {message_of(error)}"])
             return
-        unsaved = ["Your painting on the result is not in it; paint corrections as strokes."]
         self.message.say(
             f"Saved {path.name}. Its report has this command, which makes it again:",
             command,
-            troubles=unsaved * self.result.is_edited + outcome.messages,
+            troubles=outcome.messages,
         )
 
     def save_model(self, path: Path) -> None:
         """Write the model of the result that is shown. An error is a message."""
-        result = None if self.is_busy or self.outcome is None else self.outcome.result
+        result = None if self.is_busy or self.outcome is None else self.outcome.fitted
         try:
             if result is None:
-                raise InputError("there is no finished result")
+                raise InputError("there is no finished fit")
             if result.model is None and not result.connected:
                 raise InputError("the model of this preset belongs to its image")
             if result.model is None:
@@ -177,7 +194,10 @@ class Panel(QWidget):
             controls.image.offer_layers(images),
             controls.mask.offer_layers(labels + images, **masks),
             controls.strokes.offer_layers(labels, none=None),
+            controls.start.offer_layers(labels, none=None),
         ]
+        if self.box is not None and self.box not in self.viewer.layers:
+            self.box, changes = None, [True]
         if any(changes):
             self._changed()
 
@@ -189,10 +209,15 @@ class Panel(QWidget):
 
     def _start_afresh(self) -> None:
         self._source = None
-        self._reading.forget()
+        self._fit_all()
         self._changed()
 
-    def _watch(self, image: Image | None, *marks: Any) -> None:
+    def _fit_all(self, *_: object) -> None:
+        self._requests.fit_all()
+
+    def _watch(self) -> None:
+        controls, image = self.controls, self.controls.image.value
+        marks = controls.mask.value, controls.strokes.value, controls.start.value, self.result.layer
         events = [getattr(image.events, name) for name in ("data", *_MOVES)] if image else []
         for layer in (mark for mark in marks if isinstance(mark, Layer)):
             # Undoing a stroke tells only that the layer was redrawn.
@@ -204,11 +229,9 @@ class Panel(QWidget):
             event.connect(self._changed)
 
     def _update(self) -> None:
-        controls = self.controls
-        strokes = controls.strokes.value if controls.uses_strokes else None
-        self._watch(controls.image.value, controls.mask.value, strokes)
+        self._watch()
         try:
-            request = self._request(controls.image.value, controls.mask.value, strokes)
+            request = self._request(self.controls.image.value)
         except Exception as error:
             self._rest(troubles=[message_of(error)])
             return
@@ -220,7 +243,7 @@ class Panel(QWidget):
             request.import_libraries()
             self._live.submit(request)
 
-    def _request(self, image: Image | None, mask: Any, strokes: Labels | None) -> Request | str:
+    def _request(self, image: Image | None) -> Request | str:
         """Return it, or what the user has yet to do."""
         if image is None:
             return "Open an image."
@@ -228,24 +251,9 @@ class Panel(QWidget):
         if self._source is None or not self._source.shows(image, frame):
             self._source = LayerSource.of(image, frame)
             self.controls.offer_windows(display.is_ct(self._source.volume.data[0, 0]))
-        if self.controls.uses_strokes and strokes is None:
-            return "Press New for a layer to paint strokes on, or choose other classes."
-        if self.controls.lacks_model:
-            return "Press Load to choose a model."
-        source, seeds = self._source, None
-        for layer in (self.result.layer, strokes):
+        for layer in (self.result.layer, self.controls.strokes.value):
             overlays.follow(layer, image)
-        if strokes is not None:
-            seeds = self._strokes.volume(strokes, source)
-            if len(self._strokes.labels) < 2:
-                self._reading.forget()
-                return _HOW_TO_PAINT
-        if isinstance(mask, Layer):
-            mask = self._mask.volume(mask, source)
-        options = self.controls.options() | {"spacing": source.spacing()}
-        if strokes is not None and options["connected"] is None:
-            options["connected"] = self._reading.connected((image, strokes), self._strokes.labels)
-        return Request(source.volume, source.origin, mask, seeds, options)
+        return self._requests.of(self._source, self.box)
 
     def _rest(self, *lines: str, troubles: Any = ()) -> None:
         """Show no result, as the last one no longer answers what the panel says."""
@@ -277,23 +285,20 @@ class Panel(QWidget):
         if result is None:
             self._show_nothing(troubles=outcome.messages)
             return
-        rows = result.table()
+        rows, fitted = result.table(), outcome.fitted
         colours = {row["index"]: row["color"] for row in rows}
-        self.result.show(source.layer, source.shown(result.labels), colours)
+        rest = (
+            {row["index"] for row in fitted.table()} - set(fitted.connected)
+            if fitted is not None
+            else set()
+        )
+        if fitted is not None and fitted.connected and len(rest) == 1:
+            colours |= dict.fromkeys(rest, "transparent")  # the objects' background
+        assert outcome.unedited is not None
+        shown = source.shown(result.labels), source.shown(outcome.unedited)
+        self.result.show(source.layer, *shown, colours)
         self.volumes.fill(rows)
         self._offer_saving(True)
         done = f"Done in {outcome.seconds:.2f} s, within {result.gap:.2%} of the least energy."
-        lines = [done]
-        if outcome.request.seeds is not None:
-            is_automatic = self.controls.meaning.value is None
-            if is_automatic:
-                self._reading.keep(result.connected, [row["index"] for row in rows])
-            lines.append(_reading(result.connected) + _KEPT * is_automatic)
-        self.message.say(*lines, troubles=outcome.messages)
-
-
-def _reading(connected: list[int]) -> str:
-    """Say what the strokes were taken to mark."""
-    if connected:
-        return f"Taken as objects: label {', '.join(map(str, connected))}."
-    return "Taken as classes that occur everywhere."
+        self.message.say(done, *self._requests.answered(outcome), troubles=outcome.messages)
+        self._watch()

@@ -1,4 +1,4 @@
-"""Two more canvases with the planes across napari's own, and orientation letters on all three."""
+"""Two more canvases with the planes across napari's, and letters and crosshairs on all three."""
 
 import re
 from functools import partial
@@ -9,7 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 from napari.qt import QtViewer
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QWidget
+from qtpy.QtWidgets import QCheckBox, QDockWidget, QFrame, QGridLayout, QLabel, QWidget
 
 _SHARED = ("name", "visible", "opacity", "blending", "colormap", "scale", "translate", "affine")
 _OF_IMAGES = ("contrast_limits_range", "contrast_limits", "gamma")
@@ -58,6 +58,46 @@ class Letters(QObject):
             label.show()
 
 
+class Crosshair(QObject):
+    """Two lines on a canvas, which show where the other planes cut it."""
+
+    def __init__(self, view: QtViewer) -> None:
+        canvas = view.canvas.native
+        super().__init__(canvas)
+        self._view, self._canvas, self.is_shown = view, canvas, True
+        self.lines = [QFrame(canvas), QFrame(canvas)]
+        for line in self.lines:
+            line.setStyleSheet("background: rgba(255, 217, 74, 140); border: none")
+            line.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+        self._timer = QTimer(self, singleShot=True, interval=0)  # once the camera has followed
+        self._timer.timeout.connect(self._place)
+        canvas.installEventFilter(self)
+        for events in (view.viewer.dims.events, view.viewer.scene.camera.events):
+            events.connect(self.update)
+        self.update()
+
+    def eventFilter(self, _: QObject, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.Resize:
+            self.update()
+        return False
+
+    def update(self, *_: object) -> None:
+        self._timer.start()
+
+    def _place(self) -> None:
+        dims, scene = self._view.viewer.dims, self._view.canvas.view
+        is_shown = self.is_shown and dims.ndisplay == 2 and dims.ndim > 2
+        if is_shown:
+            point = [dims.point[axis] for axis in dims.displayed[::-1]]
+            x, y = map(
+                round, scene.scene.node_transform(scene.canvas.scene).map(point)[:2].clip(-1, 1e5)
+            )
+            self.lines[0].setGeometry(x, 0, 1, self._canvas.height())
+            self.lines[1].setGeometry(0, y, self._canvas.width(), 1)
+        for line in self.lines:
+            line.setVisible(is_shown)
+
+
 class Planes(QWidget):
     """Its layers share their arrays, settings and undo history with those of the viewer."""
 
@@ -71,11 +111,23 @@ class Planes(QWidget):
         self._stale: set[Layer] = set()
         self._timer = QTimer(self, singleShot=True, interval=0)
         self._timer.timeout.connect(self._redraw)
-        layout = QHBoxLayout(self)
+        layout = QGridLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        for view in self.views:
-            view.canvas.native.setMinimumHeight(200)
-            layout.addWidget(view, 1)
+        self.show_crosshairs, self.equal = (
+            QCheckBox("crosshairs"),
+            QCheckBox("planes of equal size"),
+        )
+        self.show_crosshairs.setChecked(True)
+        for column, (view, box) in enumerate(
+            zip(self.views, (self.show_crosshairs, self.equal), strict=True)
+        ):
+            view.canvas.native.setMinimumSize(120, 200)
+            layout.addWidget(view, 0, column)
+            layout.addWidget(box, 1, column)
+            layout.setColumnStretch(column, 1)
+        self.crosshairs = list(map(Crosshair, (self.viewer.window._qt_viewer, *self.views)))
+        self.show_crosshairs.toggled.connect(self._show_crosshairs)
+        self.equal.toggled.connect(self._arrange)
         canvases = [view.canvas.native for view in (self.viewer.window._qt_viewer, *self.views)]
         self.letters = list(map(Letters, (self.viewer, *self.models), canvases))
 
@@ -94,6 +146,41 @@ class Planes(QWidget):
     def showEvent(self, event: QEvent) -> None:
         super().showEvent(event)
         QTimer.singleShot(0, self._turn)  # the canvases have their sizes only now
+
+    def _show_crosshairs(self, is_shown: bool) -> None:
+        for crosshair in self.crosshairs:
+            crosshair.is_shown = is_shown
+            crosshair.update()
+
+    def _arrange(self, is_equal: bool) -> None:
+        """Put the planes beside napari's own and share the width, or else below it."""
+        window, dock = self.viewer.window._qt_window, self.parentWidget()
+        if not isinstance(dock, QDockWidget):
+            return
+        areas, across = Qt.DockWidgetArea, Qt.Orientation.Horizontal
+        beside = [
+            other
+            for other in window.findChildren(QDockWidget)
+            if window.dockWidgetArea(other) == areas.RightDockWidgetArea and other.isVisible()
+        ]
+        widths = [other.width() for other in beside]
+        width = self.viewer.window._qt_viewer.width()
+        window.addDockWidget(
+            areas.RightDockWidgetArea if is_equal else areas.BottomDockWidgetArea, dock
+        )
+        if is_equal:
+            for other in beside:
+                window.addDockWidget(areas.RightDockWidgetArea, other, across)
+            window.resizeDocks([dock, *beside], [2 * width // 3, *widths], across)
+        QTimer.singleShot(50, self._fit)  # the canvases have their sizes only then
+
+    def _fit(self) -> None:
+        models = self.viewer, *self.models
+        for model in models:
+            model.reset_view()
+        zoom = min(model.scene.camera.zoom for model in models)
+        for model in models if self.equal.isChecked() else ():
+            model.scene.camera.zoom = zoom
 
     def _mirror_layers(self, *_: object) -> None:
         wanted = [layer for layer in self.viewer.layers if isinstance(layer, Image | Labels)]

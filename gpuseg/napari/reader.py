@@ -23,7 +23,7 @@ from gpuseg.napari.live import Origin
 LayerData: TypeAlias = tuple[Array, dict[str, Any], str]
 
 KEY = "gpuseg"
-_LABEL_MAP = re.compile(r"_(dseg|strokes|mask)\.|\.seg\.nrrd$", re.IGNORECASE)
+_LABEL_MAP = re.compile(r"_(dseg|strokes|corrections|edits|mask)\.|\.seg\.nrrd$", re.IGNORECASE)
 _CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _MOST_SERIES = 16
 

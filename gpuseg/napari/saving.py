@@ -4,7 +4,6 @@ import itertools
 import os
 import shlex
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +12,13 @@ import numpy as np
 from gpuseg.api import maps, models
 from gpuseg.api.files import ResultFiles
 from gpuseg.api.models import Model
-from gpuseg.api.results import Segmentation
+from gpuseg.base.arrays import Array
 from gpuseg.base.errors import InputError, collected_warnings
 from gpuseg.imaging.scene import Grid
 from gpuseg.io import reading, writing
 from gpuseg.io.atomic import Writer
 from gpuseg.io.volume import Volume
-from gpuseg.napari.live import Origin, Request
+from gpuseg.napari.live import Origin, Reply, Request
 from gpuseg.reports import report
 
 
@@ -35,37 +34,57 @@ def free_name(request: Request) -> Path:
     return next(name for name in names if not any(map(os.path.lexists, _paths(name).values())))
 
 
-def save(request: Request, result: Segmentation, path: Path) -> str:
-    """Write the labels, their sidecars, and any input that has no file. Returns the command."""
-    files, paths = ResultFiles(result), _paths(path.absolute())
-    record = files.record
-
-    writers, sources = dict[Path, Writer](), {}
+def save(reply: Reply, path: Path) -> str:
+    """Write the labels, their sidecars, and any input that has no file. Returns the commands."""
+    request, paths = reply.request, _paths(path.absolute())
+    assert reply.result is not None
+    files, writers = ResultFiles(reply.result), dict[Path, Writer]()
     if (origin := request.origin) is None or not _holds(origin, request.image):
         origin, writer = _copy_of(request.image, paths)
         writers[origin.path] = writer
-    with collected_warnings():  # they came with the result
-        grid = Grid.of(record.geometry, record.spacing, np)
-        if isinstance(request.mask, Volume):
-            mask = np.asarray(maps.mask(request.mask, grid), np.uint8)
-            writers[paths["mask"]] = files.writer(paths["mask"], mask)
-            sources["mask"] = paths["mask"]
-        if request.seeds is not None:
-            seeds = maps.fields(request.seeds, "seeds", grid, "strokes")[0].astype(
-                result.labels.dtype
-            )
-            writers[paths["seeds"]] = files.writer(paths["seeds"], seeds, files.report["classes"])
-            sources["seeds"] = paths["seeds"]
+    sources = {}
+    for role, marks in _marks(request, files).items():
+        rows = None if role in ("mask", "edits") else files.report["classes"]
+        sources[role], writers[paths[role]] = paths[role], files.writer(paths[role], marks, rows)
 
-    options = dict(request.options)
-    if origin.path == paths[".npy"]:
-        options["spacing"] = record.spacing
-    command = _command(replace(request, options=options), origin, sources, paths["again"])
+    spacing = (
+        files.record.spacing if origin.path == paths[".npy"] else request.options.get("spacing")
+    )
+    of_image = {"spacing": spacing, "volume": origin.volume, "channels": origin.channels or None}
+    given: dict[str, Any]
+    commands, start = [], sources.get("start")
+    if start is None:
+        start = paths["fitted" if request.is_corrected else "again"]
+        given = {"mask": sources.get("mask", request.mask), "seeds": sources.get("seeds")}
+        commands.append(_command("segment", origin.path, given | request.options | of_image, start))
+    if request.is_corrected:
+        given = {
+            "image": origin.path,
+            "seeds": sources.get("corrections"),
+            "edits": sources.get("edits"),
+        }
+        given |= {"background": request.background}
+        commands.append(_command("correct", start, given | of_image, paths["again"]))
     named = {role: [str(file)] for role, file in {"images": origin.path, **sources}.items()}
-    files.report |= {"inputs": named | {"volume": origin.volume}, "command": command}
+    files.report |= {"inputs": named | {"volume": origin.volume}, "command": " && ".join(commands)}
     _require_free([paths["labels"], *writers, paths["table"], paths["report"]])
     files.write(paths["labels"], False, writers)
-    return command
+    return files.report["command"]
+
+
+def _marks(request: Request, files: ResultFiles) -> dict[str, Array]:
+    """Return the maps that a request has, on the result's grid."""
+    grid, marks = Grid.of(files.record.geometry, files.record.spacing, np), {}
+    with collected_warnings():  # they came with the result
+        if isinstance(request.mask, Volume):
+            marks["mask"] = np.asarray(maps.mask(request.mask, grid), np.uint8)
+        for role in ("seeds", "start", "corrections", "edits"):
+            if (volume := getattr(request, role)) is not None:
+                numbers = maps.fields(volume, role, grid, "strokes")[0]
+                marks[role] = numbers.astype(np.min_scalar_type(int(numbers.max())))
+    if request.start is not None and len(marks) == 1:  # the command needs strokes
+        marks["corrections"] = np.zeros(grid.geometry.shape, np.uint8)
+    return marks
 
 
 def save_model(model: Model, path: Path) -> None:
@@ -83,7 +102,8 @@ def _paths(labels: Path) -> dict[str, Path]:
     stem, ending = table.stem.removesuffix("_dseg"), labels.name[len(table.stem) :]
     if ending.lower() == ".nrrd" and stem.lower().endswith(".seg"):
         stem, ending = stem[:-4].removesuffix("_dseg"), stem[-4:] + ending
-    words = {"seeds": "strokes", "mask": "mask", "again": "again_dseg"}
+    words = {"seeds": "strokes", "mask": "mask", "again": "again_dseg", "start": "start_dseg"}
+    words |= {"corrections": "corrections", "edits": "edits", "fitted": "fitted_dseg"}
     others = {role: labels.with_name(f"{stem}_{word}{ending}") for role, word in words.items()}
     others |= {end: labels.with_name(f"{stem}_image{end}") for end in (".npy", ".nii.gz")}
     return {"labels": labels, "table": table, "report": details, **others}
@@ -117,12 +137,12 @@ def _save_array(path: Path, array: Any) -> None:
         np.save(file, array)
 
 
-def _command(request: Request, origin: Origin, sources: dict[str, Path], output: Path) -> str:
-    given: dict[str, Any] = {"mask": request.mask, **sources, **request.options}
-    given |= {"volume": origin.volume, "channels": origin.channels or None}
+def _command(verb: str, source: Path, given: dict[str, Any], output: Path) -> str:
     if model := given.get("model"):
         given["model"] = models.files_of(model)[0]
-    words = ["gpuseg", "segment", str(origin.path)]
+    if box := given.get("box"):
+        given["box"] = [f"{start}:{stop}" for start, stop in box]
+    words = ["gpuseg", verb, str(source)]
     for name, value in given.items():
         if name == "connected" and isinstance(value, bool):
             value = "all" if value else "none"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Image, Layer, Shapes
 
 from gpuseg.api.images import array_of
 from gpuseg.base.arrays import Array, Floats
@@ -94,13 +94,30 @@ class LayerSource:
             float(f"{by_axis.get(axis, side or 1):.9g}") for axis, side in enumerate(others)
         )
 
+    def stored(self, shown: Array, name: str) -> Volume:
+        """Return an array of a layer on this one as a volume: the reverse of `shown`."""
+        return Volume(self.display.layout.restore(shown)[None, None], self.volume.geometry, name)
+
+    def box(self, layer: Shapes | None) -> tuple[tuple[int, int], ...] | None:
+        """Return the voxels of a layer's last shape, along the stored axes."""
+        if layer is None or not layer.data:
+            return None
+        grid, points = grid_of(self.layer), [(*layer.data_to_world(p), 1) for p in layer.data[-1]]
+        corners = np.linalg.solve(to_world(self.layer), np.transpose(points))[:-1].round(3)
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        starts = np.where(high > low, np.ceil(low), np.rint(low)).clip(0, grid)
+        stops = (np.where(high > low, np.floor(high), np.rint(high)) + 1).clip(starts, grid)
+        box = tuple(map(slice, starts.astype(int).tolist(), stops.astype(int).tolist()))
+        stored = self.display.layout.stored_box(box, self.volume.geometry.shape)
+        return tuple((side.start, side.stop) for side in stored)
+
     def shown(self, labels: Array) -> Array:
         """Return a copy of labels on the stored grid, as a layer on this one has them."""
         return np.array(self.display.layout.apply(labels), order="C")
 
 
 class Marks:
-    """A copy of a mask or of strokes, which the user may go on painting while it is in use."""
+    """A copy of a mask, strokes or labels, which the user may go on painting while it is in use."""
 
     def __init__(self, role: str) -> None:
         self._role = role
@@ -122,14 +139,13 @@ class Marks:
             stored = Display.of(geometry).layout.restore(copy)[None, None]
             volume = replace(file.volume, data=stored, name=name)
         elif copy.shape == grid_of(source.layer):
-            stored = source.display.layout.restore(copy)[None, None]
-            volume = Volume(stored, source.volume.geometry, name)
+            volume = source.stored(copy, name)
         else:
             raise InputError(
                 f"{name} has the shape {copy.shape}, but the image {grid_of(source.layer)}; "
                 f"choose other {self._role}"
             )
         self._last = layer, source.volume, copy, volume
-        if self._role == "strokes":
+        if self._role != "mask":
             self.labels = np.unique(copy[copy != 0]).astype(int).tolist()
         return volume

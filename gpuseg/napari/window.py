@@ -57,6 +57,7 @@ def opened(origin: Origin, labels: Path | None, seeds: Path | None, mask: Path |
     from napari.layers import Layer
 
     from gpuseg.napari import overlays, planes
+    from gpuseg.napari.controls import EDIT
 
     viewer = napari.Viewer(title=f"gpuseg: {origin.path.name}")
     for image in images:
@@ -78,6 +79,10 @@ def opened(origin: Origin, labels: Path | None, seeds: Path | None, mask: Path |
     if seeds is not None:
         panel.controls.strokes.choose(layers["seeds"])
         overlays.ready_to_paint(viewer, layers["seeds"])
-    elif labels is None:
+    else:
         panel.add_strokes()
+    if labels is not None and seeds is None:
+        layers["labels"].visible = False  # the result shows it
+        panel.controls.start.choose(layers["labels"])
+        panel.controls.way.choose(EDIT)
     return panel

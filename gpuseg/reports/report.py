@@ -117,6 +117,12 @@ def named(
     ]
 
 
+def objects_of(details: Mapping[str, Any]) -> list[int]:
+    """Return the labels that a report's strokes or box marked as objects, unless that is all."""
+    objects = [int(label) for label in details["parameters"].get("connected", ())]
+    return objects if len(objects) < len(details["classes"]) else []
+
+
 def regional_columns(regions: Iterable[Mapping[str, Any]]) -> dict[str, float]:
     return {f"{REGIONAL}{region['name']}": region["gm_volume_ml"] for region in regions}
 

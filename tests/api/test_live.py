@@ -21,7 +21,7 @@ from gpuseg.io.geometry.display import Display
 from gpuseg.io.volume import Volume
 from gpuseg.models.strokes import fit as fitting
 from gpuseg.napari import saving
-from gpuseg.napari.live import LiveSegmenter, Request
+from gpuseg.napari.live import LiveSegmenter, Reply, Request
 from gpuseg.potts import loop
 from support import nested, python
 
@@ -117,13 +117,15 @@ def test_what_is_saved_makes_the_same_labels_and_the_next_name_is_free(live, run
     options = {"alpha": 0.7, "connected": False, "bias": False, "spacing": (1.0, 2.0, 1.5)}
     request = Request(volume(IMAGE), None, volume(IMAGE > 90), strokes(10), options)
     result = live.ask(request).result
-    command = shlex.split(saving.save(request, result, tmp_path / f"my a_dseg{ending}"))
+    command = shlex.split(
+        saving.save(Reply(request, result, [], 0), tmp_path / f"my a_dseg{ending}")
+    )
     assert run(*command[1:]).status == 0
     again = reading.read(tmp_path / f"my a_again_dseg{ending}", indices=True)
     np.testing.assert_array_equal(again.data[0, 0], result)
     for name in ("image_dseg.tif", "image_2_dseg.tif"):
         assert saving.free_name(request) == tmp_path / name
-        saving.save(request, result, tmp_path / name)
+        saving.save(Reply(request, result, [], 0), tmp_path / name)
 
 
 @pytest.mark.parametrize("order", itertools.permutations(range(3)))

@@ -80,6 +80,8 @@ for shape in ((15, 11, 13), (131, 133)):
     gpuseg.segment(image, seeds=seeds, **given)
     gpuseg.refine(0.1 + 0.7 * maps, image, connected=True, **given)
     gpuseg.refine(cupy.asarray(0.1 + 0.7 * maps), cupy.asarray(image), tol=0.1)
+from gpuseg.cli import gpu_check
+gpuseg.segment(gpu_check._small_brain(), preset="brain-structures", max_num_iter=1, backend="cuda")
 print(*gpu.launches, *gpu.faults)
 """
 

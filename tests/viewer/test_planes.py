@@ -74,3 +74,24 @@ def test_what_the_strokes_mark_is_remembered(view):
     assert first.options()["connected"] is None and not first.ct_window.isVisible()
     first.meaning.setCurrentText("classes everywhere")
     assert view(ROOT / "data_samples" / "camera.png").controls.options()["connected"] is False
+
+
+def test_crosshairs_follow_the_planes_and_the_canvases_can_be_equal(view):
+    from qtpy.QtTest import QTest
+
+    panel, planes = opened(view, nested((40, 48, 30))[0], np.eye(4))
+    panel.viewer.window.resize(1560, 900)
+    vertical = planes.crosshairs[0].lines[0]
+    QTest.qWait(200)
+    before, zoom = vertical.x(), panel.viewer.scene.camera.zoom
+    planes.models[1].dims.set_current_step(2, panel.viewer.dims.current_step[2] + 10)
+    QTest.qWait(50)
+    assert vertical.x() - before == pytest.approx(10 * zoom, abs=1.5) and vertical.isVisible()
+    planes.equal.setChecked(True)
+    QTest.qWait(300)
+    views = panel.viewer.window._qt_viewer, *planes.views
+    sizes = [(each.canvas.native.width(), each.canvas.native.height()) for each in views]
+    np.testing.assert_allclose(sizes, [sizes[0]] * 3, rtol=0.12)
+    planes.show_crosshairs.setChecked(False)
+    QTest.qWait(50)
+    assert not vertical.isVisible()

@@ -32,8 +32,9 @@ def scan(name="scan.nii.gz", data=IMAGE):
 
 
 def assert_the_command_repeats(run, labels):
-    command = shlex.split(json.loads(Path(labels.split(".")[0] + ".json").read_text())["command"])
-    assert run(*command[1:]).status == 0
+    line = json.loads(Path(labels.split(".")[0] + ".json").read_text())["command"]
+    for command in map(shlex.split, line.split(" && ")):
+        assert run(*command[1:]).status == 0
     ours, again = (reading.read(Path(name), indices=True) for name in (labels, command[-1]))
     np.testing.assert_array_equal(ours.data, again.data)
     np.testing.assert_array_equal(ours.affine, again.affine)
@@ -136,7 +137,7 @@ def test_a_layer_that_is_open_already_with_its_scale_and_turn(napari, settled, r
     )
 
 
-def test_a_result_that_was_painted_on_is_left_to_the_user(view, settled):
+def test_a_painted_result_is_left_to_the_user_when_the_classes_change(view, settled):
     panel = view(SAMPLES / "stain.jpg")
     panel.controls.way.choose("count")
     assert settled(panel).means.shape == (3, 3)
@@ -295,3 +296,64 @@ def test_pretrained_features_are_a_choice_that_the_command_repeats(view, settled
     panel.save(Path("scan_dseg.nii.gz"))
     assert "--features dinov2" in panel.message.toPlainText()
     assert_the_command_repeats(run, "scan_dseg.nii.gz")
+
+
+def test_from_a_rectangle_through_corrections_and_edits_to_a_file(view, drag, settled, run):
+    panel = view(SAMPLES / "tumour")
+    viewer, strokes = panel.viewer, panel.controls.strokes.value
+    assert settled(panel) is None and viewer.dims.current_step[0] == 9
+    panel.controls.new_box.click()
+    drag(viewer, panel.box, 0, (9, 24.5, 22.5), (9, 35, 35), (9, 47.5, 49.5))
+    first, layer = settled(panel), panel.result.layer
+    assert layer.data[9, 36, 36] == 1 and 2500 < (layer.data == 1).sum() < 4500
+    assert layer.colormap.map(2)[3] == 0 < layer.colormap.map(1)[3]
+    assert viewer.layers.selection.active is strokes and "label 1" in panel.message.toPlainText()
+
+    before = layer.data.copy()
+    drag(viewer, strokes, 2, (9, 33, 28), (9, 39, 28))
+    second = settled(panel)
+    assert panel.outcome.fitted is first and layer.data[9, 36, 28] == 2
+    assert len(changed := np.argwhere(layer.data != before)) > 20 and changed[:, 2].max() < 38
+    strokes.undo()
+    assert settled(panel) is first and (layer.data == before).all()
+    strokes.redo()
+    np.testing.assert_array_equal(settled(panel), second)
+
+    viewer.layers.selection.active, layer.mode, layer.brush_size = layer, "paint", 3
+    drag(viewer, layer, 1, (9, 8, 8), (9, 8, 14))
+    drag(viewer, layer, 0, (9, 60, 60))
+    settled(panel)
+    layer.undo()
+    assert (settled(panel) == 1).sum() == (layer.data == 1).sum() > (second == 1).sum()
+    assert panel.outcome.result.labels.all()
+    drag(viewer, layer, 0, (9, 60, 60))
+    panel.again.click()
+    assert settled(panel).labels.min() == 0 and panel.outcome.request.corrections is None
+    assert panel.result.layer is layer and (layer.data[9, 8, 8:15] == 1).all()
+    viewer.layers.selection.active = strokes
+    drag(viewer, strokes, 2, (9, 8, 8))
+    shown = settled(panel)
+    assert layer.data[9, 8, 8] == 2 and layer.data[9, 8, 14] == 1
+    panel.save(Path("t_dseg.nii.gz"))
+    np.testing.assert_array_equal(
+        assert_the_command_repeats(run, "t_dseg.nii.gz").data[0, 0], shown
+    )
+    viewer.layers.remove(panel.box)
+    assert settled(panel) is None
+
+
+def test_a_label_map_is_opened_and_corrected(view, drag, settled, run):
+    core = np.uint8(TRUTH == 3)
+    save("net.nii", core * (np.indices(core.shape)[1] < 20), OBLIQUE)
+    panel = view(scan(), Path("net.nii"))
+    first, strokes = settled(panel), panel.controls.strokes.value
+    assert "Label 2 erases" in panel.message.toPlainText()
+    panel.save(Path("same.nii"))
+    assert_the_command_repeats(run, "same.nii")
+    image, layer = panel.controls.image.value, panel.result.layer
+    place = np.argwhere((image.data > 250) & (layer.data == 0)).mean(axis=0).round()
+    panel.viewer.dims.set_point(0, image.data_to_world(place)[0])
+    drag(panel.viewer, strokes, 1, place)
+    assert (settled(panel).labels != core).sum() < 0.3 * (first.labels != core).sum()
+    panel.save(Path("mended.nii"))
+    assert_the_command_repeats(run, "mended.nii")

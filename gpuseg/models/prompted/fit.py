@@ -23,12 +23,13 @@ from gpuseg.base import blas, defaults
 from gpuseg.base.arrays import Box, Floats, Integers, extent, grown, shifted, whole
 from gpuseg.base.inspection import bounding_box
 from gpuseg.energy import constraints, edges
-from gpuseg.imaging.scaling import Scale, Scaling
+from gpuseg.imaging.scaling import Scaling
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.dinov2.likeness import Likeness
-from gpuseg.models.prompted import location
+from gpuseg.models.prompted import location, two_sides
 from gpuseg.models.prompted.model import SeededObjects
 from gpuseg.models.prompted.settings import ObjectSettings
+from gpuseg.models.prompted.two_sides import RULED_OUT
 from gpuseg.models.strokes.coarse import Coarse
 from gpuseg.models.strokes.evidence import Evidence
 from gpuseg.models.strokes.mixture import Appearance
@@ -38,9 +39,6 @@ from gpuseg.potts.problem import Problem
 from gpuseg.potts.settings import SolverSettings
 
 SETTINGS = ObjectSettings()
-
-_RULED_OUT = 60.0  # nats
-_FAINT = 0.05  # in scaled units; the logarithm tells no fainter contrasts apart
 
 
 @blas.single_threaded()
@@ -57,7 +55,7 @@ def fit(
     while True:
         coarse, box = surroundings(scene, places, things, None if background is None else margin)
         locator = _Objects(coarse, objects, background)
-        costs = SETTINGS.location_weight * location.distances(coarse, locator.regions, SETTINGS)
+        costs = SETTINGS.location_weight * location.distances(coarse, locator.regions)
         costs += SETTINGS.texture_weight * _texture_costs(coarse)
         if likeness is not None:
             costs += likeness.costs(coarse.lattice, box)
@@ -98,7 +96,7 @@ def _texture_costs(coarse: Coarse) -> Floats:
     values = coarse.scene.values
     smooth = coarse.blurred(values, coarse.steps)
     variance = coarse.blurred((values - smooth).mean(axis=0, keepdims=True) ** 2, coarse.steps)
-    stack = np.concatenate([smooth, np.log(np.sqrt(variance) + _FAINT) / 2])
+    stack = two_sides.with_contrast(smooth, variance)
     return Appearance.fit([stack[:, seed] for seed in coarse.seeds]).costs(stack)
 
 
@@ -111,12 +109,8 @@ def _around(scene: Scene, places: list[Integers], margin: float) -> Box:
 
 
 def _window(scene: Scene, objects: list[Integers], places: list[Integers]) -> Scaling:
-    """Keep intensities linear around those of the objects, so that air and bone set no scale."""
-    drawn = scene.values[:, *np.concatenate(objects).T].astype(float)
-    low, middle, high = np.quantile(drawn, [0.16, 0.5, 0.84], axis=1)
-    contrast = abs(scene.values[:, *np.concatenate(places).T] - middle[:, None]).mean(axis=1)
-    unit = np.maximum(SETTINGS.window * (high - low) / 2, contrast / 5)  # it may have no noise
-    return Scaling(Scale(middle, np.where(unit > 0, unit, 1)), compressed=True)
+    drawn, every = (scene.values[:, *np.concatenate(points).T] for points in (objects, places))
+    return two_sides.window(drawn, every)
 
 
 @dataclass(frozen=True)
@@ -150,7 +144,7 @@ class _Objects:
         """Return the coarse classes (their number outside the mask) and `Evidence.undecided`."""
         scene, seeds = self.coarse.scene, self.coarse.seeds
         costs = costs + SETTINGS.mixture_weight * self.mixture.costs(scene.values)
-        costs[seeds.any(axis=0) & ~seeds] += _RULED_OUT
+        costs[seeds.any(axis=0) & ~seeds] += RULED_OUT
         alpha = edges.weigh(defaults.ALPHA, 1.0, scene)
         problem = Problem(
             scene.shape, len(seeds), lambda rows: costs[:, rows], alpha, scene.spacing, scene.inside
@@ -164,7 +158,7 @@ class _Objects:
         for place, index in enumerate(order):
             stray = constraints.without_seeds(classes == index, seeds[index])
             rivals = costs[:, stray]
-            rivals[order[:place]] += _RULED_OUT
+            rivals[order[:place]] += RULED_OUT
             rivals[index] = np.inf
             classes[stray] = rivals.argmin(axis=0)
         for index, marks in enumerate(seeds):  # a coarse voxel may hold several strokes
@@ -192,7 +186,7 @@ class _Objects:
         for region in self.regions:
             members = np.isin(classes, region) | coarse.seeds[region].any(axis=0)
             near = ndimage.maximum_filter(members, 2 * SETTINGS.band + 1)
-            costs[region] += np.float32(_RULED_OUT) * ~near
+            costs[region] += np.float32(RULED_OUT) * ~near
             covered |= near & (self.background not in region)
         cells = whole(classes.shape)
         if self.background is not None:

@@ -4,9 +4,8 @@ import numpy as np
 
 from gpuseg.base.arrays import Booleans, Floats, extent, whole
 from gpuseg.base.inspection import bounding_box
-from gpuseg.energy import edges
 from gpuseg.imaging.lattice import Lattice
-from gpuseg.models.prompted import geodesic
+from gpuseg.models.prompted import geodesic, two_sides
 from gpuseg.models.prompted.settings import ObjectSettings
 from gpuseg.models.strokes.coarse import Coarse
 
@@ -15,18 +14,14 @@ _MAX_NODES = 1 << 13
 _SLACK = 0.15  # of the strokes' extent, so that a short stroke bends the surface only a little
 
 
-def distances(coarse: Coarse, regions: list[list[int]], settings: ObjectSettings) -> Floats:
+def distances(coarse: Coarse, regions: list[list[int]]) -> Floats:
     """Return each class's geodesic distance to its strokes, relative to the sum of the two least.
 
     The classes of one of the `regions` share their strokes.
     """
     scene, seeds = coarse.scene, coarse.seeds
-    slopes = edges.edge_strength(
-        coarse.blurred(scene.values, coarse.steps), scene.inside, scene.spacing
-    )
-    lengths = settings.flat_cost[slopes.ndim > 2] + np.minimum(slopes, 30) ** settings.edge_power
-    if scene.inside is not None:
-        lengths[~scene.inside] = lengths.max()
+    smooth = coarse.blurred(scene.values, coarse.steps)
+    lengths = two_sides.path_lengths(smooth, scene.inside, scene.spacing)
     marks = np.array([seeds[region].any(axis=0) for region in regions])
     lengths_to = geodesic.distances(marks, lengths, scene.spacing)
     lengths_to /= np.partition(lengths_to, 1, axis=0)[:2].sum(axis=0) + 1e-6

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gpuseg.base.arrays import Box, Integers
+from gpuseg.base.arrays import Booleans, Box, Integers
 from gpuseg.energy.constraints import Constraints
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.base import ClassRequest, FittedModel
@@ -26,6 +26,10 @@ class SeededObjects(FittedModel):
     evidence: Evidence
     provenance: Provenance | None
     """Of the pretrained network, if one was used."""
+    outside: Booleans | None = None
+    """The voxels of the box that the first class cannot have."""
+    is_outlined: bool = False
+    """Whether the term has the object's outline already, so that no stroke has to hold it."""
 
     def data_term(self, scene: Scene, request: ClassRequest) -> StrokeTerm:
         return replace(self.term, scaling=self.scaling)
@@ -35,7 +39,8 @@ class SeededObjects(FittedModel):
 
     def constraints(self, scene: Scene, request: ClassRequest) -> Constraints:
         surround = None if self.background is None else (scene, self.background)
-        return Constraints(self.objects, surround)
+        forbidden = {} if self.outside is None else {0: self.outside}
+        return Constraints(self.objects, surround, forbidden, self.is_outlined)
 
     def warnings(self, request: ClassRequest, voxels: Integers, masked: bool) -> Iterator[str]:
         yield from self.evidence.warnings

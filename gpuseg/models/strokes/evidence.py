@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 class Evidence(NamedTuple):
     reason: str = "given"
-    """What decided between objects and samples: given, loop, numbered marks, copies or image."""
+    """What decided the reading: given, box, outlines, loop, numbered marks, copies or image."""
     samples_probability: float | None = None
     """If the image decided, the probability that the strokes are samples."""
     recurrence: float | None = None

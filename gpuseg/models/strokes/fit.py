@@ -26,6 +26,14 @@ def fit(scene: Scene, request: ClassRequest, field: BiasField | None) -> FittedM
     prompts = Prompts.of(scene, request)
     if field is not None and prompts.connected != ():
         corrected = replace(scene, values=scene.values / bias_field(field, scene.box))
+    if request.box is not None or request.outlined is not None:
+        from gpuseg.models.prompted import boxes
+
+        if request.box is not None:
+            model = boxes.of_box(corrected, request.box, prompts.places)
+        else:
+            model = boxes.of_outlines(corrected, request.outlined or 0, prompts.places)
+        return replace(model, scaling=replace(model.scaling, field=field))
     meaning = interpretation.interpret(corrected, prompts)
     if not meaning.objects:
         example = classifier.Example(scene, prompts.places, field)

@@ -32,7 +32,7 @@ class Arrangement(NamedTuple):
     ) -> "Arrangement":
         points = np.concatenate(places)
         classes = np.repeat(np.arange(len(places)), [*map(len, places)])
-        strokes = [*map(_strokes, places)]
+        strokes = [*map(components_of, places)]
         marks = np.array([stroke.max() + 1 for stroke in strokes])
         numbers = np.concatenate(strokes) + np.r_[0, marks.cumsum()][classes]
         around = [
@@ -44,7 +44,7 @@ class Arrangement(NamedTuple):
         return cls(marks, radii, enclosed, looped, _touching(seeds, points))
 
 
-def _strokes(places: Integers) -> Integers:
+def components_of(places: Integers) -> Integers:
     """Return the connected component, from 0, of each of (n, axes)."""
     from scipy import ndimage
 

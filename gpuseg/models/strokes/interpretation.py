@@ -62,9 +62,19 @@ class InterpretationSettings:
     """Of `background_cues`. A softmax over the classes gives the chance of being the background."""
     close: float = 0.75
     """A reading that is less probable than this gets a warning."""
+    click_enclosure: float = 0.15
+    click_sizes: float = 2.0
+    """Two marks say nothing if neither surrounds the other more, and their sizes differ less."""
+    plain: float = 0.9
+    """Then the first is the object, unless the image makes the other this probable."""
 
 
 SETTINGS = InterpretationSettings()
+
+_SWAPPED = (
+    "the second label was taken as the object and the first as its background, as the image "
+    "suggests; if the first is the object, give its number with --connected (in Python, connected=)"
+)
 
 
 class Interpretation(NamedTuple):
@@ -90,6 +100,9 @@ def interpret(scene: Scene, prompts: Prompts) -> Interpretation:
         view = View.of(scene, places, background)
         chances = discriminant.probabilities(background_scores(geometry, view))
         background, certainty = int(chances.argmax()), float(chances.max())
+    is_mute = view is not None and _are_two_clicks(geometry)
+    if is_mute and certainty < SETTINGS.plain:
+        background = 1  # by convention the first label is the object
     if connected is not None:  # a mask may cut a connected background in two
         return Interpretation(connected, background if scene.inside is None else None)
 
@@ -109,9 +122,18 @@ def interpret(scene: Scene, prompts: Prompts) -> Interpretation:
             )
         certainty *= sureness
     others = tuple(k for k in range(count) if k != background)
+    if is_mute and background == 0:
+        evidence, certainty = evidence.warned(_SWAPPED), 1.0
     return Interpretation(
         others, background, _if_close(evidence, certainty, "objects and background")
     )
+
+
+def _are_two_clicks(geometry: Arrangement) -> bool:
+    """Tell whether two labels have one mark each, whose shapes do not say which is the object."""
+    if geometry.marks.tolist() != [1, 1] or geometry.enclosed.max() > SETTINGS.click_enclosure:
+        return False
+    return bool(geometry.radii.max() <= SETTINGS.click_sizes * geometry.radii.min())
 
 
 def _if_close(evidence: Evidence, certainty: float, reading: str) -> Evidence:

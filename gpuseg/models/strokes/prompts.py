@@ -31,5 +31,6 @@ class Prompts(NamedTuple):
     @classmethod
     def of(cls, scene: Scene, request: ClassRequest) -> "Prompts":
         """Take them from a scene on the CPU."""
-        assert scene.seeds is not None
+        if scene.seeds is None:  # there is only a box
+            return cls([np.zeros((0, len(scene.shape)), int)] * request.count, request.connected)
         return cls(places_of(scene.seeds, request.count), request.connected)
