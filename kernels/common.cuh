@@ -113,3 +113,11 @@ __device__ inline bool linked(const Box& box, const Field& mask, Place place, in
     const Place other = moved(place, axis, by);
     return holds(box, other) && within(mask, other);
 }
+
+// The derivative along an axis, for each voxel, as numpy.gradient takes it. `of` gives the values.
+template <class Values>
+__device__ inline auto derivative(const Box& box, Place place, int axis, Values of) {
+    const int back = holds(box, moved(place, axis, -1)), on = holds(box, moved(place, axis, 1));
+    const auto change = of(moved(place, axis, on)) - of(moved(place, axis, -back));
+    return back && on ? change / 2 : change;
+}

@@ -52,8 +52,10 @@ __device__ inline Step step_flow(const Tiles& tiles, const STATE* __restrict__ u
 }
 
 // u+ = max(0, u - beta (cost + div(2 q+ - q)) - level). The level puts u on the simplex, unless
-// there is a source flow `p`, which then takes a step.
-extern "C" __global__ void iterate(Tiles tiles, int fewest, const float* __restrict__ costs,
+// there is a source flow `p`, which then takes a step. The launch begins at `first_tile`, and
+// `next_u`, `next_q` and `spill` at the slot `base`.
+extern "C" __global__ void iterate(Tiles tiles, Index first_tile, Index base, int fewest,
+                                   const float* __restrict__ costs,
                                    const STATE* __restrict__ u, const STATE* __restrict__ q,
                                    STATE* __restrict__ next_u, STATE* __restrict__ next_q,
                                    float* __restrict__ p, float* __restrict__ spill, float beta,
@@ -61,7 +63,7 @@ extern "C" __global__ void iterate(Tiles tiles, int fewest, const float* __restr
     // 2 q+ - q of the tile and of its faces. Slots take turns, so one barrier for each is enough.
     __shared__ float ahead[2][AXES][BLOCK + WARP];
     __shared__ float kept[KEPT][BLOCK];
-    const Index tile = blockIdx.x, first = tiles.first[tile];
+    const Index tile = first_tile + blockIdx.x, first = tiles.first[tile], to = first - base;
     const int lane = threadIdx.x, count = tiles.first[tile + 1] - first;
     if (count < fewest) return;
     const Voxel own = {lane, tiles.flags[entry(tile, lane)], radius_at(tiles, tile, lane)};
@@ -103,7 +105,7 @@ extern "C" __global__ void iterate(Tiles tiles, int fewest, const float* __restr
         float flows[AXES], push = 0.0f;
 #pragma unroll
         for (int axis = 0; axis < AXES; ++axis) {
-            next_q[entry(slot * AXES + axis, lane)] = (STATE)step.after[axis];
+            next_q[entry((to + k) * AXES + axis, lane)] = (STATE)step.after[axis];
             ahead[k % 2][axis][lane] = flows[axis] = 2.0f * step.after[axis] - step.before[axis];
         }
         __syncthreads();
@@ -113,13 +115,13 @@ extern "C" __global__ void iterate(Tiles tiles, int fewest, const float* __restr
         const float value =
             step.u * (1.0f / FULL_MEMBERSHIP) - beta * (cost + tiles.flow_unit * push);
         if (k < KEPT) kept[k][lane] = value;
-        else spill[entry(slot, lane)] = value;
+        else spill[entry(to + k, lane)] = value;
         level = fmaxf(level, value - 1.0f);
         mass += step.u;
     }
     if (!(own.flags & IN_MASK)) return;
 
-    auto value_of = [&](int k) { return k < KEPT ? kept[k][lane] : spill[entry(first + k, lane)]; };
+    auto value_of = [&](int k) { return k < KEPT ? kept[k][lane] : spill[entry(to + k, lane)]; };
     if (p) {
         const float rise = sigma * (1.0f - mass * (1.0f / FULL_MEMBERSHIP));
         level = -beta * (p[entry(tile, lane)] + 2.0f * rise);
@@ -135,6 +137,6 @@ extern "C" __global__ void iterate(Tiles tiles, int fewest, const float* __restr
     }
 #pragma unroll 1
     for (int k = 0; k < count; ++k)
-        store(next_u, entry(first + k, lane),
+        store(next_u, entry(to + k, lane),
               FULL_MEMBERSHIP * clamp(value_of(k) - level, 0.0f, p ? OUT_OF_REACH : 1.0f));
 }

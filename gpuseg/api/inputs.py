@@ -59,6 +59,7 @@ def prepare(image: Image, options: Options) -> tuple[Preset, Array | None]:
         if arguments[name] is not None:
             arguments[name] = to_host(grid.view(maps.marks(arguments[name], name, grid)))
     preset = options.preset_type(arguments)
+    preset.backend = options.solver.backend
     if (region := preset.prepare(grid.scene(values, inside), grid)) is not None:
         region = grid.restored(move(region[None], grid.xp))[0]
         inside = region if inside is None else region & inside

@@ -69,6 +69,9 @@ def _segment(
     else:
         model = stage("fit", Stage.FIT, partial(_fit, preset, scene, request, grid, options))
 
+    for message in model.early_warnings(request):
+        warn(message)
+
     def find_costs() -> Costs:
         costs = costs_of(model, scene, request, options.boundaries)
         return costs if cached is None else costs.with_edges_kept()

@@ -3,15 +3,18 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from gpuseg.api import options
 from gpuseg.api.minibatches import refine_batch
+from gpuseg.api.models import Model
 from gpuseg.api.refinement import refine
 from gpuseg.api.segmentation import segment
 from gpuseg.api.solving import solve
+from gpuseg.api.training import train
 from gpuseg.base.arrays import Array, move, to_host
 from gpuseg.base.cuda import launch, source
 from gpuseg.base.errors import collected_warnings
@@ -124,6 +127,10 @@ def _cases() -> dict[str, Case]:
         "3-D, brain structures": lambda name, put: segment(
             _small_brain(), preset="brain-structures", **few, backend=name
         ),
+        "3-D, a trained model": lambda name, put: segment(
+            put(image), model=_trained(), mask=put(mask), backend=name
+        ),
+        "3-D, registration": lambda name, put: _registered(truth, name),
         "3-D, warm start": lambda name, put: _warm_started(-logits, name),
     }
 
@@ -136,6 +143,23 @@ def _small_brain() -> Any:
 
     brain = (template.t1() * (template.depth() > 0))[::3, ::3, ::3]
     return Nifti1Image(np.pad(brain, 2), np.diag([5.5, 5.5, 5.5, 1]))
+
+
+@cache
+def _trained() -> Model:
+    image, truth, _ = _phantom((30, 28, 26))
+    return train([(image, truth * (np.indices(truth.shape)[0] % 6 == 1))])
+
+
+def _registered(truth: Array, name: str) -> Array:
+    """Return the shift of each node in steps of 0.1, after a round against a shifted copy."""
+    from gpuseg.presets.brain.demons import Demons, Moving, Round
+
+    shape = np.array(truth.shape)
+    start = 2.0 * np.indices(shape // 2 + 1) - ((shape - 1) / 2)[:, None, None, None] + 0.1
+    moving, known = Moving(80 * truth, 1 / 240, 1.0, fineness=2), np.ones(shape, bool)
+    demons = Demons(start, known, np.ones(3), (2, 2, 2), moving, backend=name)
+    return np.rint(10 * (demons.run(start, np.roll(truth, 2, 1) / 3, Round(3, 2, 1, 6)) - start))
 
 
 def _warm_started(costs: Array, name: str) -> Array:

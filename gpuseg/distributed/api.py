@@ -18,7 +18,7 @@ from gpuseg.api.models import Model
 from gpuseg.base import checks, defaults, memory
 from gpuseg.base.arguments import Labels, Spacing, Values
 from gpuseg.base.channels import described, index_of
-from gpuseg.base.errors import InputError
+from gpuseg.base.errors import InputError, warn
 from gpuseg.batch.workers import check as check_workers
 from gpuseg.distributed import cluster, local, rounds, stores
 from gpuseg.distributed.block import Round
@@ -229,6 +229,8 @@ def _solve(
     report.check_names(job.outputs.names, request.count)
     source = BlockSource(reader, tiling, grid.steps, running)
     model, edges = pipeline.fit_classes(source, request, grid, options), None
+    for message in model.early_warnings(request):
+        warn(message)
     if options.edge_weight and options.alpha:
         parts = spread_over(source, (1,) * len(grid.steps))
         edges = Edges(options.edge_weight, model.scaling).measured_on(parts)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuseg.base import limits, threads
+from gpuseg.base.cuda.launch import current_gpu
 from gpuseg.base.errors import collected_warnings, warn
 
 IN_MEMORY = 1 << 28
@@ -21,9 +22,10 @@ class LocalWorkers:
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return the results in the order of `items`, or raise the first failure."""
         share = max(1, int(limits.cores().amount) // max(1, min(self.count, len(items))))
+        gpu = current_gpu()
 
         def call(item: Any) -> tuple[Any, list[str]]:
-            with threads.limit(share), collected_warnings() as messages:
+            with gpu(), threads.limit(share), collected_warnings() as messages:
                 return function(item), messages
 
         with threads.limit(self.count):

@@ -36,6 +36,13 @@ class DataTerm(Protocol):
 
 
 @runtime_checkable
+class Estimated(Protocol):
+    @property
+    def effort(self) -> float:
+        """What `devices.is_worth_a_gpu` takes, if that is not the number of classes."""
+
+
+@runtime_checkable
 class Croppable(Protocol):
     def cropped(self, box: Box) -> DataTerm:
         """Return the term for a box of its scene."""
@@ -90,6 +97,10 @@ class Costs:
     """If boundaries follow them, `alpha` is the mean of their weights."""
     prior_weight: float = 0.0
     constraints: Constraints = field(default_factory=Constraints)
+
+    @property
+    def effort(self) -> float:
+        return self.data.effort if isinstance(self.data, Estimated) else self.data.count
 
     def weights(self, scene: Scene) -> float | Array:
         """Return the weights of the total variation, for the scene on either device."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Booleans, extent, in_all_channels, whole
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, extent, grown, in_all_channels, whole
 from gpuseg.base.cuda import structs
 from gpuseg.base.cuda.launch import Kernels, cupy, upload
 from gpuseg.base.cuda.structs import Struct, box, field
@@ -17,7 +17,7 @@ from gpuseg.energy.constraints import ATLAS_ERROR_RATE, ruled_out
 from gpuseg.energy.edges import CAP, LEAST, MOST, Edges, fits_single, steepness
 from gpuseg.imaging import cuda as images
 from gpuseg.imaging.filters import SMOOTHING
-from gpuseg.imaging.scaling import Scale, Scaling
+from gpuseg.imaging.scaling import FAR, Averaging, Scale, Scaling
 from gpuseg.imaging.scene import Scene
 
 _EDGES = Kernels("edges.cu")
@@ -133,6 +133,26 @@ class FusedTerm:
             self.kernel, costs[0].size, **self.arguments, **given, costs=costs
         )
         return costs
+
+
+def averaged_costs(
+    scene: Scene, scaling: Scaling, averaging: Averaging, planes: Floats, slab: Box
+) -> Array:
+    """Return the values of `planes` at the averaged intensities in a box, less the least."""
+    around = grown(slab, 1, whole(scene.shape))
+    costs = cupy().empty((len(planes), *extent(slab)), np.float32)
+    image = {
+        "values": images.scaled(scene, scaling, FAR, around),
+        "box": box(around),
+        "mask": images.mask(scene),
+        "per_window": upload(1 / averaging.windows, np.float32),
+        "rates": structs.triple(averaging.rates(scene.spacing), 0),
+    }
+    given = {"planes": upload(planes, np.float32), "count": len(planes), "slab": box(slab)}
+    Kernels("intensity.cu", CHANNELS=len(scene.values)).launch(
+        "averaged_costs", costs[0].size, image=image, **given, costs=costs
+    )
+    return costs
 
 
 @dataclass(frozen=True)

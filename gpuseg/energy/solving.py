@@ -73,7 +73,7 @@ def label(
     afterwards: Afterwards | None = None,
 ) -> Labelled:
     """Solve a whole scene, and place it on the caller's grid with `values` as its labels."""
-    may_use_gpu = devices.is_worth_a_gpu(costs.scene.shape, len(values), grid.xp)
+    may_use_gpu = devices.is_worth_a_gpu(costs.scene.shape, costs.effort, grid.xp)
     return on_backend(costs, settings, may_use_gpu, partial(_label, grid, values, afterwards))
 
 

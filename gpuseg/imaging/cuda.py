@@ -10,6 +10,7 @@ from gpuseg.base.arrays import Array, Box, extent, whole
 from gpuseg.base.cuda import structs
 from gpuseg.base.cuda.launch import Kernels, cupy, upload
 from gpuseg.base.cuda.structs import Struct, field, triple
+from gpuseg.imaging.filters import Taps
 from gpuseg.imaging.scaling import DEGREE, FAR, BiasField, Scaling
 from gpuseg.imaging.scene import Scene
 
@@ -51,9 +52,10 @@ def _bias_struct(fitted: BiasField | None, box: Box) -> Struct:
     return sizes | arrays | {"limits": fitted.limits}
 
 
-def scaled(scene: Scene, scaling: Scaling, most: float) -> Array:
-    """Return `Scaling.apply`, clipped to within `most` of zero."""
-    out, grid = cupy().empty(scene.values.shape, np.float32), structs.grid(scene.shape)
+def scaled(scene: Scene, scaling: Scaling, most: float, box: Box | None = None) -> Array:
+    """Return `Scaling.apply`, or a box of it, clipped to within `most` of zero."""
+    box = box or whole(scene.shape)
+    out, grid = cupy().empty((len(scene.values), *extent(box)), np.float32), structs.box(box)
     given = image(scene, scaling)
     _KERNELS.launch(
         "scale_image", out.size, image=given, channels=len(out), grid=grid, most=most, out=out
@@ -90,3 +92,38 @@ def smooth(
         _KERNELS.launch("smooth", out.size, **given, values=values, out=out)
         values = out
     return values
+
+
+class Filter:
+    """Filters along the last axes of one array, which can run again when its values change."""
+
+    def __init__(self, values: Array, axes: Sequence[Taps], out: Array | None = None) -> None:
+        kernels, self._launches = Kernels("filters.cu", REAL=real(values)), []
+        self._arrays = [values]  # a launch does not keep them alive
+        for axis, taps in enumerate(axes, values.ndim - len(axes)):
+            before, after = values.shape[:axis], values.shape[axis + 1 :]
+            results, count = taps.columns.shape
+            tables = {
+                "columns": upload(taps.columns, np.int32),
+                "weights": upload(taps.weights, values.dtype),
+            }
+            shape = (*before, results, *after)
+            self.out: Array = cupy().empty(shape, values.dtype) if after or out is None else out
+            sizes = {"outer": math.prod(before), "inner": math.prod(after)}
+            given = tables | {"count": count, "size": taps.size, "results": results}
+            self._launches.append(
+                kernels.bound(
+                    "filter_lines", self.out.size, taps=given, **sizes, values=values, out=self.out
+                )
+            )
+            self._arrays += [*tables.values(), values := self.out]
+
+    def __call__(self) -> Array:
+        for launch in self._launches:
+            launch()
+        return self.out
+
+
+def real(values: Array) -> str:
+    """Return the name in C++ of their type."""
+    return "double" if values.dtype == np.float64 else "float"

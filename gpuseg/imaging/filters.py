@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gpuseg.base.arrays import (
     Array,
     Booleans,
     Floats,
+    Integers,
     along,
     grown,
     row_runs,
@@ -27,17 +29,47 @@ _RUN = 1 << 18  # voxels that stay in cache
 def along_axes(fields: Array, matrices: Sequence[Floats], dtype: type = np.float32) -> Floats:
     """Multiply each of the last three axes of `fields` by its matrix, (new size, old size)."""
     cast: list[Floats] = [np.asarray(matrix, dtype) for matrix in matrices]
-    first, second, third = cast
-    *lead, rows, columns, layers = fields.shape
-    fields = first @ fields.astype(dtype, copy=False).reshape(*lead, rows, -1)
-    fields = second @ fields.reshape(-1, columns, layers)
-    return (fields.reshape(-1, layers) @ third.T).reshape(*lead, len(first), len(second), -1)
+    return within_rows(across_rows(fields.astype(dtype, copy=False), cast[0]), cast[1:])
+
+
+def across_rows(fields: Floats, matrix: Floats) -> Floats:
+    """Do that for the first of the three axes. Rows that have no weight are not read."""
+    used = np.flatnonzero(matrix.any(axis=0))
+    rows = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+    lines = fields.reshape(*fields.shape[:-2], -1)[..., rows, :]
+    return (matrix[:, rows] @ lines).reshape(*fields.shape[:-3], -1, *fields.shape[-2:])
+
+
+def within_rows(fields: Floats, matrices: Sequence[Floats]) -> Floats:
+    """Do that for the other two."""
+    (second, third), layers = matrices, fields.shape[-1]
+    lines = (second @ fields).reshape(-1, layers)
+    return (lines @ third.T).reshape(*fields.shape[:-2], len(second), -1)
+
+
+class Taps(NamedTuple):
+    """A filter of a line: for each result, the voxels that it reads and their weights."""
+
+    size: int
+    columns: Integers
+    weights: Floats
+
+    def matrix(self) -> Floats:
+        entries = self.columns + self.size * np.arange(len(self.columns))[:, None]
+        matrix = np.bincount(entries.ravel(), self.weights.ravel(), len(self.columns) * self.size)
+        return np.asarray(matrix, float).reshape(-1, self.size)
 
 
 def gaussian(
     size: int, sigma: float, places: Floats | None = None, truncate: float = TRUNCATE
 ) -> Floats:
-    """Return the matrix that smooths a line, and samples it at `places` or at its own voxels.
+    return gaussian_taps(size, sigma, places, truncate).matrix()
+
+
+def gaussian_taps(
+    size: int, sigma: float, places: Floats | None = None, truncate: float = TRUNCATE
+) -> Taps:
+    """Return the filter that smooths a line, and samples it at `places` or at its own voxels.
 
     The line is reflected at its ends, and the kernel ends at `truncate` standard deviations.
     """
@@ -47,10 +79,7 @@ def gaussian(
     squares = ((taps - centres) / max(sigma, 1e-3)) ** 2
     weights = np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
     weights /= weights.sum(axis=1, keepdims=True)
-    columns = np.minimum(taps % (2 * size), ~taps % (2 * size))
-    entries = columns + size * np.arange(len(centres))[:, None]
-    matrix = np.bincount(entries.ravel(), weights.ravel(), len(centres) * size)
-    return np.asarray(matrix, float).reshape(-1, size)
+    return Taps(size, np.minimum(taps % (2 * size), ~taps % (2 * size)), weights)
 
 
 def linear(size: int, places: Floats) -> Floats:
@@ -154,6 +183,20 @@ def slope(values: Floats, inside: Booleans | None, spacing: tuple[float, ...]) -
                 change *= np.float32(min(spacing) / step)
             squares += np.square(change, out=change)
     return np.sqrt(squares, out=squares)
+
+
+def derivative(values: Floats, axis: int, step: float) -> Floats:
+    """`numpy.gradient` in half the time, as the inner differences are taken on the flat array."""
+    if values.shape[axis] == 1:
+        return 0 * values
+    out, flat = np.empty(values.shape, values.dtype), values.ravel()
+    stride = math.prod(values.shape[axis + 1 :])
+    inner = out.ravel()[stride:-stride]
+    np.subtract(flat[2 * stride :], flat[: -2 * stride], out=inner)
+    inner *= step / 2
+    for end, (low, high) in ((0, (0, 1)), (-1, (-2, -1))):
+        out[along(axis, end)] = (values[along(axis, high)] - values[along(axis, low)]) * step
+    return out
 
 
 def _pair(axis: int) -> tuple[tuple[slice | int, ...], tuple[slice | int, ...]]:

@@ -1,5 +1,6 @@
 """From an image as it is stored to the intensities that the model works on."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,12 +10,16 @@ from numpy.polynomial import legendre
 from gpuseg.base import threads
 from gpuseg.base.arrays import (
     Array,
+    Booleans,
     Box,
     Floats,
     Integers,
+    along,
+    grown,
     row_runs,
     shifted,
     unravelled,
+    whole,
 )
 from gpuseg.imaging.scene import Scene, scattered
 
@@ -115,6 +120,66 @@ class Scaling:
         if self.compressed:  # NumPy's own arcsinh takes ten times as long on most processors
             np.copysign(np.log(abs(values) + np.sqrt(values * values + 1)), values, out=values)
         return values
+
+
+class Averaging(NamedTuple):
+    """A sigma filter, which lowers the noise and keeps edges and thin sheets.
+
+    Along each axis in turn, two neighbours move towards each other by a part of their difference.
+    That part is the axis's rate times clip(2 - 2 (d / window)^2, 0, 1), where d is their difference
+    before any averaging, in the channel in which that is greatest for its window.
+    """
+
+    windows: Floats
+    """For each channel, in scaled units."""
+    rate: float
+    """Along the axis with the shortest voxel side. It falls with the square of the side."""
+
+    def rates(self, spacing: tuple[float, ...]) -> list[float]:
+        return [self.rate * (min(spacing) / step) ** 2 for step in spacing]
+
+    def of_rows(self, scaling: Scaling, scene: Scene, rows: slice) -> Floats:
+        """Return some rows of a scene on the host, scaled and averaged within the mask."""
+        (more,) = grown((rows,), 1, whole(scene.shape[:1]))
+        raw, rates = scaling.of_rows(scene, more), self.rates(scene.spacing)
+        inside = None if scene.inside is None else np.ascontiguousarray(scene.inside[more])
+        raw = np.ascontiguousarray(raw)
+        values = raw.copy()
+        self._along(0, rates[0], values, raw, inside)
+        (core,) = shifted((rows,), (more,))
+        values, raw, inside = (
+            values[:, core],
+            raw[:, core],
+            inside if inside is None else inside[core],
+        )
+        for axis, rate in enumerate(rates[1:], 1):
+            self._along(axis, rate, values, raw, inside)
+        return values
+
+    def _along(
+        self, axis: int, rate: float, values: Floats, raw: Floats, inside: Booleans | None
+    ) -> None:
+        """Work in place, on flat arrays, which is twice as fast. Each channel is contiguous."""
+        shape, stride = raw.shape[1:], math.prod(raw.shape[axis + 2 :])
+        parts, change = np.empty((2, math.prod(shape)), np.float32)
+        weights, change = parts[:-stride], change[:-stride]
+        for channel, (line, window) in enumerate(zip(raw, self.windows.tolist(), strict=True)):
+            flat, squares = line.ravel(), change if channel else weights
+            np.square(np.subtract(flat[stride:], flat[:-stride], out=squares), out=squares)
+            squares *= -2 * rate / window**2
+            if channel:
+                np.minimum(weights, squares, out=weights)
+        weights += 2 * rate
+        weights.clip(0, rate, out=weights)
+        parts.reshape(shape)[along(axis, -1)] = 0
+        if inside is not None:
+            weights *= inside.ravel()[stride:] & inside.ravel()[:-stride]
+        for line in values:
+            flat = line.ravel()
+            np.subtract(flat[stride:], flat[:-stride], out=change)
+            change *= weights
+            flat[:-stride] += change
+            flat[stride:] -= change
 
 
 def bias_field(field: BiasField, box: Box) -> Floats:

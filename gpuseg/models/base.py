@@ -154,6 +154,10 @@ class FittedModel(ABC):
     def prior_weight(self, request: ClassRequest) -> float:
         return request.prior_weight
 
+    def early_warnings(self, request: ClassRequest) -> Iterator[str]:
+        """Yield what a user should know before waiting for the solve."""
+        yield from ()
+
     @abstractmethod
     def warnings(self, request: ClassRequest, voxels: Integers, masked: bool) -> Iterator[str]:
         """Yield what a user should know before trusting the labels. `voxels` counts each label.

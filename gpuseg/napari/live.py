@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from gpuseg.api.options import Options
 from gpuseg.api.results import LabelMap, Segmentation
 from gpuseg.base import progress
 from gpuseg.base.arrays import Array
+from gpuseg.base.cuda.launch import current_gpu
 from gpuseg.base.errors import BackendError, InputError, collected_warnings
 from gpuseg.io.volume import Volume
 from gpuseg.models.dinov2 import weights
@@ -120,13 +121,13 @@ class LiveSegmenter:
         """None just cancels."""
         self.newest = request
         if request is not None:
-            self._worker.submit(self._run, request)
+            self._worker.submit(self._run, request, current_gpu())
 
     def close(self) -> None:
         self.newest = None
         self._worker.shutdown(wait=False, cancel_futures=True)
 
-    def _run(self, request: Request) -> None:
+    def _run(self, request: Request, gpu: Callable[[], AbstractContextManager[Any]]) -> None:
         def stop_if_old(*_: object) -> None:
             if request is not self.newest or not threading.main_thread().is_alive():
                 raise _SupersededError
@@ -139,7 +140,7 @@ class LiveSegmenter:
         began = time.perf_counter()
         result: LabelMap | None = None
         fitted = unedited = None
-        with collected_warnings() as messages, progress.reported_to(on_step):
+        with gpu(), collected_warnings() as messages, progress.reported_to(on_step):
             try:
                 stop_if_old()
                 if request.start is None:

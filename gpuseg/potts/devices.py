@@ -2,13 +2,14 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpuseg.base import threads
+from gpuseg.base import limits, threads
 from gpuseg.base.arrays import Module, as_real_array, device_of, is_on_gpu, move, namespace, to_host
 from gpuseg.base.errors import BackendError
 from gpuseg.base.lazy import later
@@ -17,14 +18,33 @@ from gpuseg.potts import backends
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_WORTH_A_GPU = 1 << 24
-"""Voxels times labels. An estimate: two cores solve fewer in about the time that importing CuPy
-and starting a GPU take."""
+_WORTH_A_GPU = 1 << 25
+"""Voxels times labels. One core segments as many in about 0.6 s, which is less than a GPU's start:
+importing CuPy, opening a context and loading the kernels. That time is an estimate."""
+_ONCE_STARTED = 1 / 16  # of that, for the launches and transfers of a call
+_SCALING = 0.75  # the CPU's speed grows about as this power of its threads
 
 
-def is_worth_a_gpu(shape: tuple[int, ...], num_labels: int, xp: Module) -> bool:
-    """Tell whether "auto" tries the GPU for a problem whose arrays are those of `xp`."""
-    return xp is not np or math.prod(shape) * num_labels >= _WORTH_A_GPU
+def is_worth_a_gpu(shape: tuple[int, ...], effort: float, xp: Module) -> bool:
+    """Tell whether "auto" tries the GPU for a problem whose arrays are those of `xp`.
+
+    `effort` is the work at each voxel that a GPU would take over, with one label's solve as 1.
+    """
+    work = math.prod(shape) * effort
+    if xp is not np or work < _ONCE_STARTED * _WORTH_A_GPU:
+        return xp is not np
+    check = sys.modules.get("gpuseg.potts.backends.cuda.check")
+    start = _ONCE_STARTED if check and check.has_started() else 1
+    return work >= start * _WORTH_A_GPU * limits.threads() ** _SCALING
+
+
+def offloaded(
+    name: str, shape: tuple[int, ...], on_gpu: Callable[[], Result], on_cpu: Callable[[], Result]
+) -> Result:
+    """Run a stage before the solve on the GPU, if the named back end allows it."""
+    if name not in ("auto", "cuda"):
+        return on_cpu()
+    return dispatch(name, shape, 1, True, lambda found: on_gpu() if found == "cuda" else on_cpu())
 
 
 def dispatch(

@@ -52,6 +52,8 @@ class Preset:
     bytes_per_voxel: ClassVar[int | None] = None
     """Its rough peak of memory, if that does not follow from the number of classes."""
 
+    backend = "cpu"
+    """The caller's choice, for a stage of its own that can run on a GPU."""
     offset: Floats | None = None
     """The intensity that means no signal in each channel, unless that is 0."""
     transform: Transform | None = None

@@ -15,9 +15,10 @@ FILES = sorted(path.name for path in source.folder().glob("*.cu"))
 VARIANTS = [(name, ()) for name in FILES] + [
     ("iterate.cu", (("STATE", "float"),)),
     ("iterate.cu", (("AXES", "2"),)),
+    *((name, (("REAL", "double"),)) for name in ("filters.cu", "demons.cu")),
     *(
         (name, (("CHANNELS", "3"),))
-        for name in ("intensity.cu", "strokes.cu", "fractions.cu", "structures.cu")
+        for name in ("intensity.cu", "strokes.cu", "fractions.cu", "structures.cu", "classifier.cu")
     ),
 ]
 

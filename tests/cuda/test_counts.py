@@ -1,6 +1,7 @@
 """What a call asks of a GPU: modules, launches, transfers and memory."""
 
 import importlib
+from time import sleep
 
 import nibabel as nib
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from PIL import Image
 
 import gpuseg
+from gpuseg.base.cuda import launch
+from gpuseg.distributed.local import LocalWorkers
 from gpuseg.models.network import cuda as network
 from gpuseg.potts import steps
 from gpuseg.potts.backends import cuda
@@ -87,12 +90,44 @@ def test_a_hundred_classes_take_what_is_counted(gpu, cupy, monkeypatch):
     assert count((200, 512, 512), 64 * slots[-1]) < 4e9  # its boundaries meet fewer of its tiles
 
 
-def test_a_result_on_the_host_holds_no_memory_of_the_gpu(gpu, cupy):
-    costs, given = random_problem(0, (9, 10, 11), 3)
-    pool = cupy.get_default_memory_pool()
-    before, result = pool.used_bytes(), gpuseg.solve(costs, **given, tol=0.1, backend="cuda")
+def test_memberships_come_when_read_and_only_two_results_keep_them_on_the_gpu(gpu, cupy):
+    costs, given = random_problem(0, (19, 20, 21), 3)
+    pool, results, held = cupy.get_default_memory_pool(), [], []
+    gpuseg.solve(costs, **given, tol=0.1, backend="cuda")
+    gpu.forget()
+    before = pool.used_bytes()
+    for _ in range(4):
+        results.append(gpuseg.solve(costs, **given, tol=0, max_num_iter=9, backend="cuda"))
+        held.append(pool.used_bytes() - before)
+        if len(results) == 2:
+            assert sum(gpu.read_backs) < 2 * 2 * costs[0].size
+    assert held[0] > 0 and held[1:] == [2 * held[0]] * 3
+    for result in results:
+        np.testing.assert_allclose(result.memberships.sum(axis=0), given["mask"], atol=1e-6)
     assert pool.used_bytes() <= before
-    np.testing.assert_allclose(result.memberships.sum(axis=0), given["mask"], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_noisy_volume_fits_in_two_thirds_of_what_it_likes_to_take(gpu, cupy, monkeypatch):
+    """That is 512 cubed on a GPU with 8 GB, here at a 512th of the size."""
+    monkeypatch.setattr(packing, "SLAB_ENTRIES", packing.SLAB_ENTRIES // 512)
+    monkeypatch.setattr(launch, "_MAX_COLUMNS", 256)
+    costs = np.random.default_rng(0).random((3, 128, 64, 32), np.float32)
+    given = {"tol": 0.3, "max_num_iter": 8, "backend": "cuda"}
+    wanted, pool = gpuseg.solve(costs, 0.2, **given), cupy.get_default_memory_pool()
+    _ = wanted.memberships
+    pool.set_limit(size=int(6.5e9 / 512))
+    try:
+        found = gpuseg.solve(costs, 0.2, **given)
+    finally:
+        pool.set_limit(size=0)
+    np.testing.assert_array_equal(found.memberships, wanted.memberships)
+
+
+def test_blocks_on_threads_keep_the_callers_gpu(gpu, cupy):
+    with cupy.cuda.Device(1):
+        seen = LocalWorkers(2).map(lambda _: (sleep(0.05), cupy.cuda.runtime.getDevice()), [0, 1])
+    assert [device for _, device in seen] == [1, 1]
 
 
 @pytest.mark.slow

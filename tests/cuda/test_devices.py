@@ -114,10 +114,18 @@ def test_auto_leaves_the_gpu_alone_for_a_small_problem_on_the_host(gpu, cupy):
     assert gpuseg.solve(COSTS, 0.3).backend == gpuseg.segment(blobs(count=2)[0]).backend == "cpu"
     assert not gpu.places
     assert gpuseg.solve(cupy.asarray(COSTS), 0.3).backend == "cuda"
-    assert devices.is_worth_a_gpu((256, 256, 128), 2, np)
-    assert not devices.is_worth_a_gpu((256, 256, 127), 2, np)
     code = "import sys, gpuseg; gpuseg.solve([[[0, 1]], [[1, 0]]], 1); print('cupy' in sys.modules)"
     assert python(code).stdout == "False\n"
+
+
+def test_auto_allows_for_the_start_and_for_the_cpus_threads(cupy, monkeypatch):
+    def takes(side, threads):
+        monkeypatch.setattr(devices.limits, "threads", lambda: threads)
+        return devices.is_worth_a_gpu((side,) * 3, 3, np)
+
+    assert [takes(200, 2), takes(300, 2), takes(300, 16), takes(512, 16)] == [0, 1, 0, 1]
+    backends.load("cuda")
+    assert [takes(64, 2), takes(200, 2), takes(300, 16)] == [0, 1, 1]
 
 
 def test_the_first_call_says_that_it_compiles(cupy, caplog):

@@ -1,5 +1,7 @@
 """Each kernel round the iteration against the NumPy code that defines it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -12,12 +14,14 @@ from gpuseg.energy.constraints import Constraints
 from gpuseg.energy.costs import Boundaries
 from gpuseg.imaging.scene import Scene
 from gpuseg.models.base import ClassRequest
+from gpuseg.models.classifier import fit as classifier
 from gpuseg.models.network import cuda as network
 from gpuseg.potts import coarse, steps
 from gpuseg.potts.backends import cuda
 from gpuseg.potts.backends.cuda import packing
 from gpuseg.potts.backends.plain import Plain
 from gpuseg.potts.problem import Problem
+from gpuseg.presets.brain.demons import Demons, Moving, Round
 from phantoms import rock
 from support import agreement, blobs, nested, random_problem
 
@@ -218,3 +222,70 @@ def test_a_part_of_a_classifiers_costs_is_uploaded(cupy):
     whole, part = costs.on(np).problem(), costs.cropped(box).on(cupy).problem()
     np.testing.assert_array_equal(part.alpha.get(), whole.alpha[box])
     np.testing.assert_array_equal(part.costs(slice(0, 33)).get(), whole.costs(box[0])[..., 3:])
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_noisy_intensities_whole_and_in_a_box(cupy, monkeypatch, shape, channels):
+    image, _, given = scan(shape, channels)
+    for channel, seed in zip(image, range(channels), strict=True):
+        channel += np.random.default_rng(seed).normal(0, 1.0 * np.nanstd(channel), shape)
+    costs = costs_of(lambda: gpuseg.segment(image, 3, **given, max_num_iter=1), monkeypatch)
+    assert costs.data.averaging.rate > 0.1
+    assert_same_energy(costs, cupy)
+    assert_same_energy(costs.cropped(tuple(slice(3, size - 2) for size in shape)), cupy)
+
+
+@pytest.mark.parametrize(("channels", "is_masked"), [(1, False), (3, True)])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_classifiers_filters_and_prediction(gpu, cupy, monkeypatch, shape, channels, is_masked):
+    monkeypatch.setattr(classifier, "SETTINGS", replace(classifier.SETTINGS, nodes=5000))
+    image, truth, given = scan(shape, channels)
+    image, mask = np.nan_to_num(image, nan=200), given["mask"] if is_masked else None
+    model = gpuseg.train([(image, truth)], channel_axis=0)._fitted
+    assert max(model.filters.factors) > 1
+    scene, request = Scene(image, mask, model.filters.spacing), ClassRequest([1, 2, 3])
+    terms = [model.data_term(scene, request) for _ in range(2)]
+    wanted = terms[0].ready(scene, 0.5).costs(scene, slice(0, shape[0]), np.inf)
+    found = terms[1].on_gpu(scene.on(cupy), 0.5).costs(scene, slice(0, shape[0]), np.inf).get()
+    assert gpu.launches["classify"] == 1 and np.ptp(wanted) > 2
+    inside = np.ones(shape, bool) if mask is None else mask
+    np.testing.assert_allclose(found[:, inside], wanted[:, inside], atol=0.01)
+    np.testing.assert_allclose(terms[1].sample(), terms[0].sample(), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "strides", "fineness", "local"), [("f8", (1, 1, 1), 1, None), ("f4", (2, 3, 1), 2, 6)]
+)
+def test_the_demons(gpu, dtype, strides, fineness, local):
+    truth = nested((22, 25, 19))[1].astype(np.uint8)
+    lines = [
+        2.0 * (np.arange(0, size + n - 1, n) - (size - 1) / 2) + 0.13
+        for size, n in zip(truth.shape, strides, strict=True)
+    ]
+    start, known = np.array(np.meshgrid(*lines, indexing="ij"), dtype), np.ones(truth.shape, bool)
+    known[:3], moving = False, Moving(80 * truth, 1 / 240, 2.0, fineness)
+    demons = Demons(start, known, np.full(3, 2.0), strides, moving, composes=bool(local))
+    given = start, np.roll(truth, 2, axis=1) / 3, Round(2, 4, 1.5, local)
+    wanted, found = demons.run(*given), replace(demons, backend="cuda").run(*given)
+    assert gpu.launches["move_nodes"] == 2 and abs(wanted - start).max() > 1
+    np.testing.assert_allclose(found, wanted, atol=1e-9 if dtype == "f8" else 1e-3)
+
+
+@pytest.mark.parametrize(("shape", "count"), [((37, 9, 11), 3), ((70, 21), 12)])
+def test_without_room_for_a_second_state_the_iterates_are_the_same(cupy, monkeypatch, shape, count):
+    costs, given = random_problem(0, shape, count)
+    costs[1:, :9] += 99  # tiles that are left alone
+    problem = Problem(shape, count, lambda rows: costs[:, rows], **given)
+    scheme = steps.Scheme(int16=True)
+    roomy, cramped = (cuda.Cuda(problem, scheme) for _ in range(2))
+
+    def refuse():
+        raise cupy.cuda.memory.OutOfMemoryError(1, 0)
+
+    cramped._second_state = refuse
+    for running in (roomy, cramped):
+        running.iterate(5, steps.step_sizes(problem, 0.3, 0.75, scheme))
+    assert cramped.is_cramped and not roomy.is_cramped and roomy.q.get().any()
+    np.testing.assert_array_equal(cramped.u.get(), roomy.u.get())
+    np.testing.assert_array_equal(cramped.q.get(), roomy.q.get())

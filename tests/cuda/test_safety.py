@@ -71,6 +71,8 @@ for shape, count in (((5, 7, 9), 40), ((23, 13), 2), ((1, 1), 3)):
             *(part.get() for part in first.state())).rows)
         for running in (first, second):
             running.iterate(2, steps.step_sizes(problem, 0.3, 0.75, steps.Scheme()))
+            running.is_cramped = True
+            running.iterate(1, steps.step_sizes(problem, 0.3, 0.75, steps.Scheme()))
             running.measure(), running.classes(), running.memberships()
 for shape in ((15, 11, 13), (131, 133)):
     image, truth = support.nested(shape)
@@ -82,6 +84,10 @@ for shape in ((15, 11, 13), (131, 133)):
     gpuseg.refine(cupy.asarray(0.1 + 0.7 * maps), cupy.asarray(image), tol=0.1)
 from gpuseg.cli import gpu_check
 gpuseg.segment(gpu_check._small_brain(), preset="brain-structures", max_num_iter=1, backend="cuda")
+image, truth = support.nested((15, 11, 13), noise=40)
+gpuseg.segment(image, 3, mask=truth > 1, max_num_iter=1, backend="cuda")
+gpuseg.segment(image, model=gpu_check._trained(), mask=truth > 1, max_num_iter=1, backend="cuda")
+gpu_check._registered(truth.astype("u1"), "cuda")
 print(*gpu.launches, *gpu.faults)
 """
 

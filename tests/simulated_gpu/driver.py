@@ -7,6 +7,7 @@ pointed at Python functions first.
 import atexit
 import ctypes
 import re
+import threading
 import traceback
 from collections import Counter
 
@@ -32,6 +33,7 @@ class Gpu:
         self.reset()
 
     def reset(self):
+        self._thread = threading.local()
         self.device, self.devices, self.order, self.memory = 0, 2, "forward", 8 * 10**9
         self.faults = []
         self.forget()
@@ -50,6 +52,15 @@ class Gpu:
 
     def getDevice(self):
         return self.device
+
+    @property
+    def device(self):
+        """Each thread has its own, and starts on the first."""
+        return getattr(self._thread, "device", 0)
+
+    @device.setter
+    def device(self, device):
+        self._thread.device = device
 
     def setDevice(self, device):
         self.device = device

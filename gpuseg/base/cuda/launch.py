@@ -8,8 +8,9 @@ import functools
 import importlib
 import logging
 import operator
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,15 @@ def block() -> int:
 
 def cupy() -> Module:
     return importlib.import_module("cupy")
+
+
+def current_gpu() -> Callable[[], AbstractContextManager[Any]]:
+    """Return what makes this thread's GPU that of another thread, which starts on the first."""
+    if sys.modules.get("cupy") is not None:
+        with suppress(Exception):  # a broken installation can raise anything
+            if device := cupy().cuda.runtime.getDevice():
+                return functools.partial(cupy().cuda.Device, device)
+    return nullcontext
 
 
 def upload(values: Any, dtype: Any) -> Array:

@@ -9,7 +9,7 @@ from gpuseg.base.arrays import Booleans, Floats, Integers
 
 _FOLDS = 4
 _MAX_EXAMPLES = 4096  # of each class in each image
-_LIMIT = 5  # standard deviations
+LIMIT = 5  # standard deviations
 
 
 class Standardisation(NamedTuple):
@@ -23,7 +23,7 @@ class Standardisation(NamedTuple):
     def apply(self, features: Floats) -> Floats:
         mean, deviation = np.array(self, np.float32)[..., None]
         out = (features - mean) / deviation
-        return out.clip(-_LIMIT, _LIMIT, out=out)
+        return out.clip(-LIMIT, LIMIT, out=out)
 
 
 def marked(seeds: Booleans) -> tuple[Integers, Integers]:

@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Floats, Integers, along, grown, row_runs, shifted, whole
+from gpuseg.base.arrays import Floats, Integers, grown, row_runs, shifted, whole
+from gpuseg.imaging.filters import derivative
 from gpuseg.models.strokes.coarse import TRUNCATE, Coarse
 
 _RUN = 1 << 17  # voxels whose features exist at once
-_FAINT = 0.05  # in normalised units; the logarithm tells no fainter textures apart
+_PIECE = 1 << 13  # voxels whose features stay in cache
+FAINT = 0.05  # in normalised units; the logarithm tells no fainter textures apart
+LIMIT = 20.0  # of an intensity, in normalised units
 _DERIVATIVES = 2  # the voxels that they reach
 
 
@@ -29,9 +32,19 @@ def reach(scales: Sequence[float], steps: Floats) -> Integers:
 class Features:
     """Only the smoothed images are kept. The rest is derived from them, some rows at a time."""
 
-    def __init__(self, coarse: Coarse, scales: Sequence[float], steps: Floats) -> None:
-        """`steps` is the length of a unit of `scales` along each axis, in coarse voxels."""
-        self._values, self._scales, self._steps = coarse.scene.values.clip(-20, 20), scales, steps
+    def __init__(
+        self, coarse: Coarse, scales: Sequence[float], steps: Floats, keeps: bool = False
+    ) -> None:
+        """`steps` is the length of a unit of `scales` along each axis, in coarse voxels.
+
+        If it `keeps` what it has derived, a second use takes no time.
+        """
+        self._kept: dict[int, Floats] | None = {} if keeps else None
+        self._values, self._scales, self._steps = (
+            coarse.scene.values.clip(-LIMIT, LIMIT),
+            scales,
+            steps,
+        )
 
         def smoothed(sigma: float) -> tuple[Floats, Floats | None]:
             blurred = coarse.blurred(self._values, sigma * steps)
@@ -45,7 +58,12 @@ class Features:
 
     def mapped(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return (n, *grid), for a function from (features, voxels) to (n, voxels)."""
-        parts = threads.each(lambda rows: function(self._of_rows(rows)), self._runs)
+
+        def of_rows(rows: slice) -> Floats:
+            table = self._table(rows)
+            return np.hstack([function(table[:, run]) for run in row_runs(table.shape[1:], _PIECE)])
+
+        parts = threads.each(of_rows, self._runs)
         return np.concatenate(parts, axis=1).reshape(-1, *self._values.shape[1:])
 
     def at(self, index: Integers) -> Floats:
@@ -56,9 +74,16 @@ class Features:
         )
         wanted = [pair for pair in zip(self._runs, groups, strict=False) if len(pair[1])]
         parts = threads.each(
-            lambda pair: self._of_rows(pair[0]).take(pair[1] - pair[0].start * row, axis=1), wanted
+            lambda pair: self._table(pair[0]).take(pair[1] - pair[0].start * row, axis=1), wanted
         )
         return np.concatenate(parts, axis=1).take(np.argsort(order), axis=1)
+
+    def _table(self, rows: slice) -> Floats:
+        if self._kept is None:
+            return self._of_rows(rows)
+        if rows.start not in self._kept:
+            self._kept[rows.start] = self._of_rows(rows)
+        return self._kept[rows.start]
 
     def _of_rows(self, rows: slice) -> Floats:
         (more,) = grown((rows,), _DERIVATIVES, whole(self._values.shape[1:2]))
@@ -67,8 +92,8 @@ class Features:
         for sigma, (blurred, variance) in zip(self._scales, self._smoothed, strict=True):
             laplacian, slope, ridge = _shape(_grey(blurred[:, more]), self._steps.tolist())
             plain += [*blurred[:, rows], laplacian[core]]
-            strengths += [(slope[core], _FAINT / sigma), (ridge[core], _FAINT / sigma**2)]
-            strengths += [] if variance is None else [(variance[rows], _FAINT)]
+            strengths += [(slope[core], FAINT / sigma), (ridge[core], FAINT / sigma**2)]
+            strengths += [] if variance is None else [(variance[rows], FAINT)]
         logs = (np.log(np.sqrt(np.maximum(squares, 0)) + faint) for squares, faint in strengths)
         return np.array([*plain, *logs]).reshape(len(plain) + len(strengths), -1)
 
@@ -80,26 +105,12 @@ def _grey(channels: Floats) -> Floats:
 def _shape(grey: Floats, steps: list[float]) -> Iterator[Floats]:
     """Yield the Laplacian, and the squares of the gradient and of the Hessian's anisotropy."""
     axes = range(len(steps))
-    slopes = [_derivative(grey, axis, steps[axis]) for axis in axes]
+    slopes = [derivative(grey, axis, steps[axis]) for axis in axes]
     pairs = itertools.combinations_with_replacement(axes, 2)
-    hessian = {(a, b): _derivative(slopes[a], b, steps[b]) for a, b in pairs}
+    hessian = {(a, b): derivative(slopes[a], b, steps[b]) for a, b in pairs}
     yield (laplacian := functools.reduce(np.add, (hessian[a, a] for a in axes)))
     yield functools.reduce(np.add, (slope * slope for slope in slopes))
     squares = laplacian * laplacian / -len(steps)
     for (a, b), entry in hessian.items():
         squares += entry * entry if a == b else 2 * entry * entry
     yield squares  # large on ridges
-
-
-def _derivative(values: Floats, axis: int, step: float) -> Floats:
-    """`numpy.gradient` in half the time, as the inner differences are taken on the flat array."""
-    if values.shape[axis] == 1:
-        return 0 * values
-    out, flat = np.empty(values.shape, values.dtype), values.ravel()
-    stride = math.prod(values.shape[axis + 1 :])
-    inner = out.ravel()[stride:-stride]
-    np.subtract(flat[2 * stride :], flat[: -2 * stride], out=inner)
-    inner *= step / 2
-    for end, (low, high) in ((0, (0, 1)), (-1, (-2, -1))):
-        out[along(axis, end)] = (values[along(axis, high)] - values[along(axis, low)]) * step
-    return out

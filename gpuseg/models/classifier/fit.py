@@ -15,12 +15,14 @@ from gpuseg.imaging.scene import Scene
 from gpuseg.models.brightness import Intensities, Reference
 from gpuseg.models.classifier import discriminant, features, perceptron
 from gpuseg.models.classifier.discriminant import Standardisation
+from gpuseg.models.classifier.features import Features
 from gpuseg.models.classifier.model import Filters, PixelClassifier, Weights
 from gpuseg.models.classifier.settings import ClassifierSettings
 from gpuseg.models.dinov2 import linear
 from gpuseg.models.dinov2.samples import Pretrained, shown_alike
 from gpuseg.models.dinov2.tiles import Patches
 from gpuseg.models.intensity.fit import corrected_sample
+from gpuseg.models.strokes.coarse import Coarse
 from gpuseg.models.strokes.evidence import Evidence
 from gpuseg.models.strokes.mixture import Appearance
 
@@ -59,13 +61,14 @@ class _Tables(NamedTuple):
     """The stroke that each marked voxel is a part of."""
     places: list[Floats]
     """Where it lies in the image, (axes, n)."""
+    seen: tuple[Coarse, Features] | None
 
 
 @blas.single_threaded()
 def fit(
-    examples: Sequence[Example], evidence: Evidence, pretrained: bool = False
+    examples: Sequence[Example], evidence: Evidence, pretrained: bool = False, keeps: bool = False
 ) -> PixelClassifier:
-    """Return the model, ready for the first image."""
+    """Return the model, ready for the first image. If it `keeps` them, it has its features."""
     settings, first = SETTINGS, examples[0].scene
     samples = [corrected_sample(example.scene, example.field) for example in examples]
     images, marked = (
@@ -78,7 +81,11 @@ def fit(
     filters = Filters.of(lattice, first, settings.scales)
     tables = [
         _tables(
-            example, Scaling(scale, example.field), filters.on(example.spacing), sample.positions
+            example,
+            Scaling(scale, example.field),
+            filters.on(example.spacing),
+            sample.positions,
+            keeps,
         )
         for example, scale, sample in zip(examples, scales, samples, strict=True)
     ]
@@ -126,6 +133,7 @@ def fit(
         textures[0],
         _with_accuracy(evidence, accuracy),
         pretrained=term,
+        seen=tables[0].seen,
     )
 
 
@@ -157,17 +165,20 @@ def _scales(images: list[Intensities], marked: list[list[Floats]]) -> tuple[list
     return (alike, True) if separation(alike) >= separation(separate) else (separate, False)
 
 
-def _tables(example: Example, scaling: Scaling, filters: Filters, positions: Integers) -> _Tables:
+def _tables(
+    example: Example, scaling: Scaling, filters: Filters, positions: Integers, keeps: bool
+) -> _Tables:
     scene = example.scene.cropped(whole(example.scene.shape))
     coarse = filters.coarse(scene, example.places, scaling)
     cells = positions // np.array(filters.factors)[:, None]
     indices, strokes = zip(*map(discriminant.marked, coarse.seeds), strict=True)
     wanted = [np.ravel_multi_index(tuple(cells), coarse.scene.shape), *indices]
-    table = filters.features(coarse).at(np.concatenate(wanted))
+    found = filters.features(coarse, keeps)
+    table = found.at(np.concatenate(wanted))
     scattered, *marked = np.split(table, np.cumsum([*map(len, wanted)])[:-1], axis=1)
     cells_of = (np.array(np.unravel_index(index, coarse.scene.shape)) for index in indices)
     places = [to_fine(cell, np.array(filters.factors)[:, None]) for cell in cells_of]
-    return _Tables(scattered, marked, list(strokes), places)
+    return _Tables(scattered, marked, list(strokes), places, (coarse, found) if keeps else None)
 
 
 def _pretrained(

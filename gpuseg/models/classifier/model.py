@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.base import blas
-from gpuseg.base.arrays import Box, Floats, Integers, to_host, whole
+from gpuseg.base.arrays import Box, Floats, Integers, whole
 from gpuseg.energy.costs import DataTerm
 from gpuseg.imaging.lattice import Lattice
 from gpuseg.imaging.scaling import Scaling
@@ -29,12 +29,12 @@ from gpuseg.models.classifier import discriminant, features
 from gpuseg.models.classifier.discriminant import Standardisation
 from gpuseg.models.classifier.features import Features
 from gpuseg.models.classifier.perceptron import Perceptron
+from gpuseg.models.classifier.term import ClassifierTerm
 from gpuseg.models.dinov2.samples import Pretrained
 from gpuseg.models.intensity.fit import corrected_sample, field_beside_strokes
 from gpuseg.models.strokes.coarse import Coarse
 from gpuseg.models.strokes.evidence import Evidence
 from gpuseg.models.strokes.mixture import Appearance
-from gpuseg.models.strokes.term import StrokeTerm
 
 _MAX_TEXTURE_RATIO = 2.0  # of a feature's mean to that of the training images, without a warning
 _LEAST_CONFIDENCE = 0.75
@@ -73,8 +73,8 @@ class Filters(NamedTuple):
         lattice = Lattice.joining(scene.shape, self.spacing, self.factors)
         return Coarse.of(scene, places, scaling, lattice)
 
-    def features(self, coarse: Coarse) -> Features:
-        return Features(coarse, self.scales, self.steps)
+    def features(self, coarse: Coarse, keeps: bool = False) -> Features:
+        return Features(coarse, self.scales, self.steps, keeps)
 
 
 class Weights(NamedTuple):
@@ -106,6 +106,12 @@ class PixelClassifier(ReusableModel):
     """For any image but the one with the strokes."""
     pretrained: Pretrained | None = None
     confidence: float | None = None
+    seen: tuple[Coarse, Features] | None = None
+    """For the image with the strokes: what the fit has computed of it."""
+
+    @property
+    def reusable(self) -> "PixelClassifier":
+        return replace(self, seen=None)
 
     @property
     def features(self) -> str:
@@ -139,10 +145,15 @@ class PixelClassifier(ReusableModel):
             )
         )
 
-    def _coarse_costs(self, scene: Scene, coarse: Coarse) -> Floats:
+    @property
+    def image_standardisation(self) -> Standardisation:
+        """That of the present image's features as they are."""
         mean = self.standardisation.mean.copy()
         mean[features.textures(self.filters.scales)] += self.texture
-        standardisation, pretrained = self.standardisation._replace(mean=mean), self.pretrained
+        return self.standardisation._replace(mean=mean)
+
+    def coarse_costs(self, scene: Scene, coarse: Coarse) -> Floats:
+        standardisation, pretrained = self.image_standardisation, self.pretrained
 
         def of_features(table: Floats) -> Floats:
             table = standardisation.apply(table)
@@ -154,7 +165,7 @@ class PixelClassifier(ReusableModel):
                 return costs - costs[0]
             return np.vstack([costs, pretrained.of_filters.astype(np.float32) @ table])
 
-        costs = self.filters.features(coarse).mapped(of_features)
+        costs = (self.seen[1] if self.seen else self.filters.features(coarse)).mapped(of_features)
         if pretrained is None:
             return costs
         costs, scores = np.split(costs, 2)
@@ -165,25 +176,14 @@ class PixelClassifier(ReusableModel):
     def part_of(self, scene: Scene) -> Scene:
         return scene.cropped(whole(scene.shape))  # in contiguous arrays
 
-    @blas.single_threaded()
-    def data_term(self, scene: Scene, request: ClassRequest) -> StrokeTerm:
-        host = scene.on_host()
-        coarse = self.filters.coarse(host, [], self.scaling)
-        return StrokeTerm(
-            self.scaling,
-            coarse.fine.values,
-            self.appearance,
-            self.weights.mixture,
-            coarse.lattice,
-            self._coarse_costs(host, coarse),
-        )
+    def data_term(self, scene: Scene, request: ClassRequest) -> ClassifierTerm:
+        return ClassifierTerm(self, scene)
 
     def with_confidence(self, term: DataTerm, scene: Scene, voxels: Integers) -> "PixelClassifier":
         """That is the Dice that its probabilities expect of the labels, times exp(-misfit)."""
-        if self.match is None or not isinstance(term, StrokeTerm):
+        if self.match is None or not isinstance(term, ClassifierTerm):
             return self
-        inside = None if scene.inside is None else to_host(scene.inside)
-        chances = discriminant.probabilities(-term.sample(inside))
+        chances = discriminant.probabilities(-term.sample())
         won = chances.argmax(axis=0) == np.arange(len(chances))[:, None]
         dice = 2 * (chances * won).sum(axis=1) / (chances.sum(axis=1) + won.sum(axis=1) + 1e-9)
         expected = dice[voxels > _ABSENT * voxels.sum()].mean()

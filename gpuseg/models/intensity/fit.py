@@ -29,7 +29,7 @@ from gpuseg.base import blas
 from gpuseg.base.arrays import Array, Booleans, Floats, Integers
 from gpuseg.base.errors import InputError, warn
 from gpuseg.energy.constraints import prior_costs
-from gpuseg.imaging.scaling import BiasField, bias_field_at
+from gpuseg.imaging.scaling import Averaging, BiasField, bias_field_at
 from gpuseg.imaging.scene import Scene, Source
 from gpuseg.models.base import ClassRequest
 from gpuseg.models.intensity import clustering
@@ -90,6 +90,7 @@ class ClassFit(NamedTuple):
     """(classes, channels + 1): a class costs the value of its plane at (x, 1)."""
     size_costs: Floats
     """The part of each class's cost that is due to its size."""
+    averaging: Averaging | None
 
 
 @blas.single_threaded()
@@ -98,7 +99,9 @@ def fit(source: Source, request: ClassRequest) -> ClassFit:
     distinct = request.count if request.means is None else 1
 
     def attempt(settings: ClassFitSettings = SETTINGS, **more: Any) -> ClassFit:
-        return _Fitter(draw(source, distinct, settings, **more), request, settings).run()
+        return _Fitter(draw(source, distinct, settings, **more), request, settings).run(
+            source.spacing
+        )
 
     fitted = attempt()
     padding = fitted.sample.padding
@@ -150,7 +153,7 @@ class _Fitter:
         trust = self.request.prior_trust or self.settings.min_prior_trust
         return trust * self.request.prior_weight * prior_costs(self.sample.priors).astype(float)
 
-    def run(self) -> ClassFit:
+    def run(self, spacing: tuple[float, ...]) -> ClassFit:
         sample, settings, field = self.sample, self.settings, None
         if self.request.bias:
             sample, classes, field = self._with_bias_field()
@@ -172,7 +175,11 @@ class _Fitter:
         planes[:, -1] += size_costs
         if len(sample.values) == 1 and self.is_free:
             planes[1:, 1] += _threshold_shifts(classes, diagnostics.covariances, settings)
-        return ClassFit(sample, labels, classes, field, diagnostics, trust, planes, size_costs)
+        averaging, sharpening = _against_noise(sample, classes, spacing, settings)
+        planes, size_costs = sharpening * planes, sharpening * size_costs
+        return ClassFit(
+            sample, labels, classes, field, diagnostics, trust, planes, size_costs, averaging
+        )
 
     def _initial(self, sample: Sample) -> Classes:
         """Fit the classes from the given means, from the priors, or from the image alone."""
@@ -250,6 +257,28 @@ def _ordered(classes: Classes) -> Classes:
     """Sort the classes by their intensity in the first channel."""
     order = np.lexsort(classes.means.T[::-1])
     return replace(classes, means=classes.means[order], sizes=classes.sizes[order])
+
+
+def _against_noise(
+    sample: Sample, classes: Classes, spacing: tuple[float, ...], settings: ClassFitSettings
+) -> tuple[Averaging | None, float]:
+    """Return the averaging that the noise calls for, and the factor by which the variance falls.
+
+    Priors overrule noise by themselves.
+    """
+    noise = np.maximum(sample.noise, 1 / settings.bins)
+    gaps = np.linalg.norm((classes.means[:, None] - classes.means) / noise, axis=2)
+    closest = max(gaps[np.triu_indices(len(gaps), 1)].min(), 1)
+    rate = float(np.interp(1 / closest, settings.strong_noise, (0, settings.averaging_rate)))
+    if not rate or sample.priors is not None or not sample.noise.any():
+        return None, 1.0
+    averaging = Averaging(settings.averaging_window * noise, rate)
+    rates = np.array(averaging.rates(spacing))[np.array(sample.shape) > 1]
+    removed = 1 - np.prod((1 - 2 * rates) ** 2 + 2 * rates**2)
+    noisy = min(
+        float(np.mean(sample.noise**2 / classes.covariance.diagonal())), settings.most_noise
+    )
+    return averaging, float(1 / (1 - settings.averaging_yield * removed * noisy))
 
 
 def _threshold_shifts(classes: Classes, covariances: Floats, settings: ClassFitSettings) -> Floats:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Box, Floats, Integers
+from gpuseg.base.arrays import Array, Box, Floats, Integers, grown, shifted, whole
 from gpuseg.base.cuda.launch import upload
-from gpuseg.energy.cuda import FusedTerm
-from gpuseg.imaging.scaling import Scale, Scaling
+from gpuseg.energy import cuda
+from gpuseg.imaging.scaling import Averaging, Scale, Scaling
 from gpuseg.imaging.scene import Scene, Source
 from gpuseg.models.base import ClassRequest, ReusableModel
 from gpuseg.models.brightness import Intensities, Match, Reference
@@ -37,23 +37,64 @@ class IntensityTerm:
     def ready(self, scene: Scene, alpha: float | Floats) -> "IntensityTerm":
         return self
 
-    def on_gpu(self, scene: Scene, alpha: float | Array) -> FusedTerm:
+    def on_gpu(self, scene: Scene, alpha: float | Array) -> cuda.FusedTerm:
         planes = {"planes": upload(self.planes, np.float32)}
-        return FusedTerm("intensity.cu", "intensity_costs", self.scaling, self.count, scene, planes)
+        return cuda.FusedTerm(
+            "intensity.cu", "intensity_costs", self.scaling, self.count, scene, planes
+        )
 
     def cropped(self, box: Box) -> "IntensityTerm":
         return self
 
     def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:
-        values = self.scaling.of_rows(scene, rows)
-        planes = self.planes.T.astype(np.float32)
-        *slopes, levels = planes.reshape(*planes.shape, *(1,) * len(scene.shape))
-        costs: Floats = slopes[0] * values[0]
-        for slope, channel in zip(slopes[1:], values[1:], strict=True):
-            costs += slope * channel
-        costs += levels
-        costs -= costs.min(axis=0)
-        return costs
+        return _costs(self.planes, self.scaling.of_rows(scene, rows))
+
+
+@dataclass(frozen=True)
+class AveragedTerm:
+    """The same for a noisy image, by each voxel's average with its similar neighbours."""
+
+    scaling: Scaling
+    planes: Floats
+    averaging: Averaging
+    around: Scene
+    box: Box
+    """Where the term's own scene lies in `around`, which also has its neighbours."""
+
+    @property
+    def count(self) -> int:
+        return len(self.planes)
+
+    def ready(self, scene: Scene, alpha: float | Array) -> "AveragedTerm":
+        is_whole = scene.shape == self.around.shape
+        return replace(self, around=scene if is_whole else self.around.on(scene.xp))
+
+    on_gpu = ready
+
+    def cropped(self, box: Box) -> "AveragedTerm":
+        box = shifted(box, self.box, 1)
+        more = grown(box, 1, whole(self.around.shape))
+        return replace(self, around=self.around.cropped(more), box=shifted(box, more))
+
+    def costs(self, scene: Scene, rows: slice, reach: float) -> Array:
+        (rows,) = shifted((rows,), self.box[:1], 1)
+        if scene.xp is not np:
+            slab = (rows, *self.box[1:])
+            return cuda.averaged_costs(self.around, self.scaling, self.averaging, self.planes, slab)
+        values = self.averaging.of_rows(self.scaling, self.around, rows)
+        return _costs(self.planes, values[:, :, *self.box[1:]])
+
+
+def _costs(planes: Floats, values: Floats) -> Floats:
+    *slopes, levels = planes.T.astype(np.float32).reshape(
+        *planes.T.shape, *(1,) * (values.ndim - 1)
+    )
+    costs: Floats = slopes[0] * values[0]
+    for slope, channel in zip(slopes[1:], values[1:], strict=True):
+        costs += slope * channel
+    costs += levels
+    costs -= costs.min(axis=0)
+    return costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +113,8 @@ class ClassModel(ReusableModel):
     is_anchored: bool
     """Whether the centres come from an atlas, and so hold for the partial volumes too."""
     reference: Reference
+    averaging: Averaging | None = None
+    """For a noisy training image. The planes are then those for averaged intensities."""
     classes: Classes | None = None
     size_costs: Floats | None = None
     diagnostics: Diagnostics | None = None
@@ -92,6 +135,7 @@ class ClassModel(ReusableModel):
             fitted.prior_trust,
             request.anchor is not None,
             Reference.of([image], [image.own_scale()], [fitted.labels]),
+            fitted.averaging,
             fitted.classes,
             fitted.size_costs,
             fitted.diagnostics,
@@ -113,14 +157,28 @@ class ClassModel(ReusableModel):
             self, scaling=Scaling(scale, field), classes=None, diagnostics=None, match=match
         )
 
-    def data_term(self, scene: Scene, request: ClassRequest) -> IntensityTerm:
-        return IntensityTerm(self.scaling, self.planes)
+    def data_term(self, scene: Scene, request: ClassRequest) -> IntensityTerm | AveragedTerm:
+        if self.averaging is None:
+            return IntensityTerm(self.scaling, self.planes)
+        return AveragedTerm(self.scaling, self.planes, self.averaging, scene, whole(scene.shape))
+
+    def support(self, box: Box, within: Box) -> Box:
+        return box if self.averaging is None else grown(box, 1, within)
 
     def edge_scaling(self, scene: Scene) -> Scaling:
         return Scaling.robust(scene, self.field)
 
     def prior_weight(self, request: ClassRequest) -> float:
         return request.prior_weight * self.prior_trust
+
+    def early_warnings(self, request: ClassRequest) -> Iterator[str]:
+        is_free = request.means is None and request.anchor is None
+        if is_free and self.diagnostics is not None and self.diagnostics.collapsed:
+            first, second = (request.values[index] for index in self.diagnostics.collapsed)
+            yield (
+                f"classes {first} and {second} have collapsed onto nearly the same intensity, and "
+                "only noise tells them apart, which also slows the solve; try fewer labels"
+            )
 
     def warnings(self, request: ClassRequest, voxels: Integers, masked: bool) -> Iterator[str]:
         if self.classes is not None and self.diagnostics is not None:
@@ -135,8 +193,14 @@ class ClassModel(ReusableModel):
             "kind": "gaussian",
             "means": self.means(self.centres).tolist(),
             "cost_planes": planes_in_unit(self.planes, self.scaling.scale).tolist(),
+            "averaging": self._averaging_in(self.scaling.scale.unit),
             "prior_trust": self.prior_trust,
         } | (self.match.described() if self.match else {})
+
+    def _averaging_in(self, unit: Floats | float) -> dict[str, Any] | None:
+        if self.averaging is None:
+            return None
+        return {"windows": (self.averaging.windows * unit).tolist(), "rate": self.averaging.rate}
 
     def _described_fit(self, classes: Classes, diagnostics: Diagnostics) -> dict[str, Any]:
         """Return the model for a report, in the image's unit."""
@@ -154,6 +218,7 @@ class ClassModel(ReusableModel):
         return {
             "kind": "gaussian",
             **{name: np.nan_to_num(array).tolist() for name, array in arrays.items()},
+            "averaging": self._averaging_in(unit),
             "prior_trust": self.prior_trust,
             "converged": classes.converged,
             "fill": padding and {"value": padding.value.tolist(), "share": padding.fraction},
@@ -183,11 +248,13 @@ class ClassModel(ReusableModel):
             "prior_trust": self.prior_trust,
             "anchored": self.is_anchored,
             "reference": self.reference.to_json(),
+            "averaging": self._averaging_in(1.0),
         }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "ClassModel":
         scale, given = Scale(*np.array(stored["scale"], float)), stored["given_means"]
+        averaging = stored.get("averaging")
         return cls(
             Scaling(scale),
             scale,
@@ -197,6 +264,7 @@ class ClassModel(ReusableModel):
             stored["prior_trust"],
             stored.get("anchored", False),
             Reference.from_json(stored["reference"]),
+            averaging and Averaging(np.array(averaging["windows"], float), averaging["rate"]),
         )
 
 
@@ -233,12 +301,6 @@ def _fit_warnings(
         yield (
             f"the class with label {' or '.join(map(str, empty))} is empty: the image may have "
             "fewer classes, or alpha be too large; if you know the intensities, give them as labels"
-        )
-    elif diagnostics.collapsed:
-        first, second = (labels[index] for index in diagnostics.collapsed)
-        yield (
-            f"classes {first} and {second} have collapsed onto nearly the same intensity, and only "
-            "noise tells them apart; try fewer labels"
         )
     if (far := diagnostics.outlying) is not None:
         yield (

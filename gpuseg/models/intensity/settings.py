@@ -80,6 +80,16 @@ class ClassFitSettings:
     max_bias_iterations: int = 60
     """About five times what the slowest of the real test scans needs."""
 
+    strong_noise: tuple[float, float] = (0.2, 0.28)
+    """The noise, over the least distance of two classes, at which averaging begins and is full."""
+    averaging_window: float = 3.75
+    """Standard deviations of the noise. With 4, oblique sheets one voxel thick begin to fade."""
+    averaging_rate: float = 0.21
+    averaging_yield: float = 0.95
+    """The variance that it removes, relative to a plain blur at that rate."""
+    most_noise: float = 0.85
+    """The greatest part of the classes' variance that is taken to be noise."""
+
     size_weight: float = 0.5
     """The weight of -log(size) in a class's cost. The boundary term supplies the other half."""
     threshold_shift: float = 0.2

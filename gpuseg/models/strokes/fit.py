@@ -37,7 +37,7 @@ def fit(scene: Scene, request: ClassRequest, field: BiasField | None) -> FittedM
     meaning = interpretation.interpret(corrected, prompts)
     if not meaning.objects:
         example = classifier.Example(scene, prompts.places, field)
-        return classifier.fit([example], meaning.evidence, request.pretrained)
+        return classifier.fit([example], meaning.evidence, request.pretrained, keeps=True)
     likeness = Likeness(scene, prompts.places) if request.pretrained else None
     model = prompted.fit(corrected, prompts.places, *meaning, likeness)
     return replace(model, scaling=replace(model.scaling, field=field))

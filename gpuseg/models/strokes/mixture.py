@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuseg.base.arrays import Floats, Integers, row_runs
+from gpuseg.base.inspection import extremes
 
 _BLUR = 0.4  # of the spread; it widens each Gaussian, as strokes show only a part of a class
 _MAX_PARTS = 5
@@ -107,7 +108,8 @@ class Appearance:
         """Return one over the range of `values`, where that saves time."""
         if len(values) > 1 or values.size <= 4 * _TABLE:
             return None
-        low, high = (float(np.clip(end, -_FAR, _FAR)) for end in (values.min(), values.max()))
+        ends = (values.min(), values.max()) if isinstance(values, np.ndarray) else extremes(values)
+        low, high = (float(np.clip(end, -_FAR, _FAR)) for end in ends)
         costs = self.costs(np.linspace(low, high, _TABLE, dtype=np.float32)[None])
         return Table(costs, low, (_TABLE - 1) / (high - low + 1e-30))
 

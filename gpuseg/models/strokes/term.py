@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from gpuseg.base import blas, threads
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, row_runs
+from gpuseg.base.arrays import Array, Box, Floats, move, row_runs
 from gpuseg.base.cuda import structs
-from gpuseg.base.cuda.launch import upload
+from gpuseg.base.cuda.launch import cupy, upload
 from gpuseg.base.cuda.structs import Struct
+from gpuseg.base.inspection import gather
 from gpuseg.energy.costs import DenseTerm
 from gpuseg.energy.cuda import FusedTerm
 from gpuseg.imaging.lattice import Lattice
@@ -24,12 +24,12 @@ _SAMPLE = 1 << 14
 @dataclass(frozen=True)
 class StrokeTerm:
     scaling: Scaling
-    scaled: Floats
-    """What `scaling` makes of the scene, which the fit has left on the host."""
+    scaled: Array
+    """What `scaling` makes of the scene. It is on the same device as `coarse_costs`."""
     appearance: Appearance
     gain: float
     lattice: Lattice
-    coarse_costs: Floats
+    coarse_costs: Array
     """(classes, *coarse grid). The first class has 0."""
 
     @property
@@ -42,7 +42,7 @@ class StrokeTerm:
 
     def on_gpu(self, scene: Scene, alpha: float | Array) -> FusedTerm:
         position = {
-            "costs": upload(self.coarse_costs, np.float32),
+            "costs": move(self.coarse_costs.astype(np.float32, copy=False), cupy()),
             "coarse": structs.grid(self.coarse_costs.shape[1:]),
             "factors": structs.triple(self.lattice.factors, 1),
         }
@@ -52,15 +52,16 @@ class StrokeTerm:
     def costs(self, scene: Scene, rows: slice, reach: float) -> Floats:
         return self._dense[:, rows]
 
-    def sample(self, inside: Booleans | None) -> Floats:
+    def sample(self, inside: Array | None) -> Floats:
         """Return the costs of some voxels of the coarse grid, (classes, n)."""
         count, shape = self.coarse_costs[0].size, self.coarse_costs.shape[1:]
-        cells: Any = np.unravel_index(np.arange(0, count, 1 + count // _SAMPLE | 1), shape)
-        sides = zip(cells, self.lattice.factors, self.scaled.shape[1:], strict=True)
-        at = tuple(np.minimum(cell * n + n // 2, size - 1) for cell, n, size in sides)
-        costs = self.gain * self.appearance.costs(self.scaled[:, *at])
-        costs += self.coarse_costs[:, *cells]
-        return costs if inside is None else costs[:, inside[at]]
+        cells = np.arange(0, count, 1 + count // _SAMPLE | 1)
+        sides = zip(np.unravel_index(cells, shape), self.lattice.factors, strict=True)
+        middles = [cell * n + n // 2 for cell, n in sides]
+        at = np.ravel_multi_index(middles, self.scaled.shape[1:], mode="clip")
+        costs = self.gain * self.appearance.costs(gather(self.scaled, at))
+        costs += gather(self.coarse_costs, cells)
+        return costs if inside is None else costs[:, gather(inside[None], at)[0]]
 
     def cropped(self, box: Box) -> DenseTerm:
         return DenseTerm(self._dense).cropped(box)

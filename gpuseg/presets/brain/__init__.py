@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 SPACE = "MNI152NLin2009aSym"
 
+_WORTH_UPLOADING = 1 << 21  # voxels; the registration's arrays would dwarf a smaller scan
+
 
 def _stripped(files: Any) -> Array:
     """Return the first channel as it was given, with zeros around the brain."""
@@ -91,6 +93,8 @@ class BrainPreset(Preset):
     motion_mm: ClassVar[float | None] = 1.0
     template = SPACE
     bytes_per_voxel = 18
+    registration_effort = 1e7
+    """The work of its demons, in the unit of `devices.is_worth_a_gpu`."""
 
     brain: Brain | None = None
     """None for a slice, or without a voxel size, if the caller has a mask."""
@@ -117,15 +121,27 @@ class BrainPreset(Preset):
         if not is_volume:
             raise InputError('preset="brain" finds the brain only in a volume; give a slice a mask')
         image, is_oriented = scene.finite_values(), grid.geometry.is_oriented
-        self.brain = brain = finding.find_brain(image, steps, is_oriented, is_masked, lesion)
+        backend = self._backend_for_registration(scene)
+        self.brain = brain = finding.find_brain(
+            image, steps, is_oriented, is_masked, lesion, backend=backend
+        )
         mask = brain.mask if scene.inside is None else to_host(scene.inside)
         assert mask is not None
         checks.warn_of_saturation(image, mask if lesion is None else mask & ~lesion)
         self.voxel_ml = grid.voxel_ml or 0
         self.offset = brain.head.offset if brain.head.offset.any() else None
         if brain.tissues is not None:
-            self.transform = Transform(brain.tissues, mask, brain.registration.matrix)
+            later = "cpu" if backend == "cpu" else "auto"  # a result may outlive its GPU
+            self.transform = Transform(brain.tissues, mask, brain.registration.matrix, later)
         return brain.mask
+
+    def _backend_for_registration(self, scene: Scene) -> str:
+        from gpuseg.potts import devices
+
+        if scene.values[0].size < _WORTH_UPLOADING or self.backend not in ("auto", "cuda"):
+            return "cpu"
+        is_worth = devices.is_worth_a_gpu((1,), self.registration_effort, scene.xp)
+        return self.backend if is_worth or self.backend == "cuda" else "cpu"
 
     def adapt(self, scene: Scene, box: Box, request: ClassRequest) -> tuple[Scene, ClassRequest]:
         from gpuseg.presets.brain import adaptation
@@ -188,7 +204,7 @@ class StructuresPreset(BrainPreset):
     name = "brain-structures"
     summary = "labels the structures of FreeSurfer's aseg."
     labels, fractions, percent_of_icv = None, False, True
-    has_parcels = False
+    has_parcels, registration_effort = False, 3e7
 
     @classmethod
     def names(cls) -> tuple[str, ...]:

@@ -4,12 +4,13 @@ Its coordinates are those of `template`: in mm along R, A and S, from the centre
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from gpuseg.base.arrays import Array, Floats, Integers
 from gpuseg.presets.brain import template
+from gpuseg.presets.brain.demons import Moving
 
 CSF, GREY, WHITE, BONE, SOFT_TISSUE, AIR = range(6)
 CLASSES = 6
@@ -54,9 +55,11 @@ class Atlas:
         """Return the distance in mm to the surface of the brain, positive inside."""
         return (self._bytes(index)[:, _DEPTH].reshape(index.shape) - np.float32(128)) / 3
 
-    def level(self, index: Integers) -> Floats:
-        """Return the mean of `LEVELS`."""
-        return self._bytes(index)[:, _LEVEL].reshape(index.shape) * np.float32(1 / 255)
+    @cached_property
+    def image(self) -> Moving:
+        """The mean of `LEVELS`."""
+        levels = self.entries.view(np.uint8)[_LEVEL::8].reshape(self.shape)
+        return Moving(levels.copy(), 1 / 255, self.voxel_mm)
 
     def slopes(self, index: Integers) -> Floats:
         """Return the change of the probabilities for each mm, (3, classes, n)."""

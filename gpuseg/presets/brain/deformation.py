@@ -10,11 +10,13 @@ are computed in float64, so that they are the same on every machine.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpuseg.base.arrays import Array, Box, Floats, extent
+from gpuseg.base import threads
+from gpuseg.base.arrays import Array, Box, Floats, extent, row_runs
 from gpuseg.imaging import filters
 from gpuseg.presets.brain import atlas, likelihood, template
 from gpuseg.presets.brain.demons import Demons, Round
@@ -62,7 +64,9 @@ class Deformation:
         return [filters.linear(size, line / stride) for size, line, stride in axes]
 
 
-def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
+def deform(
+    head: Head, flattened: Floats, affine: Registration, backend: str = "cpu"
+) -> Deformation:
     radii = np.linalg.norm(affine.matrix * template.HALF_SIZE_MM, axis=1) + SETTINGS.margin
     ends = (
         np.clip((affine.shift + side * radii) / head.steps, 0, flattened.shape[1:])
@@ -84,17 +88,27 @@ def deform(head: Head, flattened: Floats, affine: Registration) -> Deformation:
     start = start.reshape(3, *shape)
     near = np.flatnonzero(known & (maps.depth(maps.index(start)) > -SETTINGS.margin))[::3]
     # Composing these steps, or unfolding locally, lowers the Dice of the structures by 0.004.
-    demons = Demons(start, known, sides, (1, 1, 1), lambda at: maps.level(maps.index(at)), False)
+    demons = Demons(start, known, sides, (1, 1, 1), maps.image, False, backend)
     places = start
     for settings in SETTINGS.rounds:
-        priors = likelihood.softened(maps.classes(maps.index(places)).astype(float))
-        for _ in range(2):
-            model = model.updated(values[:, near], terms[:, near], priors[:, near])
-        fixed = (atlas.LEVELS @ model.posteriors(model.corrected(values, terms), priors)).reshape(
-            shape
-        )
-        places = demons.run(places, fixed, settings)
+        flat = places.reshape(3, -1)
+        sample = values[:, near], terms[:, near], _priors(flat[:, near])
+        model = model.updated(*sample).updated(*sample)
+        runs = row_runs(flat.shape[1:], 1 << 14)
+        parts = threads.each(partial(_levels, model, values, terms, flat), runs)
+        places = demons.run(places, np.concatenate(parts).reshape(shape), settings)
     log_bias = (model.bias @ terms).clip(-1.5, 1.5).reshape(-1, *shape).astype(np.float32)
     model = replace(model, bias=np.zeros(model.bias.shape, np.float32))
     places = demons.unfolded(places, SETTINGS.least_volume, locally=False).astype(np.float32)
     return Deformation(box, tuple(strides.tolist()), places, log_bias, model)
+
+
+def _priors(places: Floats) -> Floats:
+    maps = atlas.load()[0]
+    return likelihood.softened(maps.classes(maps.index(places)).astype(float))
+
+
+def _levels(model: Likelihood, values: Floats, terms: Floats, places: Floats, run: slice) -> Floats:
+    """Return the scan's image at some nodes."""
+    corrected = model.corrected(values[:, run], terms[:, run])
+    return atlas.LEVELS @ model.posteriors(corrected, _priors(places[:, run]))

@@ -63,6 +63,7 @@ def find_brain(
     masked: bool = False,
     lesion: Booleans | None = None,
     keep_stripped: bool = True,
+    backend: str = "cpu",
 ) -> Brain:
     """Register the atlas to finite (channels, *grid), and extract the brain unless it is `masked`.
 
@@ -78,7 +79,8 @@ def find_brain(
         )
     (affine, field), tissues = registration.register(head, is_oriented), None
     if affine.is_plausible and affine.information > _LEAST_INFORMATION:
-        tissues = Tissues.of(head, field, deformation.deform(head, head.values / field, affine))
+        deformed = deformation.deform(head, head.values / field, affine, backend)
+        tissues = Tissues.of(head, field, deformed)
         is_sure = affine.information > _AMPLE_INFORMATION
         if not (tissues.are_distinct and (is_sure or tissues.pattern > _LEAST_PATTERN)):
             tissues = None

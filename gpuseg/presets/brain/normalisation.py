@@ -7,15 +7,15 @@ tissues have the brightness of the template M.
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gpuseg.base import blas
 from gpuseg.base.arrays import Booleans, Floats
-from gpuseg.imaging import filters
 from gpuseg.presets.brain import atlas, template
 from gpuseg.presets.brain.deformation import Deformation
-from gpuseg.presets.brain.demons import Demons, Round
+from gpuseg.presets.brain.demons import Demons, Moving, Round
 from gpuseg.presets.brain.tissues import Tissues
 
 
@@ -26,7 +26,8 @@ class NormalisationSettings:
     rounds: tuple[Round, ...] = (Round(8, 6, 1.5, 30), Round(8, 4, 1.5, 6), Round(8, 3, 1.5, 3))
     """The local mean of F - M is taken away, as a structure's brightness differs between scanners.
 
-    The first round keeps most of it, or it could not find the wall of a wide ventricle.
+    The first round keeps most of it, or it could not find the wall of a wide ventricle. Only
+    the last compares the images between the nodes too.
     """
     least_volume: float = 0.05
     """The least Jacobian determinant, relative to the median."""
@@ -36,20 +37,21 @@ SETTINGS = NormalisationSettings()
 
 
 @blas.single_threaded()
-def normalise(tissues: Tissues, inside: Booleans) -> Deformation:
+def normalise(tissues: Tissues, inside: Booleans, backend: str = "cpu") -> Deformation:
     """Refine the deformation, given the brain mask on the image's grid."""
     deformation, head = tissues.deformation, tissues.head
     moving, levels = _template()
     fixed = _like_template(tissues, levels) - levels[atlas.CSF]
     fixed = fixed * head.lattice.pooled(inside)[tissues.box] + levels[atlas.CSF]
 
-    def warped(places: Floats) -> Floats:
-        return moving.take(template.index(deformation.dense(places)))
-
-    places = deformation.places
-    demons = Demons(places, head.known[tissues.box], head.steps, deformation.strides, warped)
-    for settings in SETTINGS.rounds:
-        places = demons.run(places, fixed, settings)
+    places, strides, known = deformation.places, deformation.strides, head.known[tissues.box]
+    axes = zip(places.shape[1:], strides, known.shape, strict=True)
+    nodes: Any = np.ix_(*(np.minimum(np.arange(count) * n, size - 1) for count, n, size in axes))
+    demons = Demons(places, known, head.steps, strides, moving, backend=backend)
+    rough = replace(demons, known=known[nodes], spacing=demons.sides, strides=(1, 1, 1))
+    for settings in SETTINGS.rounds[:-1]:
+        places = rough.run(places, fixed[nodes], settings)
+    places = demons.run(places, fixed, SETTINGS.rounds[-1])
     return replace(deformation, places=demons.unfolded(places, SETTINGS.least_volume))
 
 
@@ -64,10 +66,12 @@ def _like_template(tissues: Tissues, levels: Floats) -> Floats:
 
 
 @cache
-def _template() -> tuple[Floats, Floats]:
+def _template() -> tuple[Moving, Floats]:
     """Return the template at 1 mm, and the brightness of its CSF, grey and white matter."""
-    t1, (grey, white), depth = template.t1(), template.tissues(), template.depth()
-    pure = (fraction[depth > 2] > 0.75 for fraction in (1 - grey - white, grey, white))
-    levels = np.array([np.median(t1[depth > 2][is_pure]) for is_pure in pure])
-    finer = [filters.linear(size, np.arange(2 * size - 1) / 2) for size in t1.shape]
-    return filters.along_axes(t1.clip(levels[0], levels[2]), finer), levels
+    stored, deep = template.load(), template.depth() > 2
+    t1, grey, white = (stored[name][deep].astype(np.int16) for name in ("t1", "grey", "white"))
+    pure = (fraction > 0.75 * 255 for fraction in (255 - grey - white, grey, white))
+    levels = np.array([np.median(t1[is_pure]) for is_pure in pure], np.uint8)
+    unit = 1 / float(np.median(stored["t1"][stored["white"] > 230]))
+    image = Moving(stored["t1"].clip(levels[0], levels[2]), unit, template.VOXEL_MM, fineness=2)
+    return image, levels * np.float32(unit)

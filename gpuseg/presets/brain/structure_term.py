@@ -94,6 +94,10 @@ class StructureTerm:
     def count(self) -> int:
         return len(self.likelihoods.planes)
 
+    @property
+    def effort(self) -> float:
+        return CANDIDATES / 2  # the host looks them up for a GPU too
+
     def ready(self, scene: Scene, alpha: float | Floats) -> "StructureTerm":
         return self
 

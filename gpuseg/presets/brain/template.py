@@ -3,12 +3,14 @@
 Its volumes are in RAS order, and its coordinates are in mm from the centre of their grid.
 """
 
+import io
 from functools import cache
 from importlib import resources
 
 import numpy as np
 
 from gpuseg.base.arrays import Array, Floats, Integers
+from gpuseg.io import compression
 
 CENTRE_MM = (0, -17, 5)
 """The MNI coordinates of the centre of the grid."""
@@ -22,7 +24,15 @@ HALF_SIZE_MM = (73, 91, 78)
 def stored(name: str) -> dict[str, Array]:
     """Read the arrays of a file that ships in this folder."""
     with resources.files(__package__).joinpath(name).open("rb") as file:
-        return dict(np.load(file))
+        members = compression.unzipped(file)  # `numpy.load` takes three times as long
+        return {member.removesuffix(".npy"): _array(content) for member, content in members}
+
+
+def _array(content: bytes) -> Array:
+    np.lib.format.read_magic(stream := io.BytesIO(content))
+    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    values = np.frombuffer(content, dtype, offset=stream.tell())
+    return values.reshape(shape, order="F" if is_fortran else "C")
 
 
 @cache

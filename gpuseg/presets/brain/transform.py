@@ -36,10 +36,11 @@ class Transform:
     inside: Booleans
     matrix: Floats
     """The linear part of the affine registration, from the template to the scan, in mm."""
+    backend: str = "cpu"
 
     @cached_property
     def deformation(self) -> Deformation:
-        return normalise(self.tissues, self.inside)
+        return normalise(self.tissues, self.inside, self.backend)
 
     def places(self, box: Box) -> Floats:
         """Return the template's coordinates, (3, *box), of a box of the scan."""

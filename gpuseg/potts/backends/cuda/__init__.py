@@ -1,9 +1,12 @@
 """The `cuda` back end: the host's side of the solver's kernels in `kernels/`."""
 
 import contextlib
+import itertools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from gpuseg.base.cuda.launch import Kernels, cupy
 from gpuseg.base.cuda.structs import Struct
 from gpuseg.potts import coarse
 from gpuseg.potts.backends.base import Backend
-from gpuseg.potts.backends.cuda import packing, unpacking
+from gpuseg.potts.backends.cuda import packing, unpacking, waiting
 from gpuseg.potts.backends.cuda.tiles import BLOCK, FULL_MEMBERSHIP, TileShape, stored
 from gpuseg.potts.problem import INSIDE, SCORED, Filler, Problem, Start, State, Sums
 from gpuseg.potts.steps import MAX_INT16_ITERATIONS, Scheme, Steps, suit_16_bits
@@ -21,11 +24,14 @@ from gpuseg.potts.tally import Tally
 
 _CERTIFICATE, _START = unpacking.KERNELS, Kernels("start.cu")
 _KEPT = source.constant("KEPT", "iterate.cu")
+_PARTS = 32
 _FLAGS = {INSIDE: int(source.constant("IN_MASK")), SCORED: int(source.constant("IN_SUMS"))}
 
 
 class Cuda(Backend):
     name = "cuda"
+    is_cramped = False
+    """Whether the GPU has had no room for a second copy of the state."""
 
     def __init__(self, problem: Problem, scheme: Scheme, start: Start | None = None) -> None:
         self.problem, self.tiling, self.done = problem, TileShape(problem.shape), 0
@@ -57,20 +63,32 @@ class Cuda(Backend):
                     self._widen()
         kind, (beta, sigma) = "short" if self.u.dtype == np.int16 else "float", steps
         kernels = Kernels("iterate.cu", STATE=kind, AXES=self.problem.ndim)
-        may_spill = self.problem.num_labels > _KEPT
         shared = {
             "tiles": self.tiles,
             "fewest": self.fewest,
             "costs": self.costs,
             "p": self.p,
-            "spill": cupy().empty_like(self.costs) if may_spill else None,
             "beta": beta,
             "sigma": sigma,
             "slope": sigma / (FULL_MEMBERSHIP * self.tiles["flow_unit"]),
         }
+        bound = partial(kernels.bound, "iterate", **shared)
+        if not self.is_cramped:
+            try:
+                return self._iterate_whole(count, bound)
+            except MemoryError:  # leaving this block lets go of what had been allocated
+                self.is_cramped = True
+        self._iterate_in_parts(count, bound)
+
+    def _spill(self, slots: int) -> Array | None:
+        may_spill = self.problem.num_labels > _KEPT
+        return cupy().empty((slots, BLOCK), np.float32) if may_spill else None
+
+    def _iterate_whole(self, count: int, bound: Callable[..., Callable[[], None]]) -> None:
         states = [(self.u, self.q), self._second_state()]
+        rest = {"first_tile": 0, "base": 0, "spill": self._spill(len(self.u))}
         launches = [
-            kernels.bound("iterate", self.lanes, **shared, u=u, q=q, next_u=to_u, next_q=to_q)
+            bound(self.lanes, **rest, u=u, q=q, next_u=to_u, next_q=to_q)
             for (u, q), (to_u, to_q) in (states, states[::-1])
         ]
         for index in range(count):
@@ -80,9 +98,30 @@ class Cuda(Backend):
     def _second_state(self) -> tuple[Array, Array]:
         """It starts as a copy, because an iteration leaves some tiles alone."""
         u, q = cupy().empty_like(self.u), cupy().empty_like(self.q)
-        for copy, state in ((u, self.u), (q, self.q)):  # `copy` would compile a kernel
-            copy.data.copy_from_device_async(state.data, state.nbytes)
+        _copy((u, q), (self.u, self.q))
         return u, q
+
+    def _iterate_in_parts(self, count: int, bound: Callable[..., Callable[[], None]]) -> None:
+        """Give the same iterates with a second copy of only two runs of rows of tiles.
+
+        A run's new state replaces its old one as soon as the next run, which reads that, is done.
+        """
+        rows, plane = self.tiling.counts[0], math.prod(self.tiling.counts[1:])
+        tiles = np.unique(np.linspace(0, rows, _PARTS + 1).astype(int)) * plane
+        slots = to_host(self.tiles["first"])[tiles].tolist()
+        most, state = int(np.diff(slots).max()), (self.u, self.q)
+        rooms = [[cupy().empty((most, *a.shape[1:]), a.dtype) for a in state] for _ in range(2)]
+        rest = {"u": self.u, "q": self.q, "spill": self._spill(most)}
+        tasks: list[Callable[[], None]] = []
+        replacements: list[Callable[[], None]] = []
+        for part, (start, end) in enumerate(itertools.pairwise(slots)):
+            old, new = [a[start:end] for a in state], [a[: end - start] for a in rooms[part % 2]]
+            place = {"first_tile": tiles[part], "base": start, "next_u": new[0], "next_q": new[1]}
+            launch = bound(int(tiles[part + 1] - tiles[part]) * BLOCK, **place, **rest)
+            tasks += [partial(_copy, new, old), launch, *replacements]
+            replacements = [partial(_copy, old, new)]
+        for task in [*tasks, *replacements] * count:
+            task()
 
     def measure_items(self, flag: int = INSIDE) -> list[Sums]:
         shared = {
@@ -120,7 +159,9 @@ class Cuda(Backend):
         return out
 
     def memberships(self, xp: Module = np) -> Filler:
-        """For the host, they leave the GPU at once, so that a result holds none of its memory."""
+        """Where memory is short, they take that of the flows, so the solve cannot go on."""
+        if self.is_cramped:
+            self.q = cupy().empty(0)
         owners, memberships = self.tiles["owners"], cupy().zeros(self.u.shape, np.float32)
         _CERTIFICATE.launch(
             "round_off",
@@ -130,7 +171,9 @@ class Cuda(Backend):
             rounding=self.rounding,
             memberships=memberships,
         )
-        return partial(unpacking.unpack, self.tiling, move(owners, xp), move(memberships, xp))
+        if xp is np:
+            return waiting.Memberships(self.tiling, owners, memberships)
+        return partial(unpacking.unpack, self.tiling, owners, memberships)
 
     @staticmethod
     def tally(classes: Array, values: Array, count: int) -> Tally:
@@ -211,3 +254,9 @@ class Cuda(Backend):
     def _widen(self) -> None:
         """Convert the state from 16-bit integers to floats."""
         self.u, self.q = self.u.astype(np.float32), self.q.astype(np.float32)
+
+
+def _copy(targets: Sequence[Any], sources: Sequence[Array]) -> None:
+    """CuPy's own assignment would compile a kernel."""
+    for target, array in zip(targets, sources, strict=True):
+        target.data.copy_from_device_async(array.data, array.nbytes)

@@ -9,7 +9,7 @@ from typing import TypeVar
 from gpuseg.base import memory
 from gpuseg.base.errors import BackendError
 from gpuseg.potts.backends import selftest
-from gpuseg.potts.backends.cuda import Cuda
+from gpuseg.potts.backends.cuda import Cuda, waiting
 from gpuseg.potts.backends.cuda.tiles import TileShape
 
 Result = TypeVar("Result")
@@ -41,6 +41,11 @@ def require_gpu() -> None:
             _self_test_failures[device] = _self_test()
     if _self_test_failures[device] is not None:
         raise BackendError(f"backend 'cuda' {_self_test_failures[device]}")
+
+
+def has_started() -> bool:
+    """Tell whether a GPU has passed its self-test in this process."""
+    return None in _self_test_failures.values()
 
 
 def _self_test() -> str | None:
@@ -108,7 +113,7 @@ def within_memory(shape: tuple[int, ...], num_labels: int, job: Callable[[], Res
                 raise
             cause = _cause(error)
         pool.free_all_blocks()
-    if release_pytorchs_cache():
+    if release_pytorchs_cache() or waiting.download_all():
         return within_memory(shape, num_labels, job)
     raise DeviceMemoryError(
         f"{memory.describe(shape, num_labels)} does not fit in the GPU's memory, of which "
