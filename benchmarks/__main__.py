@@ -8,6 +8,7 @@ from pathlib import Path
 
 SUITES = (
     "speed",
+    "laptop",
     "paths",
     "scaling",
     "instructions",

@@ -55,23 +55,25 @@ def checked_out(commit: str) -> Iterator[str]:
 
 
 @contextmanager
-def side_by_side() -> Iterator[Callable[..., list[Run]]]:
+def side_by_side(
+    commit: str = COMMIT, runs: int = _ROUNDS, summary: Callable[..., float] = statistics.median
+) -> Iterator[Callable[..., list[Run]]]:
     """Yield a function that lets the baseline and this checkout take turns at one call.
 
-    It returns a run of each with its median time.
+    It returns a run of each with the `summary` of its times.
     """
-    with checked_out(COMMIT) as folder:
+    with checked_out(commit) as folder:
         spawn = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, spawn, _use, (folder,)) as pool:
 
             def compare(function: str, *arguments: Any, **options: Any) -> list[Run]:
                 old, new = [], []
-                while len(new) < _ROUNDS:
+                while len(new) < runs:
                     old += pool.submit(_runs, function, arguments, options).result()
                     new += _runs(function, arguments, options)
                 return [
-                    runs[0]._replace(seconds=statistics.median(run.seconds for run in runs))
-                    for runs in (old, new)
+                    side[0]._replace(seconds=summary(run.seconds for run in side))
+                    for side in (old, new)
                 ]
 
             yield compare

@@ -157,8 +157,25 @@ def energy(u, costs, alpha, spacing=None, mask=None, metric="euclidean"):
     return float(terms.sum() if mask is None else terms[mask.ravel()].sum())
 
 
-def reported_costs(model, image):
-    """Return the costs of (channels, *grid), as docs/files.md says to make them from a report."""
+def averaged(image, averaging, spacing=None, mask=None):
+    """Return (channels, *grid) after the averaging that docs/method.md describes."""
+    spacing = spacing or (1,) * (image.ndim - 1)
+    mask = np.ones(image.shape[1:], bool) if mask is None else mask
+    values, windows = image.astype(float), np.reshape(averaging["windows"], (-1, *(1,) * mask.ndim))
+    for axis, side in enumerate(spacing):
+        raw, lines = (np.moveaxis(array, axis + 1, 1) for array in (image / windows, values))
+        inside, apart = np.moveaxis(mask, axis, 0), abs(np.diff(raw, axis=1)).max(axis=0)
+        part = averaging["rate"] * (min(spacing) / side) ** 2 * np.clip(2 - 2 * apart**2, 0, 1)
+        flow = np.where(inside[1:] & inside[:-1], part * np.diff(lines, axis=1), 0)
+        lines[:, :-1] += flow
+        lines[:, 1:] -= flow
+    return values
+
+
+def reported_costs(model, image, spacing=None, mask=None):
+    """Return the costs of (channels, *grid), as docs/report.md says to make them from a report."""
+    if model.get("averaging"):
+        image = averaged(image, model["averaging"], spacing, mask)
     costs = np.tensordot(model["cost_planes"], [*image, np.ones(image.shape[1:])], 1).max(axis=1)
     return costs - costs.min(axis=0)
 

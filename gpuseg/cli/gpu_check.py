@@ -15,7 +15,7 @@ from gpuseg.api.refinement import refine
 from gpuseg.api.segmentation import segment
 from gpuseg.api.solving import solve
 from gpuseg.api.training import train
-from gpuseg.base.arrays import Array, move, to_host
+from gpuseg.base.arrays import Array, move, to_host, whole
 from gpuseg.base.cuda import launch, source
 from gpuseg.base.errors import collected_warnings
 from gpuseg.potts import backends, loop
@@ -131,6 +131,7 @@ def _cases() -> dict[str, Case]:
             put(image), model=_trained(), mask=put(mask), backend=name
         ),
         "3-D, registration": lambda name, put: _registered(truth, name),
+        "3-D, the atlas of parcels": lambda name, put: _candidates(name),
         "3-D, warm start": lambda name, put: _warm_started(-logits, name),
     }
 
@@ -160,6 +161,19 @@ def _registered(truth: Array, name: str) -> Array:
     moving, known = Moving(80 * truth, 1 / 240, 1.0, fineness=2), np.ones(shape, bool)
     demons = Demons(start, known, np.ones(3), (2, 2, 2), moving, backend=name)
     return np.rint(10 * (demons.run(start, np.roll(truth, 2, 1) / 3, Round(3, 2, 1, 6)) - start))
+
+
+def _candidates(name: str) -> Array:
+    """Return the candidates within a small brain, which a GPU looks up only for a large one."""
+    from gpuseg.presets.brain.finding import find_brain
+    from gpuseg.presets.brain.structure_term import Candidates
+    from gpuseg.presets.brain.transform import Transform
+
+    brain = find_brain(np.asarray(_small_brain().dataobj)[None], (5.5,) * 3, True)
+    assert brain.tissues is not None and brain.mask is not None
+    space = Transform(brain.tissues, brain.mask, brain.registration.matrix)
+    source = Candidates(space, whole(brain.mask.shape), brain.mask, has_parcels=True)
+    return to_host(source.looked_up_on_gpu() if name == "cuda" else source.packed)[brain.mask]
 
 
 def _warm_started(costs: Array, name: str) -> Array:

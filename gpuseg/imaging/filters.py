@@ -83,8 +83,14 @@ def gaussian_taps(
 
 
 def linear(size: int, places: Floats) -> Floats:
-    """Return the matrix that interpolates a line at `places`, and holds its ends beyond it."""
-    return np.maximum(1 - abs(np.subtract.outer(places.clip(0, size - 1), np.arange(size))), 0)
+    return linear_taps(size, places).matrix()
+
+
+def linear_taps(size: int, places: Floats) -> Taps:
+    """Return the filter that interpolates a line at `places`, and holds its ends beyond it."""
+    parts, low = np.modf(places.clip(0, size - 1))
+    columns = np.minimum(np.add.outer(low.astype(int), [0, 1]), size - 1)
+    return Taps(size, columns, np.column_stack([1 - parts, parts]))
 
 
 def smoothed(values: Array, sigmas: Sequence[float] | Floats, truncate: float = TRUNCATE) -> Floats:

@@ -40,7 +40,7 @@ RESIDUAL = 0.22
 PASSES = 2
 LATITUDE = 10.0  # the prior covariance of the fractions, over that of a draw from the near classes
 _CLEAN = 0.1  # noise below this fraction of the step between classes needs no averaging
-_MAX_POINTS = 1 << 18
+_MAX_POINTS = 1 << 16
 _PART = 1 << 18  # voxels that are estimated at once
 
 
@@ -59,7 +59,7 @@ class Fractions:
         """Return the fractions on the scene's device, and their sums. `copy` is of the classes."""
         if scene.xp is np:
             maps = fractions(self, scene, classes)
-            return maps, maps.reshape(len(maps), -1).sum(axis=1, dtype=float).tolist()
+            return maps, threads.each(lambda part: float(part.sum(dtype=float)), maps)
         from gpuseg.models import fractions_cuda  # which imports this module
 
         maps = fractions_cuda.fractions(self, scene, classes, to_host(copy))

@@ -9,12 +9,15 @@ from types import SimpleNamespace
 import pytest
 
 from gpuseg.base.cuda import launch, source
+from gpuseg.potts.backends.cuda import REGISTERS
 from support import missing
 
 FILES = sorted(path.name for path in source.folder().glob("*.cu"))
 VARIANTS = [(name, ()) for name in FILES] + [
-    ("iterate.cu", (("STATE", "float"),)),
-    ("iterate.cu", (("AXES", "2"),)),
+    *(
+        ("iterate.cu", (("STATE", state), ("AXES", axes), ("REGISTERS", str(REGISTERS))))
+        for state, axes in (("short", "3"), ("float", "3"), ("short", "2"))
+    ),
     *((name, (("REAL", "double"),)) for name in ("filters.cu", "demons.cu")),
     *(
         (name, (("CHANNELS", "3"),))

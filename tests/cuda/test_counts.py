@@ -18,7 +18,7 @@ from gpuseg.potts.backends.cuda import packing
 from gpuseg.potts.backends.cuda.tiles import TileShape
 from gpuseg.potts.problem import Problem
 from phantoms import organs
-from support import ROOT, agreement, blobs, random_problem
+from support import ROOT, agreement, blobs, python, random_problem
 
 
 def sample_call(case):
@@ -130,16 +130,36 @@ def test_blocks_on_threads_keep_the_callers_gpu(gpu, cupy):
     assert [device for _, device in seen] == [1, 1]
 
 
-@pytest.mark.slow
-def test_the_benchmark_checks_and_times_a_case(gpu, monkeypatch):
+@pytest.fixture
+def benchmark(gpu, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     monkeypatch.setenv("CUPY_CACHE_DIR", "")
-    gpu = importlib.import_module("benchmarks.gpu")
-    image = blobs((30, 40))[0]
-    for alpha, agrees in ((0.5, True), (0, False)):
-        alphas = {"cuda": alpha, "cpu": 0.5}
-        monkeypatch.setattr(
-            gpu, "_call", lambda _, a=alphas: lambda on: gpuseg.segment(image, 3, a[on], backend=on)
-        )
-        cells = gpu._measured("")
-        assert ("missed" not in cells[0]) == agrees and cells[-1].endswith("GB/s")
+    module = importlib.import_module("benchmarks.gpu")
+    monkeypatch.setattr(module, "timed", lambda call, _: module.once(call))
+    return module
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", range(4))
+def test_each_row_of_the_benchmark(benchmark, capsys, case):
+    benchmark.table([benchmark._measured(benchmark.CASES[case], 1 / 6 if case < 2 else 1 / 9)])
+    _, titles, _, cells = (line.split(" | ") for line in capsys.readouterr().out.splitlines())
+    assert len(titles) == len(cells) == 9 and float(cells[-1].split()[0]) > 0.1
+
+
+@pytest.mark.slow
+def test_the_benchmark_refuses_other_labels(benchmark, monkeypatch):
+    image, alphas = blobs((30, 40))[0], {"cuda": 0, "cpu": 0.5}
+    case = "", lambda on: gpuseg.segment(image, 3, alphas[on], backend=on)
+    monkeypatch.setattr(benchmark, "_call", lambda *_: case)
+    with pytest.raises(SystemExit, match="differ"):
+        benchmark.table([benchmark._measured("")])
+
+
+@pytest.mark.slow
+def test_the_benchmark_needs_only_the_solvers_packages():
+    others = "PIL", "skimage", "click", "nilearn", "SimpleITK", "pydicom", "tifffile", "zarr"
+    code = f"import sys; sys.modules |= dict.fromkeys({others}); sys.path.append({str(ROOT)!r})\n"
+    code += "from benchmarks import gpu; print(gpu._call('brain', 1 / 5)[1]('numpy').converged)"
+    assert python(code).stdout == "True\n"

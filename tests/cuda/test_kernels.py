@@ -9,6 +9,7 @@ import gpuseg
 import simulated_gpu
 from gpuseg.api.pipeline import costs_of as costs_of_model
 from gpuseg.base.arrays import to_host
+from gpuseg.cli import gpu_check
 from gpuseg.energy import solving
 from gpuseg.energy.constraints import Constraints
 from gpuseg.energy.costs import Boundaries
@@ -289,3 +290,10 @@ def test_without_room_for_a_second_state_the_iterates_are_the_same(cupy, monkeyp
     assert cramped.is_cramped and not roomy.is_cramped and roomy.q.get().any()
     np.testing.assert_array_equal(cramped.u.get(), roomy.u.get())
     np.testing.assert_array_equal(cramped.q.get(), roomy.q.get())
+
+
+@pytest.mark.slow
+def test_the_atlas_is_looked_up_as_on_the_host(gpu):
+    found, wanted = map(gpu_check._candidates, ("cuda", "cpu"))
+    assert gpu.launches["find_candidates"] == 1 and len(np.unique(wanted[:, 1])) > 80
+    assert (found == wanted).all(axis=1).mean() > 0.9995  # rounding may tip a nearest voxel

@@ -87,6 +87,7 @@ gpuseg.segment(gpu_check._small_brain(), preset="brain-structures", max_num_iter
 image, truth = support.nested((15, 11, 13), noise=40)
 gpuseg.segment(image, 3, mask=truth > 1, max_num_iter=1, backend="cuda")
 gpuseg.segment(image, model=gpu_check._trained(), mask=truth > 1, max_num_iter=1, backend="cuda")
+gpu_check._candidates("cuda")
 gpu_check._registered(truth.astype("u1"), "cuda")
 print(*gpu.launches, *gpu.faults)
 """

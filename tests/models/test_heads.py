@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 from gpuseg import segment
+from gpuseg.base import threads
 from gpuseg.base.errors import collected_warnings
 from gpuseg.presets.brain import deformation, registration
 from gpuseg.presets.brain.head import Head
 from heads import FLAIR, SIDE, T2, fitted, odd_head
+from support import ROOT
 
 HEAD, TISSUES = odd_head()
 ML = SIDE**3 / 1000
@@ -139,3 +141,12 @@ def test_the_deformation_follows_large_ventricles_and_does_not_fold():
     assert np.linalg.det(slopes.T).min() > 0
     fluid = (truth == 1) & (odd_head(4)[1] > 1)
     assert np.mean(fitted(seed=4, ventricles=9)[0].labels[fluid] == 1) > 0.9
+
+
+@pytest.mark.slow
+def test_the_registration_does_not_depend_on_the_number_of_threads():
+    image, found = nib.load(ROOT / "data_samples/brain.nii.gz"), []
+    for count in (1, 3):
+        with threads.limit(count):
+            found.append(segment(image, preset="brain").template_space.warp.get_fdata())
+    np.testing.assert_array_equal(*found)

@@ -1,4 +1,4 @@
-"""Write the stored models of the installed release: python make_models.py FOLDER
+"""Write the stored models of the installed release: python make_models.py FOLDER [dinov2]
 
 They are made once for each format version, and never again.
 """
@@ -18,11 +18,13 @@ def stripes(seed):
 
 def main():
     folder, (image, truth) = Path(sys.argv[1]), stripes(0)
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     models = {
         "classifier": gpuseg.train([(image, truth)]),
         "classes": gpuseg.segment(image, 3).model,
     }
+    if sys.argv[2:]:
+        models = {"dinov2": gpuseg.train([(image, truth)], features="dinov2")}
     for name, model in models.items():
         model.save(folder / f"{name}.json", names=["dark", "grey", "bright"])
         labels = gpuseg.segment(1.5 * stripes(1)[0], alpha=0.1, model=model).labels

@@ -6,13 +6,30 @@ import numpy as np
 import pytest
 
 import gpuseg
+from gpuseg.errors import InputError
+from gpuseg.models.dinov2 import weights
 from make_models import stripes
-from support import agreement
+from support import agreement, missing
 
 
 @pytest.mark.parametrize("name", ["classifier", "classes"])
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_model_gives_the_same_labels(version, name):
+    assert_same_labels(version, name)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_stored_model_with_dinov2_gives_the_same_labels(features_extra, monkeypatch):
+    monkeypatch.delenv(weights.FOLDER_VARIABLE, raising=False)
+    try:
+        weights.load()
+    except InputError as error:
+        missing(str(error))
+    assert_same_labels(1, "dinov2")
+
+
+def assert_same_labels(version, name):
     path = Path(__file__).parent / f"models_format_{version}" / f"{name}.json"
     result = gpuseg.segment(1.5 * stripes(1)[0], alpha=0.1, model=path)
     assert agreement(result, np.load(path.with_suffix(".npz"))["labels"]) > 0.999

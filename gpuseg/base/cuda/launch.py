@@ -66,7 +66,9 @@ class Memory(NamedTuple):
 
 
 def options(macros: Mapping[str, Any]) -> tuple[str, ...]:
-    return ("--std=c++17", *(f"-D{name}={value}" for name, value in macros.items()))
+    """`REGISTERS` is also the most that a thread may have."""
+    limit = [f"--maxrregcount={macros['REGISTERS']}"] if "REGISTERS" in macros else []
+    return ("--std=c++17", *limit, *(f"-D{name}={value}" for name, value in macros.items()))
 
 
 @functools.cache

@@ -59,9 +59,12 @@ class Deformation:
         return filters.along_axes(fields, self.interpolation([*map(np.arange, extent(self.box))]))
 
     def interpolation(self, lines: Sequence[Array]) -> list[Floats]:
-        """Return the matrices from the nodes to a grid, given in coarse voxels of the box."""
+        return [taps.matrix() for taps in self.taps(lines)]
+
+    def taps(self, lines: Sequence[Array]) -> list[filters.Taps]:
+        """Return the filters from the nodes to a grid, given in coarse voxels of the box."""
         axes = zip(self.places.shape[1:], lines, self.strides, strict=True)
-        return [filters.linear(size, line / stride) for size, line, stride in axes]
+        return [filters.linear_taps(size, line / stride) for size, line, stride in axes]
 
 
 def deform(
@@ -94,7 +97,7 @@ def deform(
         flat = places.reshape(3, -1)
         sample = values[:, near], terms[:, near], _priors(flat[:, near])
         model = model.updated(*sample).updated(*sample)
-        runs = row_runs(flat.shape[1:], 1 << 14)
+        runs = row_runs(flat.shape[1:], 1 << 15)
         parts = threads.each(partial(_levels, model, values, terms, flat), runs)
         places = demons.run(places, np.concatenate(parts).reshape(shape), settings)
     log_bias = (model.bias @ terms).clip(-1.5, 1.5).reshape(-1, *shape).astype(np.float32)

@@ -99,7 +99,7 @@ class Demons:
     """Its voxels from one node to the next."""
     moving: Moving
     composes: bool = True
-    """Otherwise a step is added, as if T were still its start."""
+    """Otherwise a step is added, as if T were still its start, which must be affine."""
     backend: str = "cpu"
     """With "cuda" the rounds run on the GPU, and with "auto" they do if they can."""
 
@@ -164,6 +164,8 @@ class _Steps:
             filters.linear(count, np.arange(size) / stride).astype(dtype)
             for count, size, stride in zip(nodes, fixed.shape, demons.strides, strict=True)
         ]
+        corner = demons.start[:, :2, :2, :2]
+        self.linear = gradient(corner, demons.sides)[..., 0, 0, 0].T
         self.total, self.difference, self.mean = np.empty((3, *fixed.shape), dtype)
         self.sums = np.empty((4, len(fixed), *nodes[1:]), dtype)
         self.places, self.stepped, self.shifts = np.empty((3, *demons.start.shape), dtype)
@@ -209,8 +211,11 @@ class _Steps:
         demons, longest = self.demons, self.settings.longest
         sums = across_rows(self.sums, self.to_nodes[0][rows])
         step = (sums[:3] / (sums[3] / 2 + self.settings.damping)).clip(-longest, longest)
-        for axis, line in enumerate(self.places if demons.composes else demons.start):
-            moved = np.einsum("i...,i...->...", gradient(line, demons.sides, rows), step)
+        for axis, line in enumerate(self.places):
+            if demons.composes:
+                moved = np.einsum("i...,i...->...", gradient(line, demons.sides, rows), step)
+            else:
+                moved = np.tensordot(self.linear[axis], step, 1)
             moved += self.shifts[axis, rows]
             self.stepped[axis, rows] = within_rows(moved, self.elastic[1:])
 

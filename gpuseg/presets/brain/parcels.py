@@ -62,8 +62,8 @@ STRUCTURE_OF_CLASS = [
     structures.LABELS.index(CORTEX[label // 1000 - 1] if label > 1000 else label)
     for label in LABELS
 ]
-_FIRST = LABELS.index(SIDES[0] + 1)
-_CLASS_OF_STRUCTURE = np.unique(STRUCTURE_OF_CLASS, return_index=True)[1].astype(np.uint8)
+FIRST = LABELS.index(SIDES[0] + 1)
+CLASS_OF_STRUCTURE = np.unique(STRUCTURE_OF_CLASS, return_index=True)[1].astype(np.uint8)
 """For the cortex, it is that of the first parcel on its side."""
 
 
@@ -80,11 +80,11 @@ def colour(label: int) -> str:
 def candidates(places: Floats) -> tuple[Integers, Integers]:
     """Return `structures.candidates`, with the nearest parcel in place of the cortex."""
     classes, costs = structures.candidates(places)
-    classes = _CLASS_OF_STRUCTURE.take(classes)
-    classes += (classes >= _FIRST) * _load().take(template.half_index(places))
+    classes = CLASS_OF_STRUCTURE.take(classes)
+    classes += (classes >= FIRST) * load().take(template.half_index(places))
     return classes, costs
 
 
 @cache
-def _load() -> Array:
+def load() -> Array:
     return template.stored("aseg/parcels.npz")["parcels"].ravel()

@@ -1,5 +1,6 @@
 """The costs of the structures at each voxel. `structure_model` states the model."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuseg.base import threads
-from gpuseg.base.arrays import Array, Booleans, Box, Floats, Integers, row_runs, shifted
-from gpuseg.base.cuda.launch import upload
+from gpuseg.base.arrays import Array, Booleans, Box, Floats, Integers, extent, row_runs, shifted
+from gpuseg.base.cuda import structs
+from gpuseg.base.cuda.launch import Kernels, cupy, upload
 from gpuseg.energy.cuda import FusedTerm
 from gpuseg.imaging.scaling import Scaling
 from gpuseg.imaging.scene import Scene
 from gpuseg.potts.problem import SomeCosts
-from gpuseg.presets.brain import parcels, structures
+from gpuseg.presets.brain import parcels, structures, template
 from gpuseg.presets.brain.structures import ABSENT, CANDIDATES, NATS
 from gpuseg.presets.brain.transform import Transform
 
@@ -82,6 +84,31 @@ class Candidates:
         threads.each(fill, row_runs(self.inside.shape, 1 << 17))
         return packed
 
+    def on_gpu(self) -> Array:
+        """Return `packed` there. For a large scan, it is less to upload the atlas itself."""
+        if math.prod(extent(self.box)) < len(structures.load()):
+            return upload(self.packed, np.uint8)
+        return self.looked_up_on_gpu()
+
+    def looked_up_on_gpu(self) -> Array:
+        classes, has_parcels = structures.CLASS_OF_KIND, self.has_parcels
+        atlas = {
+            "entries": upload(structures.load().view(np.uint8), np.uint8),
+            "parcels": upload(parcels.load(), np.uint8) if has_parcels else None,
+            "classes": upload(
+                parcels.CLASS_OF_STRUCTURE[classes] if has_parcels else classes, np.uint8
+            ),
+            "kinds": len(structures.KINDS),
+            "first_parcel": parcels.FIRST,
+            "grid": structs.grid(template.FINE_SHAPE),
+        }
+        places = self.space.places_on_gpu(self.box)
+        packed, size = cupy().empty((*places.shape[1:], 2 * CANDIDATES), np.uint8), places[0].size
+        Kernels("candidates.cu").launch(
+            "find_candidates", size, atlas=atlas, places=places, size=size, packed=packed
+        )
+        return packed
+
 
 @dataclass(frozen=True, eq=False)
 class StructureTerm:
@@ -96,7 +123,7 @@ class StructureTerm:
 
     @property
     def effort(self) -> float:
-        return CANDIDATES / 2  # the host looks them up for a GPU too
+        return CANDIDATES
 
     def ready(self, scene: Scene, alpha: float | Floats) -> "StructureTerm":
         return self
@@ -104,7 +131,7 @@ class StructureTerm:
     def on_gpu(self, scene: Scene, alpha: float | Array) -> FusedTerm:
         planes, shifts, deep, deep_weight = self.likelihoods
         arguments = {
-            "candidates": upload(self.candidates.packed, np.uint8),
+            "candidates": self.candidates.on_gpu(),
             "table": upload(np.column_stack([planes, shifts, deep]), np.float32),
             "deep_weight": deep_weight,
             "nats": NATS,

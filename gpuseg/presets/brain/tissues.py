@@ -165,6 +165,7 @@ class Tissues:
         """Return those of CSF, grey and white matter on a box of the image, out of 255."""
         maps = self.maps + np.float32(1e-3)
         maps[atlas.CSF] += (1 - self.maps.sum(axis=0)).clip(0)  # within the mask, the rest is CSF
-        maps **= np.float32(SETTINGS.power)
+        threads.each(lambda part: np.power(part, np.float32(SETTINGS.power), out=part), maps)
         maps *= 255 / maps.sum(axis=0)
-        return self.spread((maps + 0.5).astype(np.uint8), box)
+        parts = threads.each(lambda part: self.spread((part[None] + 0.5).astype("u1"), box), maps)
+        return np.concatenate(parts)

@@ -8,7 +8,9 @@ import numpy as np
 
 from gpuseg.base import blas, threads
 from gpuseg.base.arrays import Array, Booleans, Box, Floats, extent, row_runs
+from gpuseg.base.cuda.launch import upload
 from gpuseg.imaging import filters
+from gpuseg.imaging.cuda import Filter
 from gpuseg.imaging.lattice import to_coarse, to_fine
 from gpuseg.presets.brain import template
 from gpuseg.presets.brain.deformation import Deformation
@@ -50,9 +52,16 @@ class Transform:
         axes = zip(box, self.tissues.head.lattice.factors, strict=True)
         return [to_coarse(np.arange(part.start, part.stop), factor) for part, factor in axes]
 
+    def places_on_gpu(self, box: Box) -> Array:
+        taps = self.deformation.taps(self._within(self._lines(box)))
+        return Filter(upload(self.deformation.places, np.float32), taps)()
+
+    def _within(self, lines: list[Floats]) -> list[Floats]:
+        return [line - part.start for line, part in zip(lines, self.tissues.box, strict=True)]
+
     def _interpolated(self, lines: list[Floats]) -> Floats:
-        lines = [line - part.start for line, part in zip(lines, self.tissues.box, strict=True)]
-        return filters.along_axes(self.deformation.places, self.deformation.interpolation(lines))
+        matrices = self.deformation.interpolation(self._within(lines))
+        return filters.along_axes(self.deformation.places, matrices)
 
     def continued(self, lines: list[Floats]) -> Floats:
         """Return the template's coordinates on a grid that is given in coarse voxels of the head.

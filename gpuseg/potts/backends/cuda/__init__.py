@@ -25,6 +25,7 @@ from gpuseg.potts.tally import Tally
 _CERTIFICATE, _START = unpacking.KERNELS, Kernels("start.cu")
 _KEPT = source.constant("KEPT", "iterate.cu")
 _PARTS = 32
+REGISTERS = 64  # so that a multiprocessor holds 32 warps of the iteration
 _FLAGS = {INSIDE: int(source.constant("IN_MASK")), SCORED: int(source.constant("IN_SUMS"))}
 
 
@@ -62,7 +63,7 @@ class Cuda(Backend):
                 with contextlib.suppress(MemoryError):
                     self._widen()
         kind, (beta, sigma) = "short" if self.u.dtype == np.int16 else "float", steps
-        kernels = Kernels("iterate.cu", STATE=kind, AXES=self.problem.ndim)
+        kernels = Kernels("iterate.cu", STATE=kind, AXES=self.problem.ndim, REGISTERS=REGISTERS)
         shared = {
             "tiles": self.tiles,
             "fewest": self.fewest,
