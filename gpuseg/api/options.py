@@ -52,6 +52,10 @@ def _is_first(labels: Any) -> bool:
     return isinstance(labels, list | tuple) and list(labels) == [1]
 
 
+def _box(value: Any, name: str) -> Any:
+    return None if value is None else boxes.parsed(value, name)
+
+
 def _listed(pairs: Any) -> Any:
     return pairs and [*map(list, pairs)]
 
@@ -96,7 +100,7 @@ class Options:
     )
 
     seeds: Any = _option(Stage.FIT, in_blocks=False, report=_given)
-    box: Any = _option(Stage.FIT, in_blocks=False, check=boxes.parsed, report=_listed)
+    box: Any = _option(Stage.FIT, in_blocks=False, check=_box, report=_listed)
     connected: Any = _option(Stage.FIT, in_blocks=False)
     features: str = _option(Stage.FIT, in_blocks=False, check=_features)
 

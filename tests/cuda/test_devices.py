@@ -212,7 +212,8 @@ def test_memory_may_run_out_at_any_allocation(cupy, any_size, call):
 @pytest.mark.slow
 def test_real_cupy_without_a_driver_falls_back(gpu):
     done = python(
-        "import gpuseg, numpy\nprint(gpuseg.solve(numpy.zeros((2, 2048, 4096), 'u1'), 0.0).backend)"
+        "import gpuseg.potts.devices, numpy\ngpuseg.potts.devices._WORTH_A_GPU = 0\n"
+        "print(gpuseg.solve(numpy.zeros((2, 64, 64), 'u1'), 0.0).backend)"
     )
     assert done.stdout == "cuda\n" or ("using the CPU" in done.stderr and done.stdout == "cpu\n")
 

@@ -102,11 +102,11 @@ def test_blocks_that_disagree_show_in_the_gap(run, scheduler):
     image = np.random.default_rng(0).standard_normal((32, 400)) + np.linspace(-1, 1, 400)
     with pytest.warns(gpuseg.ConvergenceWarning):
         report = segment_blocks(
-            image, "o.zarr", [-0.1, 0.1], 30, block_size=50, max_num_iter=300, scheduler=scheduler
+            image, "o.zarr", [-0.1, 0.1], 100, block_size=50, max_num_iter=300, scheduler=scheduler
         )
     assert (
         report["lower_bound"]
-        <= gpuseg.segment(image, [-0.1, 0.1], 30).energy
+        <= gpuseg.segment(image, [-0.1, 0.1], 100).energy
         < report["label_energy"]
     )
     assert not report["converged"]
@@ -221,7 +221,9 @@ def test_seams_of_any_tiling_are_scored_once_and_then_forgotten(run, monkeypatch
     monkeypatch.setattr(rounds, "run", lambda now, *a: kept.append(now) or run_rounds(now, *a))
     report = segment_blocks(image, "o.nii", 3, mask=mask, spacing=spacing, block_size=8, workers=3)
     hard = one_hot(load("o.nii").reshape(shape) - 1, 3)
-    wanted = energy(hard, reported_costs(report["model"], image[None]), 0.5, spacing, mask)
+    wanted = energy(
+        hard, reported_costs(report["model"], image[None], spacing, mask), 0.5, spacing, mask
+    )
     assert report["label_energy"] == pytest.approx(wanted, rel=1e-5)
     assert_certified(report, gpuseg.segment(image, 3, mask=mask, spacing=spacing))
     assert not kept[0].seams._borders
@@ -279,6 +281,8 @@ def test_a_worker_with_a_gpu_uses_it(run, cupy, monkeypatch):
     image = blobs((60, 70), noise=0.6, size=12)[0]
     assert segment_blocks(image, "small.zarr", 3, block_size=32)["backend"] == "cpu"
     monkeypatch.setattr(devices, "_WORTH_A_GPU", 3 * image.size)  # the whole, and no block
-    report = segment_blocks(image, "o.zarr", 3, 6.0, block_size=32)
+    monkeypatch.setattr(devices, "_ONCE_STARTED", 1)
+    monkeypatch.setattr(devices, "_SCALING", 0)
+    report = segment_blocks(image, "o.zarr", 3, 15.0, block_size=32)
     assert (report["backend"], report["rounds"] > 1) == ("cuda", True)
-    assert_certified(report, gpuseg.segment(image, 3, 6.0, backend="cpu"))
+    assert_certified(report, gpuseg.segment(image, 3, 15.0, backend="cpu"))

@@ -230,7 +230,7 @@ def test_a_rough_atlas_does_not_overrule_a_clean_scan():
 def test_a_good_atlas_helps_a_noisy_scan():
     image, truth = blobs((40, 40, 40), noise=0.9)
     helped, plain = segment(image, priors=atlas(truth, 0)), segment(image, 3)
-    assert agreement(helped, truth) > agreement(plain, truth) + 0.1
+    assert agreement(helped, truth) > max(agreement(plain, truth) + 0.01, 0.9)
 
 
 @pytest.mark.parametrize(

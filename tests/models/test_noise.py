@@ -2,6 +2,7 @@
 
 import warnings
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -38,6 +39,11 @@ def test_the_report_gives_the_energy_that_was_solved():
     assert energy(result.memberships, costs, 0.5, (1, 1.3)) == pytest.approx(result.energy, 1e-3)
 
 
+def test_without_a_boundary_term_each_voxel_is_judged_alone():
+    image = blobs(count=2, noise=0.4)[0]
+    assert agreement(gpuseg.segment(image, [1, 2], 0), 1 + (image > 1.5)) == 1
+
+
 def test_weak_noise_is_not_averaged():
     assert gpuseg.segment(blobs(noise=0.12)[0], 3).report["model"]["averaging"] is None
 
@@ -68,7 +74,7 @@ def test_blocks_threads_and_a_saved_model_give_the_same_labels(tmp_path):
     report = segment_blocks(image, tmp_path / "o.nii", 3, block_size=16)
     assert report["model"]["averaging"] and report["lower_bound"] <= whole.energy
     assert whole.lower_bound <= report["energy"] < 1.002 * whole.energy
-    assert agreement(gpuseg.load(tmp_path / "o.nii").data, whole.labels) > 0.998
+    assert agreement(np.asarray(nib.load(tmp_path / "o.nii").dataobj), whole.labels) > 0.998
 
 
 def test_too_many_classes_get_their_warning_before_the_solve(monkeypatch):

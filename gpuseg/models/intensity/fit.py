@@ -266,7 +266,8 @@ def _against_noise(
 
     Priors overrule noise by themselves.
     """
-    noise = np.maximum(sample.noise, 1 / settings.bins)
+    # Where most neighbours are of other classes, their differences overstate the noise.
+    noise = sample.noise.clip(1 / settings.bins, np.sqrt(classes.covariance.diagonal()))
     gaps = np.linalg.norm((classes.means[:, None] - classes.means) / noise, axis=2)
     closest = max(gaps[np.triu_indices(len(gaps), 1)].min(), 1)
     rate = float(np.interp(1 / closest, settings.strong_noise, (0, settings.averaging_rate)))

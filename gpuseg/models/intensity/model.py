@@ -9,6 +9,7 @@ import numpy as np
 from gpuseg.base.arrays import Array, Box, Floats, Integers, grown, shifted, whole
 from gpuseg.base.cuda.launch import upload
 from gpuseg.energy import cuda
+from gpuseg.energy.costs import ReadyTerm
 from gpuseg.imaging.scaling import Averaging, Scale, Scaling
 from gpuseg.imaging.scene import Scene, Source
 from gpuseg.models.base import ClassRequest, ReusableModel
@@ -65,7 +66,10 @@ class AveragedTerm:
     def count(self) -> int:
         return len(self.planes)
 
-    def ready(self, scene: Scene, alpha: float | Array) -> "AveragedTerm":
+    def ready(self, scene: Scene, alpha: float | Array) -> ReadyTerm:
+        if isinstance(alpha, float) and not alpha:  # the caller wants each voxel judged alone
+            plain = IntensityTerm(self.scaling, self.planes)
+            return plain if scene.xp is np else plain.on_gpu(scene, alpha)
         is_whole = scene.shape == self.around.shape
         return replace(self, around=scene if is_whole else self.around.on(scene.xp))
 

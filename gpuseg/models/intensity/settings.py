@@ -80,7 +80,7 @@ class ClassFitSettings:
     max_bias_iterations: int = 60
     """About five times what the slowest of the real test scans needs."""
 
-    strong_noise: tuple[float, float] = (0.2, 0.28)
+    strong_noise: tuple[float, float] = (0.23, 0.29)
     """The noise, over the least distance of two classes, at which averaging begins and is full."""
     averaging_window: float = 3.75
     """Standard deviations of the noise. With 4, oblique sheets one voxel thick begin to fade."""

@@ -131,9 +131,11 @@ def axis_of_outlines(marks: Booleans) -> int | None:
 
     if marks.ndim != 3:
         return None
-    marks = marks[bounding_box(marks)]
+    shape, marks = marks.shape, marks[bounding_box(marks)]
     drawn = [np.flatnonzero(np.moveaxis(marks, k, 0).any(axis=(1, 2))) for k in range(3)]
     axis = int(np.argmin([*map(len, drawn)]))
+    if len(drawn[axis]) == shape[axis]:  # no slice is left to fill in
+        return None
     planes = np.moveaxis(marks, axis, 0)[drawn[axis]]
     cores = ndimage.binary_erosion(planes, np.ones((1, 3, 3)))
     return axis if cores.sum() > planes.sum() / 4 else None

@@ -163,6 +163,7 @@ class Cuda(Backend):
         """Where memory is short, they take that of the flows, so the solve cannot go on."""
         if self.is_cramped:
             self.q = cupy().empty(0)
+        cupy().get_default_memory_pool().free_all_blocks()  # or they would pin a larger block
         owners, memberships = self.tiles["owners"], cupy().zeros(self.u.shape, np.float32)
         _CERTIFICATE.launch(
             "round_off",
