@@ -88,12 +88,14 @@ def _measure(data: Path | None) -> None:
                 share = f"serial share {serial_share(partial(segment, head, preset=preset)):.0%}"
                 _row(f"1 mm head, `{preset}`", "0.4.0", old.seconds, new.seconds, least, share)
 
-    (image, truth, _), other = cases.rock(128), cases.rock(128, 1).image
+    (image, truth, _), other = cases.rock(128), cases.rock(128, 1)
     seeds = np.zeros_like(truth)
     seeds[64, 6::12] = truth[64, 6::12]
     model, forest = gpuseg.train([(image, seeds)]), peers.forest([(image, seeds)])
-    (ours,) = _best(partial(segment, other, model=model), turns=7)
-    _row("128³ rock, a trained model", "a forest", once(partial(forest, other))[0], ours, 40)
+    call = partial(segment, other.image, model=model)
+    (ours,), (theirs, labels) = _best(call, turns=7), once(partial(forest, other.image))
+    scores = (f"{cases.dice(found, other.truth):.3f}" for found in (labels, call().labels))
+    _row("128³ rock, a trained model", "a forest", theirs, ours, 40, f"Dice {'; '.join(scores)}")
 
 
 def main(data: Path | None) -> None:

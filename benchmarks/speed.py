@@ -7,7 +7,7 @@ import numpy as np
 
 import gpuseg
 from benchmarks import baseline, cases, peers
-from benchmarks.common import header, in_turns, once, row, target, timed
+from benchmarks.common import header, once, row, target, timed
 from gpuseg.base import defaults
 
 ALPHA = 0.5
@@ -61,29 +61,6 @@ def _against_tools(brain: cases.Case) -> None:
     _by_dice("1 mm brain, `segment`", "DIPY HMRF", theirs, ours(brain), brain.truth, 75)
 
 
-def _against_a_blur(title: str, case: cases.Case, mask: np.ndarray | None, least: float) -> None:
-    calls = (
-        lambda: peers.blurred_otsu(case.image, mask),
-        lambda: gpuseg.segment(case.image, 3, mask=mask, backend="cpu").labels,
-    )
-    quality = "Dice {:.3f}; {:.3f}".format(*(cases.dice(call(), case.truth) for call in calls))
-    compare(title, "Gaussian blur and multi-Otsu", *in_turns(calls, 5, 5), quality, least)
-
-
-def _against_a_forest() -> None:
-    """Both learn from lines across one slice of a volume, and label another volume."""
-    (image, truth, _), other = cases.rock(128), cases.rock(128, 1)
-    seeds = np.zeros_like(truth)
-    seeds[64, 6::12] = truth[64, 6::12]
-    model, forest = gpuseg.train([(image, seeds)]), peers.forest([(image, seeds)])
-    theirs = timed(lambda: forest(other.image), 3)
-    ours = timed(lambda: gpuseg.segment(other.image, model=model, backend="cpu").labels, 15)
-    quality = "Dice {:.3f}; {:.3f}".format(
-        *(cases.dice(own[1], other.truth) for own in (theirs, ours))
-    )
-    compare("128³ rock, a trained model", "a forest of 50 trees", theirs[0], ours[0], quality, 40)
-
-
 def _against_solvers() -> None:
     costs = cases.block_costs()
     theirs, u = once(lambda: peers.plain_numpy(costs, ALPHA, 0.26, 100))
@@ -111,7 +88,4 @@ def main(data: Path | None) -> None:
     brain = cases.template().degraded(0.09)
     _against_baseline(brain)
     _against_tools(brain)
-    _against_a_blur("1 mm brain, `segment`", brain, brain.mask, 1.2)
-    _against_a_blur("288³ rock, `segment`", cases.rock(288), None, 0.7)
-    _against_a_forest()
     _against_solvers()

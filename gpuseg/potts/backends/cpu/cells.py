@@ -9,7 +9,6 @@ from gpuseg.potts.backends.cpu import packing
 from gpuseg.potts.backends.cpu.lanes import BRICK, LANES
 
 _SLAB_ENTRIES = 1 << 19  # smaller slabs leave the threads waiting for the interpreter
-_SLABS = 32  # with more, they grow, as costs that read a voxel's neighbours repeat two rows
 
 
 def zeros(*shape: int, dtype: type = np.float32) -> Array:
@@ -26,8 +25,7 @@ class Cells:
         self.shape = tuple(-(-size // edge) for size, edge in zip(grid, self.brick, strict=True))
         self.strides = tuple(math.prod(self.shape[axis + 1 :]) for axis in range(len(grid)))
         self.count = math.prod(self.shape)
-        wanted = min(max(math.prod(grid) * num_labels // _SLABS, _SLAB_ENTRIES), 4 * _SLAB_ENTRIES)
-        self.slabs = list(row_runs(grid, wanted // num_labels, self.brick[0]))
+        self.slabs = list(row_runs(grid, _SLAB_ENTRIES // num_labels, self.brick[0]))
 
     def of_rows(self, rows: slice) -> slice:
         edge, plane = self.brick[0], self.strides[0]
