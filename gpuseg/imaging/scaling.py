@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ class Scale(NamedTuple):
         return self.origin + self.unit * means
 
 
+@lru_cache(16)
 def polynomials(size: int) -> Floats:
     """Return the Legendre polynomials along an axis, (size, degree + 1)."""
     return legendre.legvander(np.linspace(-1, 1, size), DEGREE).astype(np.float32)

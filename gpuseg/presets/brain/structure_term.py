@@ -85,8 +85,8 @@ class Candidates:
         return packed
 
     def on_gpu(self) -> Array:
-        """Return `packed` there. For a large scan, it is less to upload the atlas itself."""
-        if math.prod(extent(self.box)) < len(structures.load()):
+        """Return `packed` there. For a large scan, the atlas itself is worth uploading."""
+        if 4 * math.prod(extent(self.box)) < len(structures.load()):
             return upload(self.packed, np.uint8)
         return self.looked_up_on_gpu()
 
