@@ -56,6 +56,7 @@ def crossings(sources):
     }
 
 
+@pytest.mark.slow
 def test_no_private_name_is_read_from_another_package():
     paths = PACKAGE.rglob("*.py")
     sources = [(path.relative_to(PACKAGE).parts[0], path.read_text("utf-8")) for path in paths]

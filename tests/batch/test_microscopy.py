@@ -132,6 +132,7 @@ def test_each_frame_of_a_movie_is_read_alone(kind):
     assert peak < movie.nbytes / 3
 
 
+@pytest.mark.slow
 def test_each_frame_is_a_subject(run):
     ome("m.ome.tif", np.stack([well(count) for count in (2, 4, 3)]), axes="TCYX")
     done = run("batch", "m.ome.tif", "--frames", *BATCH)

@@ -127,6 +127,7 @@ def test_overlapping_segments_give_their_union_or_one_by_one(run):
     assert [gpuseg.load("s.dcm", volume=k).data.sum() for k in (0, 1)] == [*parts.sum((0, 1, 2))]
 
 
+@pytest.mark.slow
 def test_a_seg_that_would_expand_beyond_the_memory_is_refused(run, monkeypatch):
     series()
     their_seg(np.uint8(TRUTH == 3), numbers=[1])
