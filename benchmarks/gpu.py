@@ -109,7 +109,7 @@ def _measured(case: str, size: float = 1.0, repeats: int = 3) -> list[str]:
         with _iterations() as runs:
             peak = _peak(lambda: call("cuda"))
     (seconds, traffic), agreed = np.sum(runs, axis=0), (found.labels == wanted.labels).mean()
-    slack = 1.01 if case == CASES[0] else 1.001  # each device has its own registration
+    slack = 1.01 if case == CASES[0] else 1.0001  # each device has its own registration
     is_bounded = max(found.lower_bound, wanted.lower_bound) <= slack * min(
         found.energy, wanted.energy
     )

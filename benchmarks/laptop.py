@@ -67,9 +67,9 @@ def _measure(data: Path | None) -> None:
     segment = partial(gpuseg.segment, backend="cpu")
     rock, brain = cases.rock(288), cases.template().degraded(0.09)
     with baseline.side_by_side(RELEASE, 3, min) as both:
-        for title, case, mask, least in (
-            ("288³ rock", rock, None, 1.8),
-            ("1 mm brain", brain, brain.mask, 1.3),
+        for title, case, mask, least, over_blur in (
+            ("288³ rock", rock, None, 1.8, 1),
+            ("1 mm brain", brain, brain.mask, 1.3, 1.2),
         ):
             old, new = both("segment", case.image, 3, mask=mask)
             blur = partial(peers.blurred_otsu, case.image, mask)
@@ -79,7 +79,7 @@ def _measure(data: Path | None) -> None:
             )
             _row(title, "0.4.0", old.seconds, new.seconds, least, f"Dice {before}; {now}")
             times = _best(blur, partial(segment, case.image, 3, mask=mask))
-            _row(title, "a blur and multi-Otsu", *times, 1, f"Dice {blurred}; {now}")
+            _row(title, "a blur and multi-Otsu", *times, over_blur, f"Dice {blurred}; {now}")
         if data is not None:
             head = nib.load(data / "real/brains/aomic1_image.nii.gz")
             head = nib.Nifti1Image(np.asarray(head.dataobj), head.affine)

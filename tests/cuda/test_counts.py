@@ -146,6 +146,7 @@ def test_each_row_of_the_benchmark(benchmark, capsys, case):
     benchmark.table([benchmark._measured(benchmark.CASES[case], 1 / 6 if case < 2 else 1 / 9)])
     _, titles, _, cells = (line.split(" | ") for line in capsys.readouterr().out.splitlines())
     assert len(titles) == len(cells) == 9 and float(cells[-1].split()[0]) > 0.1
+    assert cells[-2].endswith("GB/s")
 
 
 @pytest.mark.slow
