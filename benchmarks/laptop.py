@@ -3,12 +3,12 @@
 import multiprocessing
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
@@ -47,19 +47,9 @@ def serial_share(call: Callable[[], Any]) -> float:
         depth -= 1
         shared += (time.perf_counter() - began) * (not depth)
 
-    with _replaced(threads.ThreadPool, "run", timed), threads.limit(1):
+    with mock.patch.object(threads.ThreadPool, "run", timed), threads.limit(1):
         seconds = once(call)[0]
     return 1 - shared / seconds
-
-
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    old = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, old)
 
 
 def _measure(data: Path | None) -> None:
@@ -100,10 +90,6 @@ def _measure(data: Path | None) -> None:
 
 def main(data: Path | None) -> None:
     """The libraries read these variables when they are imported, so a new process measures."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        before = dict(os.environ)
-        os.environ.update(AVX2)
-        done = pool.submit(_measure, data)
-        os.environ.clear()
-        os.environ.update(before)
-        done.result()
+    spawn = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, AVX2), ProcessPoolExecutor(1, spawn) as pool:
+        pool.submit(_measure, data).result()

@@ -1,4 +1,4 @@
-"""Boxes and local corrections on the real images of --data, and a dab in a large volume."""
+"""Boxes and local corrections on the real images of --data, and a click in a large volume."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -54,7 +54,7 @@ def _scores(case: Case, rng: np.random.Generator) -> list[float]:
     return scores if inside.ndim == 3 else [scores[0], np.nan, np.nan, scores[1]]
 
 
-def _dab(depth: int) -> float:
+def _click(depth: int) -> float:
     """Return the time to mend a dent of a ball in a 512 x 512 x 300 scan."""
     x, y, z = np.ogrid[-256:256, -256:256, -150:150]
     ball = np.uint8(np.float32(x**2 + y**2) + np.float32(z**2) < 60**2)
@@ -65,7 +65,7 @@ def _dab(depth: int) -> float:
 
 
 def main(data: Path | None) -> None:
-    header("objects", "a box", "three outlines", "one rectangle", "then five dabs")
+    header("objects", "a box", "three outlines", "one rectangle", "then five clicks")
     for kind in ("skin", "ultrasound", *strokes.KINDS) if data else ():
         scores = [
             _scores(case, np.random.default_rng(k)) for k, case in enumerate(_cases(data, kind))
@@ -74,7 +74,7 @@ def main(data: Path | None) -> None:
             f"{len(scores)} {kind}",
             *(f"{s:.2f}" * (s == s) for s in np.mean(scores, axis=0).tolist()),
         )
-    header("a dab in 512 × 512 × 300, so many voxels from its label", "time")
+    header("a click in 512 × 512 × 300, so many voxels from its label", "time")
     for depth in (3, 8, 20):
-        seconds = _dab(depth)
+        seconds = _click(depth)
         row(depth, target(f"{seconds:.2f} s", seconds < 0.2))

@@ -12,6 +12,7 @@ import simulated_gpu
 from gpuseg import cli
 from gpuseg.base import processes
 from gpuseg.distributed import cluster
+from gpuseg.errors import InputError
 from gpuseg.models.dinov2 import weights
 from gpuseg.potts import backends
 from support import ROOT, SHARED, missing, need_compiler, small_network
@@ -100,6 +101,16 @@ def features_extra():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         weights.import_libraries()
+
+
+@pytest.fixture
+def real_network(features_extra, monkeypatch):
+    """Use the real weights of DINOv2."""
+    monkeypatch.delenv(weights.FOLDER_VARIABLE, raising=False)
+    try:
+        weights.load()
+    except InputError as error:
+        missing(str(error))
 
 
 @pytest.fixture(scope="session")

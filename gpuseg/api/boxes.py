@@ -14,10 +14,8 @@ from gpuseg.models.base import ClassRequest
 _USAGE = "box must have a slice for each axis of the grid, such as np.s_[40:80, 50:90, 33:34]"
 
 
-def parsed(value: Any, name: str = "box") -> tuple[tuple[int | None, int | None], ...] | None:
+def parsed(value: Any) -> tuple[tuple[int | None, int | None], ...]:
     """Return the start and the stop along each axis. One may be a slice, a pair or an index."""
-    if value is None:
-        return None
     try:
         return tuple(map(_ends, value))
     except (TypeError, ValueError):

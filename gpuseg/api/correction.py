@@ -15,7 +15,7 @@ from gpuseg.api.images import Image, as_volume, files_of, warn_of_axis_order
 from gpuseg.api.results import LabelMap
 from gpuseg.base import checks, threads
 from gpuseg.base.arguments import Map, Maps, Spacing
-from gpuseg.base.arrays import Array, Integers, move, namespace, to_host, unravelled
+from gpuseg.base.arrays import Array, Integers, move, namespace, row_runs, to_host, unravelled
 from gpuseg.base.errors import InputError, warn
 from gpuseg.base.lazy import LazyField, later
 from gpuseg.imaging.scene import Grid
@@ -154,7 +154,7 @@ def _channel_axis(image: Any, labels: Any) -> int | None:
 
 
 def _pieces(array: Array) -> list[slice]:
-    return [slice(start, start + _RUN) for start in range(0, array.size, _RUN)]
+    return list(row_runs((array.size,), _RUN))
 
 
 def _copy(array: Array, dtype: Any) -> Array:

@@ -53,7 +53,7 @@ def _is_first(labels: Any) -> bool:
 
 
 def _box(value: Any, name: str) -> Any:
-    return None if value is None else boxes.parsed(value, name)
+    return None if value is None else boxes.parsed(value)
 
 
 def _listed(pairs: Any) -> Any:

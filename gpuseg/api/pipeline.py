@@ -81,7 +81,7 @@ def _segment(
     afterwards = model.fractions(scene, request).estimate if options.fractions else None
     labelled = solving.label(costs, options.solver, grid, request.values, afterwards)
 
-    model = model.with_confidence(costs.data, costs.scene, labelled.tally.voxels)
+    model = model.with_confidence(costs.data, labelled.tally.voxels)
     findings = preset.finish(scene, grid.box, model, labelled)
     record = record_of(
         options,

@@ -165,7 +165,7 @@ class FittedModel(ABC):
         The duality gap cannot say this, as it ignores how well the model fits.
         """
 
-    def with_confidence(self, term: DataTerm, scene: Scene, voxels: Integers) -> "FittedModel":
+    def with_confidence(self, term: DataTerm, voxels: Integers) -> "FittedModel":
         """Return it with its confidence in its own data term, if it has such a measure."""
         return self
 

@@ -25,7 +25,7 @@ def scene(ndim=3, seed=0):
     return (truth > 0) + noise, truth.astype(np.int16)
 
 
-def dab(truth, place, label):
+def click(truth, place, label):
     seeds = np.zeros_like(truth)
     seeds[place[: truth.ndim]] = label
     return seeds
@@ -37,19 +37,22 @@ def wrong(result, truth):
 
 @pytest.mark.parametrize("ndim", [2, 3])
 @pytest.mark.parametrize("fault", ["dent", "leak", "missed", "false", "new label", "only false"])
-def test_one_dab_mends_each_kind_of_error(ndim, fault):
+def test_one_click_mends_each_kind_of_error(ndim, fault):
     image, truth = scene(ndim)
     labels, shape = truth.copy(), truth.shape
     if fault == "dent":
-        labels[ball(shape, (42, 30, 25), 9) & (truth == 7)], seeds = 0, dab(truth, (38, 30, 25), 7)
+        labels[ball(shape, (42, 30, 25), 9) & (truth == 7)], seeds = (
+            0,
+            click(truth, (38, 30, 25), 7),
+        )
     elif fault == "leak":
-        labels[ball(shape, (28, 48, 25), 9)], seeds = 7, dab(truth, (28, 52, 25), 9)
+        labels[ball(shape, (28, 48, 25), 9)], seeds = 7, click(truth, (28, 52, 25), 9)
     elif fault in ("false", "only false"):
         labels[ball(shape, (70, 14, 25), 7)] = 7 if fault == "false" else 5
-        seeds = dab(truth, (70, 14, 25), 9)
+        seeds = click(truth, (70, 14, 25), 9)
     else:
         truth[truth == 300] = labels_there = 7 if fault == "missed" else 300
-        labels[labels == 300], seeds = 0, dab(truth, (66, 44, 24), labels_there)
+        labels[labels == 300], seeds = 0, click(truth, (66, 44, 24), labels_there)
     before = labels.copy()
     result = correct(labels, image, seeds, background=9)
     assert wrong(result, truth) < 0.1 * wrong(labels, truth) and (labels == before).all()
@@ -79,15 +82,15 @@ def test_it_is_local_and_strokes_that_agree_change_nothing(seed):
     assert (correct(result, image, agreeing, spacing).labels == result).all()
 
 
-def test_a_dab_in_the_middle_does_not_lose_an_object_nor_invent_one():
+def test_a_click_in_the_middle_does_not_lose_an_object_nor_invent_one():
     image, truth = scene()
-    assert wrong(correct(truth, image, dab(truth, (28, 30, 25), 9), background=9), truth) < 1500
-    assert wrong(correct(truth, image, dab(truth, (70, 10, 10), 4)), truth) == 1
+    assert wrong(correct(truth, image, click(truth, (28, 30, 25), 9), background=9), truth) < 1500
+    assert wrong(correct(truth, image, click(truth, (70, 10, 10), 4)), truth) == 1
 
 
 def test_any_storage_order_nan_and_real_labels():
     image, truth = scene()
-    labels, seeds = truth * ~ball(truth.shape, (42, 30, 25), 9), dab(truth, (38, 30, 25), 7)
+    labels, seeds = truth * ~ball(truth.shape, (42, 30, 25), 9), click(truth, (38, 30, 25), 7)
     image[40, 31, 25] = np.nan
     scans = [
         nib.Nifti1Image(np.float32(a), np.diag([1, 1, 1.5, 1])) for a in (labels, image, seeds)
@@ -101,7 +104,7 @@ def test_any_storage_order_nan_and_real_labels():
 
 def test_arrays_on_a_gpu_come_back_there(cupy):
     image, truth = scene(2)
-    labels, seeds = truth * ~ball(truth.shape, (42, 30), 9), dab(truth, (38, 30), 7)
+    labels, seeds = truth * ~ball(truth.shape, (42, 30), 9), click(truth, (38, 30), 7)
     result = correct(*map(cupy.asarray, (labels, image, seeds)))
     assert (result.labels.get() == correct(labels, image, seeds).labels).all()
 
@@ -124,7 +127,7 @@ def test_refusals(change, words):
 def test_the_command_keeps_names_and_its_inputs(run):
     image, truth = scene()
     save("ct.nii", image), save("net.nii", truth * ~ball(truth.shape, (42, 30, 25), 9))
-    save("s.nii", dab(truth, (38, 30, 25), 7) + dab(truth, (68, 45, 34), 2))
+    save("s.nii", click(truth, (38, 30, 25), 7) + click(truth, (68, 45, 34), 2))
     Path("net.tsv").write_text("index\tname\n7\tliver\n300\tspleen\n")
     given = "correct", "net.nii", "--image", "ct.nii", "--seeds", "s.nii", "--background", 2
     done = run(*given, "-o", "o.nii", "--preview", "o.png")
@@ -139,6 +142,6 @@ def test_the_command_keeps_names_and_its_inputs(run):
 def test_a_result_keeps_its_objects():
     image, truth = scene(2)
     first = gpuseg.segment(image, box=np.s_[10:47, 12:49])
-    result = correct(first, image, dab(truth, (68, 45), 1))
+    result = correct(first, image, click(truth, (68, 45), 1))
     assert result.report["parameters"]["connected"] == [1]
     assert wrong(result == 1, truth > 0) < 30

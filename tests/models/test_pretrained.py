@@ -22,7 +22,7 @@ from gpuseg.models.dinov2 import weights as network
 from gpuseg.models.dinov2.palette import Palette
 from gpuseg.napari.live import LiveSegmenter, Request
 from phantoms import lines_of, rock
-from support import COMMAND, agreement, missing, python, report, save, small_network
+from support import COMMAND, agreement, python, report, save, small_network
 
 IMAGE, TRUTH = rock((96, 96))
 SEEDS = lines_of(TRUTH)
@@ -41,13 +41,8 @@ def shown(stand_in, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_the_real_network_tells_textures_apart_that_the_filters_cannot(features_extra, monkeypatch):
+def test_the_real_network_tells_textures_apart_that_the_filters_cannot(real_network):
     """Stripes of one period and contrast, which lean to the left or to the right."""
-    monkeypatch.delenv(network.FOLDER_VARIABLE, raising=False)
-    try:
-        network.load()
-    except InputError as error:
-        missing(str(error))
     y, x = np.indices((84, 84))
     truth = np.uint8(1 + (x // 42 + y // 42) % 2)
     image = np.sin(np.where(truth == 1, x + y, x - y)) + np.random.default_rng(0).normal(

@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 
 import gpuseg
-from gpuseg.errors import InputError
-from gpuseg.models.dinov2 import weights
 from make_models import stripes
-from support import agreement, missing
+from support import agreement
 
 
 @pytest.mark.parametrize("name", ["classifier", "classes"])
@@ -20,12 +18,7 @@ def test_a_stored_model_gives_the_same_labels(version, name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_a_stored_model_with_dinov2_gives_the_same_labels(features_extra, monkeypatch):
-    monkeypatch.delenv(weights.FOLDER_VARIABLE, raising=False)
-    try:
-        weights.load()
-    except InputError as error:
-        missing(str(error))
+def test_a_stored_model_with_dinov2_gives_the_same_labels(real_network):
     assert_same_labels(1, "dinov2")
 
 

@@ -179,7 +179,7 @@ class PixelClassifier(ReusableModel):
     def data_term(self, scene: Scene, request: ClassRequest) -> ClassifierTerm:
         return ClassifierTerm(self, scene)
 
-    def with_confidence(self, term: DataTerm, scene: Scene, voxels: Integers) -> "PixelClassifier":
+    def with_confidence(self, term: DataTerm, voxels: Integers) -> "PixelClassifier":
         """That is the Dice that its probabilities expect of the labels, times exp(-misfit)."""
         if self.match is None or not isinstance(term, ClassifierTerm):
             return self

@@ -6,7 +6,7 @@ Within a few R, the voxels that have a label which the stroke covers may take k,
     (a d_stroke + b d_k) / R + c R / r + e opposition - f log-odds of k's intensities - g.
 
 d are the distances to the stroke and to label k. r is the radius of the object that loses, so that
-one dab cannot take all of it. The opposition rises to 1 on the strokes of other labels. This is
+one click cannot take all of it. The opposition rises to 1 on the strokes of other labels. This is
 an expansion move of the Potts model, of which only what touches the stroke is kept.
 
 Two cases come first. A stroke deep in a false connected component removes all of it, and one far

@@ -146,9 +146,6 @@ class LesionModel(FittedModel):
             "flair_threshold": float(origin + unit * self.threshold),
         }
 
-    def means(self, measured: Floats) -> Floats:
-        return measured
-
     def fractions(self, scene: Scene, request: ClassRequest) -> Fractions:
         return _FilledFractions(self.tissues.scaling, 4, self.tissues.centres, self)
 
